@@ -1,0 +1,77 @@
+"""Droop units as rows of parameters, the form in which the laws take them."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pp_dcdroop._types import Array
+from pp_dcdroop.tables._read import Inputs
+
+KIND, SET, GAIN, BASE, DEADBAND, MIN_I, MAX_I, MIN_P, MAX_P, CURVE, KV = range(11)
+"""A unit's parameters. `GAIN` is output per unit of voltage, `BASE` the output at `SET`.
+
+Voltages are per unit and powers in MW, so a current is in MW at nominal voltage: kA times `KV`.
+A limit that is absent is infinite.
+"""
+OFF, CURRENT_DROOP, POWER_DROOP, CURVED = range(4)
+
+
+class Curves(NamedTuple):
+    """All curves end to end: curve `c` has the points `start[c]:start[c + 1]`, by rising voltage."""
+
+    ids: Array
+    start: Array
+    vm: Array
+    value: Array
+    is_power: Array
+
+
+NO_CURVES = Curves(np.zeros(0), np.zeros(1, np.int64), np.zeros(0), np.zeros(0), np.zeros(0, bool))
+
+
+def read_curves(inputs: Inputs) -> Curves:
+    points = inputs["droop_curve"]
+    if not len(points):
+        return NO_CURVES
+    order = np.lexsort((points["vm_pu"][0], points["curve"][0]))
+    curve, vm, p, i = (points[column][0, order] for column in ("curve", "vm_pu", "p_mw", "i_ka"))
+    ids, start = np.unique(curve, return_index=True)
+    return Curves(ids, np.append(start, len(order)), vm, np.where(np.isnan(p), i, p), ~np.isnan(p[start]))
+
+
+def pack(size: int, values: dict[int, Array | float]) -> Array:
+    """Parameters by scenario, unit and field, from one array or number for each field."""
+    rows = max(len(value) if np.ndim(value) == 2 else 1 for value in values.values())  # type: ignore[arg-type]
+    parameters = np.zeros((rows, size, KV + 1))
+    parameters[:, :, MIN_I : MAX_P + 1] = np.nan
+    for field, value in values.items():
+        parameters[:, :, field] = value
+    limits = parameters[:, :, MIN_I : MAX_P + 1]
+    np.copyto(limits, (-np.inf, np.inf, -np.inf, np.inf), where=np.isnan(limits))
+    return parameters
+
+
+def dc_parameters(inputs: Inputs, curves: Curves, active: Array) -> Array:
+    """The parameters of `droop_dc`; units that are not `active` are off."""
+    units = inputs["droop_dc"]
+    if not len(units):
+        return np.zeros((1, 0, KV + 1))
+    kv = inputs["bus_dc"]["vn_kv"][0, units["bus_dc"]]
+    by_current, curved = units["r_droop_ohm"] > 0, ~np.isnan(units["curve"])
+    kind = np.where(by_current, CURRENT_DROOP, np.where(curved, CURVED, POWER_DROOP))
+    values = {
+        KIND: kind * active,
+        SET: np.where(curved, 1.0, units["vm_set_pu"]),
+        GAIN: np.where(by_current, kv**2 / units["r_droop_ohm"], 1 / units["droop_pu_per_mw"]),
+        BASE: np.where(by_current, units["i_set_ka"] * kv, units["p_set_mw"]),
+        DEADBAND: units["deadband_pu"],
+        MIN_I: units["min_i_ka"] * kv,
+        MAX_I: units["max_i_ka"] * kv,
+        MIN_P: units["min_p_mw"],
+        MAX_P: units["max_p_mw"],
+        CURVE: np.searchsorted(curves.ids, units["curve"]),
+        KV: kv,
+    }
+    return pack(len(units), values)

@@ -1,0 +1,70 @@
+"""Write result tables to a net, and undo a change of its inputs that fails half way."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
+
+import numpy as np
+import pandas as pd
+
+from pp_dcdroop._types import Array, Key, Net
+from pp_dcdroop.tables._read import Inputs, frame_index
+from pp_dcdroop.tables._schema import FLAG_RESULTS, SCHEMA
+
+_RESULTS = {name: table.results for name, table in SCHEMA.items() if table.results}
+
+
+@cache
+def _header(columns: tuple[str, ...]) -> pd.Index:
+    return pd.Index(columns, dtype=object)
+
+
+def _frame(index: pd.Index, columns: tuple[str, ...], values: Array) -> pd.DataFrame:
+    frame = pd.DataFrame(values.T, index, _header(columns).view(), copy=False)
+    for at, column in enumerate(columns):
+        if column in FLAG_RESULTS:
+            frame.isetitem(at, values[at] == 1)
+    return frame
+
+
+def write_results(net: Net, inputs: Inputs, column: Callable[[Key], Array]) -> None:
+    """Fill the result tables from the first scenario, and mark the net as converged."""
+    frames = {}
+    for name, columns in _RESULTS.items():
+        table, result = inputs[name], "res_" + name
+        if len(table) or len(frame_index(net, result)) or (name in net and result not in net):
+            values = np.empty((len(columns), len(table)))
+            for at in range(len(columns) if len(table) else 0):
+                values[at] = column((result, columns[at]))[0]
+            frames[result] = _frame(table.index.view(), columns, values)
+    net.update(frames)
+    net["converged"] = True
+
+
+def clear_results(net: Net) -> None:
+    """Leave no old result standing: every result is NaN, and the net is not converged."""
+    net["converged"] = net["OPF_converged"] = False
+    for name, columns in _RESULTS.items():
+        if name in net or "res_" + name in net:
+            index = frame_index(net, name)
+            net["res_" + name] = _frame(index.view(), columns, np.full((len(columns), len(index)), np.nan))
+
+
+@contextmanager
+def transaction(net: Net, *tables: str) -> Iterator[None]:
+    """Put the net back as it was if the block fails or is interrupted.
+
+    Within the block, entries of the net may be replaced freely, but only the named `tables` may be
+    edited in place.
+    """
+    before = dict(net)
+    try:
+        net.update({name: before[name].copy() for name in tables if name in before})
+        yield
+    except BaseException:
+        for key in set(net) - set(before):
+            del net[key]
+        net.update(before)
+        raise

@@ -1,0 +1,181 @@
+"""The result of a batch."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import psutil
+
+from pp_dcdroop._types import Array, Key
+from pp_dcdroop.errors import NoOperatingPoint, ResultTooLarge
+from pp_dcdroop.powerflow._solver import PowerFlow, Solution
+from pp_dcdroop.tables._read import Inputs
+from pp_dcdroop.tables._schema import FLAG_RESULTS, SCHEMA
+
+_SURELY_FITS = 2**25
+
+
+class Extremes(NamedTuple):
+    """By element: the lowest and highest value, and the positions of their scenarios."""
+
+    low: Array
+    high: Array
+    low_at: Array
+    high_at: Array
+
+    def merged(self, other: Extremes, offset: int) -> Extremes:
+        lower, higher = other.low < self.low, other.high > self.high
+        return Extremes(
+            np.where(lower, other.low, self.low),
+            np.where(higher, other.high, self.high),
+            np.where(lower, other.low_at + offset, self.low_at),
+            np.where(higher, other.high_at + offset, self.high_at),
+        )
+
+
+def extremes_of(values: Array) -> Extremes:
+    missing, each = np.isnan(values), np.arange(values.shape[1])
+    low, high = np.where(missing, np.inf, values), np.where(missing, -np.inf, values)
+    low_at, high_at = low.argmin(axis=0), high.argmax(axis=0)
+    return Extremes(low[low_at, each], high[high_at, each], low_at, high_at)
+
+
+class Chunk(NamedTuple):
+    """What a chunk of scenarios leaves behind: its whole solution, or what was asked of it."""
+
+    converged: Array
+    solution: Solution | None
+    columns: dict[Key, Array]
+    extremes: dict[Key, Extremes]
+    errors: dict[int, NoOperatingPoint]
+
+
+def require_memory(numbers: int) -> None:
+    if 8 * numbers > _SURELY_FITS and 8 * numbers > (free := psutil.virtual_memory().available):
+        raise ResultTooLarge(
+            f"the results need {8 * numbers / 1e9:.1f} GB, but {free / 1e9:.1f} GB is free: keep only "
+            "some columns with keep=[(table, column), ...], or only each element's lowest and highest "
+            "value with extremes=[(table, column), ...]"
+        )
+
+
+def result_keys(inputs: Inputs, keys: Iterable[Key] | None) -> list[Key]:
+    """The keys, checked to be result columns; one key may stand for a list of one."""
+    listed: list[Any] = list(keys or ())
+    if len(listed) == 2 and all(isinstance(part, str) for part in listed):
+        listed = [tuple(listed)]
+    for key in listed:
+        if not (isinstance(key, tuple) and len(key) == 2 and isinstance(key[0], str)):
+            raise KeyError(f"a result column is named like ('res_bus_dc', 'vm_pu'), not {key!r}")
+        table = SCHEMA.get(key[0].removeprefix("res_")) if key[0].startswith("res_") else None
+        if table is None or not table.results:
+            known = [f"res_{name}" for name in SCHEMA if SCHEMA[name].results and len(inputs[name])]
+            raise KeyError(f"there is no result table {key[0]}; this net has {', '.join(known)}")
+        if key[1] not in table.results:
+            raise KeyError(f"{key[0]} has no column {key[1]}, only {', '.join(table.results)}")
+    return listed
+
+
+class BatchResult:
+    """The power flows of many scenarios.
+
+    `result["res_bus_dc", "vm_pu"]` is a DataFrame with a row per scenario and a column per element,
+    worked out when it is asked for. A failed scenario is NaN, so flags such as `at_limit` are 1.0
+    and 0.0 in a batch in which one failed.
+    """
+
+    def __init__(self, flow: PowerFlow, labels: pd.Index, kept: list[Key] | None) -> None:
+        self._flow, self._inputs, self._labels, self._whole = flow, flow.inputs, labels, kept is None
+        self._converged = np.zeros(len(labels), bool)
+        self._solutions: list[tuple[slice, Solution]] = []
+        self._columns = {key: self._room(key) for key in kept or ()}
+        self._extremes: dict[Key, Extremes] = {}
+        self._errors: dict[int, NoOperatingPoint] = {}
+
+    def _elements(self, key: Key) -> pd.Index:
+        return self._inputs[key[0].removeprefix("res_")].index
+
+    def _room(self, key: Key) -> Array:
+        return np.empty((len(self._labels), len(self._elements(key))))
+
+    def _add(self, rows: slice, chunk: Chunk) -> None:
+        self._converged[rows] = chunk.converged
+        if chunk.solution is not None:
+            self._solutions.append((rows, chunk.solution))
+        for key, values in chunk.columns.items():
+            self._columns[key][rows] = values
+        for key, found in chunk.extremes.items():
+            self._extremes[key] = self._extremes.get(key, found).merged(found, rows.start)
+        self._errors.update({rows.start + row: error for row, error in chunk.errors.items()})
+
+    def _parts(self, key: Key) -> Iterator[tuple[slice, Array]]:
+        if key in self._columns:
+            yield slice(0, len(self)), self._columns[key]
+        elif not self._whole:
+            raise KeyError(f"{key} was not kept: name it in run_batch's keep")
+        elif len(self._elements(key)):
+            yield from ((rows, solution.fresh()[key]) for rows, solution in self._solutions)
+
+    def __len__(self) -> int:
+        return len(self._labels)
+
+    def __getitem__(self, key: Key) -> pd.DataFrame:
+        (key,) = result_keys(self._inputs, [key])
+        if key in self._columns:
+            values = self._columns[key]
+        else:
+            require_memory(len(self) * len(self._elements(key)))
+            values = self._room(key)
+            for rows, part in self._parts(key):
+                values[rows] = part
+        if key[1] in FLAG_RESULTS and self._converged.all():
+            values = values == 1
+        return pd.DataFrame(values, self._labels, self._elements(key), copy=False)
+
+    def keys(self) -> list[Key]:
+        """The result columns that can be asked for, of the tables that have elements."""
+        if not self._whole:
+            return list(self._columns)
+        tables = (table for table in SCHEMA.values() if len(self._inputs[table.name]))
+        return [(f"res_{table.name}", column) for table in tables for column in table.results]
+
+    def __iter__(self) -> Iterator[Key]:
+        return iter(self.keys())
+
+    @property
+    def converged(self) -> pd.Series:
+        """Whether each scenario has an operating point."""
+        return pd.Series(self._converged.copy(), self._labels, name="converged")
+
+    @cached_property
+    def reasons(self) -> pd.Series:
+        """For each failed scenario, the message that `runpp_droop` would have given."""
+        for rows, solution in self._solutions:
+            self._errors.update(
+                {rows.start + k: solution.error(k) for k in np.flatnonzero(~solution.converged)}
+            )
+        failed = np.flatnonzero(~self._converged)
+        return pd.Series([str(self._errors[row]) for row in failed], self._labels[failed], object, "reason")
+
+    def extremes(self, table: str, column: str) -> pd.DataFrame:
+        """By element: `min` and `max` over the converged scenarios, `min_scenario` and `max_scenario`."""
+        (key,) = result_keys(self._inputs, [(table, column)])
+        found = self._extremes.get(key)
+        if found is None:
+            found = extremes_of(np.full((1, len(self._elements(key))), np.nan))
+            for rows, part in self._parts(key):
+                found = found.merged(extremes_of(part), rows.start)
+        frame = pd.DataFrame({"min": found.low, "max": found.high}, self._elements(key))
+        frame = frame.where(np.isfinite(frame))
+        for name, at in (("min", found.low_at), ("max", found.high_at)):
+            frame[f"{name}_scenario"] = pd.Series(list(self._labels[at]), frame.index).where(
+                frame[name].notna()
+            )
+        return frame
+
+    def __repr__(self) -> str:
+        return f"<BatchResult: {self._converged.sum()} of {len(self)} scenarios converged>"

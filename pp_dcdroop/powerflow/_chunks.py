@@ -1,0 +1,60 @@
+"""Work on scenarios in chunks: here, on threads, or on any executor."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable, Generator, Iterable
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from contextlib import ExitStack
+from numbers import Integral
+from typing import Any, TypeVar
+
+from numba import config
+
+from pp_dcdroop.powerflow._lanes import WIDTH
+from pp_dcdroop.tables._read import Inputs
+
+T = TypeVar("T")
+
+_CELLS_PER_CHUNK = 2**21
+_CELLS_WORTH_A_THREAD = 2**17
+_CHUNKS_IN_FLIGHT = 16
+"""On an executor of unknown size, unless `threads` says how many workers it has."""
+
+
+def worker_count(threads: int | None, executor: Executor | None) -> int:
+    if threads is None:
+        return int(config.NUMBA_DEFAULT_NUM_THREADS) if executor is None else _CHUNKS_IN_FLIGHT // 2
+    if not isinstance(threads, Integral) or threads < 1:
+        raise ValueError(f"threads must be a whole number of 1 or more, not {threads!r}")
+    return int(threads)
+
+
+def split(inputs: Inputs, n: int, workers: int, chunk_size: int | None = None) -> list[slice]:
+    """Chunks of `n` scenarios that are small enough for memory and many enough for the workers."""
+    if chunk_size is None:
+        cells = max(1, sum(map(len, inputs.tables.values())))
+        rows = min(_CELLS_PER_CHUNK // cells, max(-(-n // workers), _CELLS_WORTH_A_THREAD // cells))
+        chunk_size = max(1, -(-rows // WIDTH)) * WIDTH
+    elif not isinstance(chunk_size, Integral) or chunk_size < 1:
+        raise ValueError(f"chunk_size must be a whole number of 1 or more, not {chunk_size!r}")
+    return [slice(first, min(first + chunk_size, n)) for first in range(0, n, chunk_size)]
+
+
+def run_chunks(
+    function: Callable[..., T], jobs: Iterable[tuple[Any, ...]], workers: int, executor: Executor | None
+) -> Generator[T, None, None]:
+    """The results of `function(*job)` in order. Jobs are drawn only a little ahead, to bound the memory."""
+    if executor is None and workers == 1:
+        yield from (function(*job) for job in jobs)
+        return
+    pending: deque[Future[T]] = deque()
+    with ExitStack() as stack:
+        pool = executor or stack.enter_context(ThreadPoolExecutor(workers))
+        stack.callback(lambda: [future.cancel() for future in pending])
+        for job in jobs:
+            pending.append(pool.submit(function, *job))
+            if len(pending) >= 2 * workers:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()

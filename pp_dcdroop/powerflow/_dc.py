@@ -1,0 +1,118 @@
+"""Solve the DC grids of a net, and say why one has no operating point."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from pp_dcdroop._types import Array
+from pp_dcdroop.errors import NoOperatingPoint
+from pp_dcdroop.model._dc import DcGrid, dc_grid
+from pp_dcdroop.model._dc_results import DcState
+from pp_dcdroop.model._units import MAX_I, MAX_P, MIN_I, MIN_P
+from pp_dcdroop.powerflow._dc_kernel import RUNAWAY, STALLED, new_work, solve_dc
+from pp_dcdroop.powerflow._failure import name_island, power_text, stalled
+from pp_dcdroop.powerflow._laws import HIGH, LOW, Laws, evaluate, tabulate
+from pp_dcdroop.powerflow._options import Options
+
+_MOST_RESTARTS = 12
+_HIGH_START_PU = 2.0
+
+
+def solve(grid: DcGrid, options: Options) -> tuple[DcState, Array]:
+    """The state in each scenario, and which scenarios failed."""
+    laws = tabulate(grid.parameters, grid.curves)
+    vm, failed = _run(grid, laws, options)
+    if failed.any():
+        for row in np.flatnonzero(failed) if len(grid.parameters) > 1 else [None]:
+            _restart(grid, options, vm, failed, np.flatnonzero(failed) if row is None else np.array([row]))
+    return state_at(grid, laws, vm), failed
+
+
+def state_at(grid: DcGrid, laws: Laws, vm: Array) -> DcState:
+    unit_i, _, at_limit = evaluate(laws, vm.take(grid.inputs["droop_dc"]["bus_dc"], axis=1))
+    return DcState(grid, vm, unit_i, at_limit)
+
+
+def _run(grid: DcGrid, laws: Laws, options: Options, start_pu: float = 0.0) -> tuple[Array, Array]:
+    rows = grid.inputs.n_scenarios
+    vm, failed = np.empty((rows, len(grid.topology.bus_node))), np.empty(rows, bool)
+    work = new_work(grid.topology)
+    solve_dc(
+        grid.topology,
+        grid.values,
+        laws,
+        work,
+        start_pu,
+        options.tolerance_mva,
+        options.max_iteration,
+        vm,
+        failed,
+    )
+    return vm, failed
+
+
+def _restart(grid: DcGrid, options: Options, vm: Array, failed: Array, rows: Array) -> None:
+    """Try the failed islands again from other voltages, the highest first.
+
+    The first start can lie where the grid runs away upward while a lower piece would have held it,
+    or below a state that only the loads hold.
+    """
+    part = grid if len(rows) == grid.inputs.n_scenarios else dc_grid(grid.inputs.take(rows), grid)
+    laws = tabulate(part.parameters, part.curves)
+    corners = laws.pieces[laws.pieces[:, LOW] > 0]
+    corners = np.unique(np.concatenate([corners[:, LOW], 0.5 * (corners[:, LOW] + corners[:, HIGH])]))
+    corners = corners[corners < _HIGH_START_PU]
+    if len(corners) > _MOST_RESTARTS:
+        corners = np.quantile(corners, np.linspace(0, 1, _MOST_RESTARTS), method="nearest")
+    best = vm[rows]
+    for start_pu in (_HIGH_START_PU, *corners[::-1]):
+        again, _ = _run(part, laws, options, float(start_pu))
+        np.copyto(best, again, where=(best < 0) & (again > 0))
+        if not (best < 0).any():
+            break
+    vm[rows], failed[rows] = best, (best < 0).any(axis=1)
+
+
+def explain(grid: DcGrid, vm: Array, options: Options) -> NoOperatingPoint:
+    """Why the one scenario of `grid` failed; `vm` holds the kernel's verdict for each bus."""
+    island = grid.values.island[0, grid.topology.bus_node]
+    causes = []
+    for number in np.unique(island[vm < 0]):
+        buses = np.flatnonzero(island == number)
+        labels = grid.inputs["bus_dc"].index[buses].tolist()
+        cause, text = _cause(grid, buses, vm[buses[0]], options)
+        causes.append((f"{name_island('DC', 'bus_dc', labels)} {text}", cause, labels))
+    return NoOperatingPoint("; ".join(text for text, _, _ in causes), *causes[0][1:])
+
+
+def _cause(grid: DcGrid, buses: Array, verdict: float, options: Options) -> tuple[str, str]:
+    if verdict == STALLED:
+        return stalled(options)
+    at = grid.topology
+    inside = np.zeros(grid.n_nodes, bool)
+    inside[at.bus_node[buses]] = True
+    has_source = (inside[at.source_node] & (grid.values.source_v[0] > 0)).any()
+    weak = "weak_lines", "has no operating point: its lines are too weak for the power that they must carry"
+    if has_source:
+        return weak
+
+    # The units' power beyond the load's, were all buses at one voltage.
+    laws = tabulate(grid.parameters[:, inside[at.unit_node]], grid.curves)
+    corners = laws.pieces[:, LOW]
+    v = np.union1d(np.linspace(0.5, 1.5, 201), corners[(corners > 0.5) & (corners < 1.5)])
+    p, i, z = (part[0, inside].sum() for part in grid.node_zip())
+    supply = v * evaluate(laws, np.repeat(v[:, None], laws.first.shape[1], axis=1))[0].sum(axis=1)
+    spare = supply - (p + i * v + z * v**2)
+    if verdict == RUNAWAY:
+        amount = f" of about {power_text(spare[v >= 1].min(), 'W')}" if spare[v >= 1].min() > 0 else ""
+        return "surplus", f"has no operating point: it has a surplus{amount} that its units cannot absorb"
+    if spare.max() < 0:
+        short = power_text(-spare[v <= 1].max(), "W")
+        return "supply", f"has no operating point: it lacks supply, by about {short} plus the line losses"
+    unlimited = grid.parameters.copy()
+    unlimited[:, :, [MIN_I, MAX_I, MIN_P, MAX_P]] = -np.inf, np.inf, -np.inf, np.inf
+    if solve(replace(grid, parameters=unlimited), options)[0].vm[0, buses[0]] > 0:
+        return "supply", "has no operating point: it lacks supply once line losses and drops are counted"
+    return weak

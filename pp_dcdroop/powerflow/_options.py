@@ -1,0 +1,87 @@
+"""The options of a power flow: each of `runpp`'s is honoured or refused."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from pp_dcdroop._types import Net
+
+MAX_ITERATION = 200
+"""Each corner that a unit crosses can cost a step; a smooth grid needs three to five."""
+
+
+@dataclass(frozen=True)
+class Options:
+    tolerance_mva: float = 1e-8
+    max_iteration: int = MAX_ITERATION
+    frequency_dependent: bool = False
+    calculate_voltage_angles: bool | str = True
+    trafo_model: str = "t"
+    trafo_loading: str = "current"
+    trafo3w_losses: str = "hv"
+    switch_rx_ratio: float = 2.0
+    enforce_q_lims: bool = False
+    enforce_p_lims: bool = False
+    voltage_depend_loads: bool = True
+    consider_line_temperature: bool = False
+    neglect_open_switch_branches: bool = False
+
+
+_OURS = {field.name: field.default for field in fields(Options)}
+
+_CHOICES: dict[str, tuple[Any, ...]] = {
+    **{name: (False, True) for name, default in _OURS.items() if isinstance(default, bool)},
+    "calculate_voltage_angles": (False, True, "auto"),
+    "trafo_model": ("t", "pi"),
+    "trafo_loading": ("current", "power"),
+    "trafo3w_losses": ("hv", "mv", "lv", "star"),
+    # These ask for what is done anyway. Every start is cold, which is what finds the highest state.
+    "init": ("auto", "flat", "dc", "results"),
+    "algorithm": ("nr",),
+    "check_connectivity": (True,),
+    "distributed_slack": (False,),
+    "tdpf": (False,),
+    "tdpf_delay_s": (None,),
+    "run_control": (False,),
+    "numba": (True,),
+    "lightsim2grid": ("auto", False),
+    "init_vm_pu": (None,),
+    "init_va_degree": (None,),
+    "delta_q": (0,),
+}
+
+_FROM_LOOPS = frozenset(
+    {"run", "recycle", "only_v_results", "continue_on_divergence", "check_each_level", "max_iter"}
+    | {"ctrl_variables", "verbose", "progress_function", "raise_errors", "output_writer"}
+)
+"""What pandapower's control, time series and contingency loops pass along to a run function."""
+
+
+def read_options(net: Net, given: Mapping[str, Any]) -> Options:
+    """The options of a call, over those in `net.user_pf_options`, over the defaults."""
+    stored = net.get("user_pf_options") or {}
+    chosen = {}
+    for name, value in {**stored, **given}.items():
+        if name in _FROM_LOOPS or (name == "max_iteration" and value == "auto"):
+            continue
+        source = name if name in given else f"{name} (in net.user_pf_options)"
+        if name in _CHOICES:
+            if np.ndim(value) or value not in _CHOICES[name]:
+                choices = " or ".join(map(repr, _CHOICES[name]))
+                raise ValueError(
+                    f"the option {source} cannot be {value!r} in a droop power flow: use {choices}"
+                )
+        elif name not in _OURS:
+            raise TypeError(f"a droop power flow has no option {source}")
+        elif not isinstance(value, Integral if name == "max_iteration" else Real) or not 0 < value < np.inf:
+            raise ValueError(f"the option {source} must be a positive number, not {value!r}")
+        if name in _OURS:
+            chosen[name] = (
+                value if name in _CHOICES else int(value) if name == "max_iteration" else float(value)
+            )
+    return Options(**chosen)

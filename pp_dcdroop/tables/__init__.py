@@ -1,0 +1,1 @@
+"""What is stored on the net: the column schema, the create functions and the input checks."""

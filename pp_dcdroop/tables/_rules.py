@@ -1,0 +1,119 @@
+"""The input rules that span several cells. They hold for the net and for each scenario alike."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from pp_dcdroop._types import Array
+from pp_dcdroop.tables._read import Inputs, Table
+from pp_dcdroop.tables._schema import SCHEMA
+
+Finding = tuple[Array, str, str]
+"""Where a rule is broken (by scenario and element), the column to blame, and the message."""
+Rule = Callable[[Table, Inputs], Iterator[Finding]]
+
+LAWS = ("r_droop_ohm", "droop_pu_per_mw", "curve")
+
+
+def findings(inputs: Inputs, name: str) -> Iterator[Finding]:
+    """Every rule that some element of a table breaks."""
+    table = inputs[name]
+    if len(table):
+        for rule in (_limits_in_order, *_RULES.get(name, ())):
+            yield from (finding for finding in rule(table, inputs) if finding[0].any())
+
+
+def has_rules(name: str) -> bool:
+    return name in _RULES or bool(SCHEMA[name].limit_pairs)
+
+
+def _limits_in_order(table: Table, inputs: Inputs) -> Iterator[Finding]:
+    for low, high in SCHEMA[table.name].limit_pairs:
+        yield table[low] > table[high], low, f"is above {high}"
+
+
+def _nominal_kv(inputs: Inputs, bus: Array) -> Array:
+    return np.append(inputs["bus_dc"]["vn_kv"][0], np.nan)[bus]
+
+
+def _line_within_one_level(lines: Table, inputs: Inputs) -> Iterator[Finding]:
+    start, end = _nominal_kv(inputs, lines["from_bus_dc"]), _nominal_kv(inputs, lines["to_bus_dc"])
+    yield (
+        (np.abs(start - end) > 1e-9 * np.abs(start))[None],
+        "to_bus_dc",
+        "has another vn_kv than from_bus_dc: join voltage levels by a droop_dc with supply_bus_dc",
+    )
+    yield (
+        ((lines["from_bus_dc"] == lines["to_bus_dc"]) & (start > 0))[None],
+        "to_bus_dc",
+        "equals from_bus_dc",
+    )
+
+
+def _one_law(units: Table, inputs: Inputs) -> Iterator[Finding]:
+    current, power, curve = (~np.isnan(units[law]) for law in LAWS)
+    choice = "a unit has exactly one of r_droop_ohm, droop_pu_per_mw and curve"
+    yield ~(current | power | curve), "r_droop_ohm", f"no droop law is given: {choice}"
+    yield current & power, "droop_pu_per_mw", f"is given beside r_droop_ohm: {choice}"
+    yield current & curve, "curve", f"is given beside r_droop_ohm: {choice}"
+    yield power & curve, "curve", f"is given beside droop_pu_per_mw: {choice}"
+    yield np.isnan(units["vm_set_pu"]) & ~curve, "vm_set_pu", "is empty (NaN) but needs a value"
+    yield (units["i_set_ka"] != 0) & ~current, "i_set_ka", "has no effect without r_droop_ohm"
+    yield (units["p_set_mw"] != 0) & ~power, "p_set_mw", "has no effect without droop_pu_per_mw"
+    yield (
+        (units["deadband_pu"] > 0) & curve,
+        "deadband_pu",
+        "has no effect on a curve: draw it into the curve",
+    )
+    if curve.any():
+        known = np.isin(units["curve"], inputs["droop_curve"]["curve"])
+        yield curve & ~known, "curve", "names no curve of droop_curve"
+
+
+def _limits_overlap(units: Table, inputs: Inputs) -> Iterator[Finding]:
+    """A current limit and a power limit may cross at some voltage, but not from 0.5 to 1.5 pu."""
+    kv = _nominal_kv(inputs, units["bus_dc"])
+    most, least = units["max_i_ka"] * kv, units["min_i_ka"] * kv
+    yield units["min_p_mw"] > most + 0.5 * np.abs(most), "min_p_mw", "is more than max_i_ka allows"
+    yield units["max_p_mw"] < least - 0.5 * np.abs(least), "max_p_mw", "is less than min_i_ka demands"
+
+
+def _supply_side(units: Table, inputs: Inputs) -> Iterator[Finding]:
+    from_ac, from_dc = units["supply_bus"][None] >= 0, units["supply_bus_dc"][None] >= 0
+    yield from_ac & from_dc, "supply_bus_dc", "is given beside supply_bus: a unit has one supply side"
+    yield from_dc & (units["supply_bus_dc"] == units["bus_dc"]), "supply_bus_dc", "is the unit's own bus_dc"
+    alone = ~(from_ac | from_dc)
+    for column, neutral in (("efficiency_percent", 100), ("no_load_mw", 0)):
+        yield alone & (units[column] != neutral), column, "has no effect without supply_bus or supply_bus_dc"
+    interlink = units["droop_mw_per_hz"] > 0
+    yield ~from_ac & (units["q_mvar"] != 0), "q_mvar", "has no effect without supply_bus"
+    if interlink.any():
+        yield interlink & ~from_ac, "droop_mw_per_hz", "needs a supply_bus to take the frequency from"
+        yield interlink & np.isnan(units["droop_pu_per_mw"]), "droop_mw_per_hz", "needs droop_pu_per_mw"
+        yield interlink & np.isnan(units["f_set_hz"]), "f_set_hz", "is empty but droop_mw_per_hz needs it"
+
+
+def _curves_fall(points: Table, inputs: Inputs) -> Iterator[Finding]:
+    curve, vm, p, i = (points[column][0] for column in ("curve", "vm_pu", "p_mw", "i_ka"))
+    yield (np.isnan(p) == np.isnan(i))[None], "p_mw", "a point has exactly one of p_mw and i_ka"
+    order = np.lexsort((vm, curve))
+    before = np.empty_like(order)
+    before[order] = np.roll(order, 1)
+    follows = curve == curve[before]
+    follows[order[0]] = False
+    alone = ~follows & ~np.isin(curve, curve[follows]) & ~np.isnan(curve)
+    yield alone[None], "curve", "has one point, but a curve needs two or more"
+    yield (follows & (vm == vm[before]))[None], "vm_pu", "is there twice in its curve"
+    yield (follows & (np.isnan(p) != np.isnan(p[before])))[None], "p_mw", "its curve mixes p_mw and i_ka"
+    for column, value in (("p_mw", p), ("i_ka", i)):
+        rises = follows & (value > value[before]) & (vm > vm[before])
+        yield rises[None], column, "rises with voltage, which a droop curve must not"
+
+
+_RULES: dict[str, tuple[Rule, ...]] = {
+    "line_dc": (_line_within_one_level,),
+    "droop_dc": (_one_law, _limits_overlap, _supply_side),
+    "droop_curve": (_curves_fall,),
+}
