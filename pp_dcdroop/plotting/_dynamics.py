@@ -1,0 +1,60 @@
+"""Pictures of simulations and of eigenvalues."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pp_dcdroop.plotting import _style
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from pp_dcdroop.dynamics import SimulationResult, SmallSignalResult
+    from pp_dcdroop.tables._read import Inputs
+
+_QUANTITIES = {"vm_pu": ("bus_dc", "Voltage [pu]"), "i_ka": ("droop_dc", "Current [kA]")}
+_MOST_LINES = 12
+
+
+def plot_simulation(result: SimulationResult, inputs: Inputs, quantity: str, ax: Axes | None) -> Axes:
+    """A line for each bus or unit. Of many, the range is shaded and the two extremes are drawn."""
+    if quantity not in _QUANTITIES:
+        raise ValueError(f'quantity must be "vm_pu" or "i_ka", not {quantity!r}')
+    table, label = _QUANTITIES[quantity]
+    ax = _style.axes(ax, "Time [s]", label)
+    frame = getattr(result, quantity).dropna(axis=1, how="all")
+    if frame.shape[1] > _MOST_LINES:
+        band = frame.min(axis=1), frame.max(axis=1)
+        ax.fill_between(frame.index, *band, color="0.85", label=f"All {frame.shape[1]}")
+        frame = frame[list(dict.fromkeys([frame.min().idxmin(), frame.max().idxmax()]))]
+    for position, (index, values) in enumerate(frame.items()):
+        ax.plot(values, label=_style.element_label(table, index), linewidth=1.2, **_style.series(position))
+    _style.limit_lines(ax, [inputs[table][f"{side}_{quantity}"] for side in ("min", "max")])
+    for t_s in result.event_t_s:
+        ax.axvline(t_s, color=_style.GREY, linestyle=":", linewidth=1.1, label="Event")
+    if result.collapse_t_s is not None:
+        ax.axvline(result.collapse_t_s, color=_style.LIMIT, linewidth=1.1, label="Collapse")
+    _style.legend(ax, loc="upper left", bbox_to_anchor=(1.01, 1))
+    return ax
+
+
+def plot_eigenvalues(result: SmallSignalResult, ax: Axes | None) -> Axes:
+    """The complex plane. An axis that spans many decades is logarithmic on both sides of zero."""
+    ax = _style.axes(ax, "Real part [1/s]", "Imaginary part [rad/s]")
+    values, decays = result.eigenvalues, result.modes.stable.to_numpy()
+    for part, set_scale in ((values.real, ax.set_xscale), (values.imag, ax.set_yscale)):
+        sizes = np.abs(part[np.abs(part) > 1e-9 * np.abs(values).max(initial=0)])
+        if len(sizes) and sizes.max() > 100 * sizes.min():
+            set_scale("symlog", linthresh=10 ** np.floor(np.log10(sizes.min())))
+    for chosen, label, color, marker in (
+        (decays, "Decays", _style.BLUE, "o"),
+        (~decays, "Does not decay", _style.LIMIT, "X"),
+    ):
+        if chosen.any():
+            ax.plot(values.real[chosen], values.imag[chosen], marker, color=color, label=label, markersize=5)
+    _style.limit_lines(ax, [0.0], "Stability limit", axis="x")
+    ax.set_title("On the edge of stability" if result.marginal else "Stable" if result.stable else "Unstable")
+    _style.legend(ax)
+    return ax
