@@ -1,0 +1,242 @@
+"""The one place that hands Pyomo models to solvers. Routines come here through `Run.solve`.
+
+SCIP, HiGHS and Clarabel run in a thread of their own, so that the caller can show progress, keep the
+deadline and take Ctrl-C. Pyomo's own calls would block it and swallow the terminal's output meanwhile.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
+from functools import partial
+from math import inf, isnan
+from threading import Event
+from time import monotonic
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.common.log import LoggingIntercept
+from pyomo.common.timing import HierarchicalTimer
+from pyomo.contrib.solver.common.factory import SolverFactory
+from scipy import sparse
+
+from pp_dcdroop.errors import SolverFailed
+from pp_dcdroop.optimization._matrices import Unsuitable, matrices
+
+_POLL_S = 0.05
+_BUNDLED = '"scip_direct" (any model), "highs" (linear) and "clarabel" (conic, no integers) are installed'
+
+
+class Request(NamedTuple):
+    deadline: float
+    """On the clock of `time.monotonic`."""
+    gap: float
+    warm_start: bool
+    options: dict[str, Any]
+    tick: Callable[[], None]
+
+    @property
+    def remaining_s(self) -> float:
+        return min(max(self.deadline - monotonic(), 0.0), 1e9)
+
+
+class Outcome(NamedTuple):
+    """How a solve ended: "solved" to its gap, "stopped" at a limit, or proven "infeasible"."""
+
+    status: Literal["solved", "stopped", "infeasible"]
+    objective: float | None = None
+    """None if there is no solution. Otherwise the model's variables hold it."""
+    bound: float = -inf
+
+    @property
+    def has_solution(self) -> bool:
+        return self.objective is not None
+
+
+_INFEASIBLE = Outcome("infeasible", None, inf)
+
+
+def solve(name: str, model: Any, request: Request) -> Outcome:
+    """Raises `SolverFailed` if the solver is missing, cannot take the model, or breaks down."""
+    backend = find_solver(name)
+    if not request.remaining_s:
+        return Outcome("stopped")
+    try:
+        return backend(model, request)
+    except Unsuitable as reason:
+        raise SolverFailed(f"the solver {name!r} cannot take this model: {reason}. {_BUNDLED}") from reason
+
+
+def find_solver(name: str) -> Callable[[Any, Request], Outcome]:
+    own = {"scip_direct": _scip, "highs": _highs, "appsi_highs": _highs, "clarabel": _clarabel}
+    if name in own:
+        return own[name]
+    # An unknown name would be looked for as a program, and run.
+    if name not in pyo.SolverFactory:
+        raise SolverFailed(f"Pyomo knows no solver {name!r}. {_BUNDLED}")
+    with LoggingIntercept(module="pyomo"):
+        try:
+            solver = pyo.SolverFactory(name)
+            available = bool(solver.available(exception_flag=False))
+        except Exception:
+            available = False
+    if not available:
+        raise SolverFailed(f"the solver {name!r} is not installed, or has no licence. {_BUNDLED}")
+    return partial(_other, name, solver)
+
+
+def _watched(work: Callable[[], Any], interrupt: Callable[[], Any], request: Request) -> Any:
+    """Do work that releases the GIL. It is interrupted at the deadline, or if anything is raised here."""
+    with ThreadPoolExecutor(1) as pool:
+        future = pool.submit(work)
+        try:
+            while wait([future], _POLL_S).not_done and request.remaining_s:
+                request.tick()
+        finally:
+            while not future.done():
+                interrupt()
+                wait([future], _POLL_S)
+    try:
+        return future.result()
+    except Exception as error:
+        raise SolverFailed(f"the solver broke down: {error}") from error
+
+
+def _scip(model: Any, request: Request) -> Outcome:
+    interface = SolverFactory("scip_direct")
+    try:
+        scip, loader, _ = interface._create_solver_model(
+            model, interface.config({"timer": HierarchicalTimer()})
+        )
+    except (NotImplementedError, ValueError, TypeError) as error:
+        raise Unsuitable(str(error)) from error
+    scip.hideOutput()
+    settings = {"limits/time": request.remaining_s, "limits/gap": request.gap, "misc/catchctrlc": False}
+    scip.setParams(settings | request.options)
+    if request.warm_start:
+        start = scip.createPartialSol()
+        for variable, column in interface._pyomo_var_to_solver_var_map.items():
+            if variable.is_integer() and variable.value is not None:
+                start[column] = round(variable.value)
+        scip.addSol(start)
+    _watched(scip.optimizeNogil, scip.interruptSolve, request)
+    status = scip.getStatus()
+    if status in ("infeasible", "inforunbd"):
+        return _INFEASIBLE
+    if status == "unbounded":
+        raise Unsuitable("it is unbounded")
+    objective = None
+    if scip.getNSols():
+        objective = scip.getObjVal()
+        for variable, value in loader.get_vars().items():
+            if not variable.fixed:
+                variable.set_value(round(value) if variable.is_integer() else value, skip_validation=True)
+    bound = -inf if scip.isInfinity(abs(scip.getDualbound())) else scip.getDualbound()
+    return Outcome("solved" if status in ("optimal", "gaplimit") else "stopped", objective, bound)
+
+
+def _highs(model: Any, request: Request) -> Outcome:
+    import highspy
+
+    problem = matrices(model)
+    if problem.cone_sizes:
+        raise Unsuitable("it has quadratic constraints")
+    discrete = np.flatnonzero(problem.integer)
+    if len(discrete) and problem.hessian.nnz:
+        raise Unsuitable("it has both integers and a quadratic objective")
+    highs, n, rows = highspy.Highs(), len(problem.cost), problem.rows
+    settings = {"output_flag": False, "time_limit": request.remaining_s, "mip_rel_gap": request.gap}
+    for name, value in (settings | request.options).items():
+        if highs.setOptionValue(name, value) != highspy.HighsStatus.kOk:
+            raise SolverFailed(f"HiGHS refuses the option {name} = {value!r}")
+    highs.addVars(n, problem.low, problem.high)
+    highs.changeColsCost(n, np.arange(n), problem.cost)
+    highs.changeObjectiveOffset(problem.offset)
+    highs.changeColsIntegrality(len(discrete), discrete, np.ones(len(discrete), np.uint8))
+    entries = rows.nnz, rows.indptr[:-1], rows.indices, rows.data
+    if (
+        highs.addRows(rows.shape[0], problem.row_low, problem.row_high, *entries)
+        == highspy.HighsStatus.kError
+    ):
+        raise Unsuitable("it has coefficients out of range")
+    if problem.hessian.nnz:
+        half = sparse.tril(problem.hessian, format="csc")
+        highs.passHessian(n, half.nnz, 1, half.indptr, half.indices, half.data)
+    given = [k for k in discrete if problem.variables[k].value is not None] if request.warm_start else []
+    if given:
+        values = np.round([float(problem.variables[k].value) for k in given])
+        highs.setSolution(len(given), np.array(given, np.int32), values)
+    highs.HandleUserInterrupt = True
+    _watched(highs.run, highs.cancelSolve, request)
+
+    status, info = highs.getModelStatus().name, highs.getInfo()
+    if status in ("kInfeasible", "kUnboundedOrInfeasible"):
+        return _INFEASIBLE
+    if status != "kOptimal" and not status.endswith(("Limit", "Interrupt", "Bound", "Target")):
+        raise Unsuitable(f"it ended with the status {status[1:]}")
+    objective = None
+    if info.primal_solution_status == highspy.kSolutionStatusFeasible:
+        objective = info.objective_function_value
+        problem.load(np.array(highs.getSolution().col_value))
+    solved = status == "kOptimal"
+    bound = info.mip_dual_bound if len(discrete) else info.objective_function_value if solved else -inf
+    return Outcome("solved" if solved else "stopped", objective, bound)
+
+
+def _clarabel(model: Any, request: Request) -> Outcome:
+    from pp_dcdroop.optimization._conic import solve_conic
+
+    problem = matrices(model)
+    if problem.integer.any():
+        raise Unsuitable("it has integer variables")
+    stop = Event()
+    found = _watched(lambda: solve_conic(problem, stop.is_set, request.options), stop.set, request)
+    if found.status == "infeasible":
+        return _INFEASIBLE
+    if found.status == "stopped":
+        return Outcome("stopped")
+    if found.status in ("unbounded", "failed"):
+        raise Unsuitable(f"it ended with the status {found.status}")
+    problem.load(found.x)
+    return Outcome("solved" if found.status == "solved" else "stopped", found.objective, found.bound)
+
+
+_GAP_OPTIONS = {"gurobi": "MIPGap", "cplex": "mip_tolerances_mipgap", "cbc": "ratioGap", "glpk": "mipgap"}
+_GAP_OPTIONS |= {"scip": "limits/gap", "mosek": "dparam.mio_tol_rel_gap", "xpress": "miprelstop"}
+_CONTINUOUS = ("ipopt", "conopt")
+"""These would silently relax integers, and their optimum is a local one."""
+
+
+def _other(name: str, solver: Any, model: Any, request: Request) -> Outcome:
+    """Any other solver, through the interface that all of Pyomo's have."""
+    local = any(family in name for family in _CONTINUOUS)
+    if local and any(v.is_integer() and not v.fixed for v in model.component_data_objects(pyo.Var)):
+        raise Unsuitable("it has integer variables")
+    if hasattr(getattr(solver, "config", None), "rel_gap"):
+        solver.config.rel_gap = request.gap
+    elif hasattr(solver, "options"):
+        solver.options.update({key: request.gap for family, key in _GAP_OPTIONS.items() if family in name})
+    try:
+        if name.endswith("_persistent") and name not in SolverFactory:
+            solver.set_instance(model)
+        limit = {"timelimit": max(1, round(request.remaining_s))} if request.deadline < inf else {}
+        results = solver.solve(model, load_solutions=False, **limit)
+    except Exception as error:
+        raise Unsuitable(f"{type(error).__name__}: {error}") from error
+    ending = str(results.solver.termination_condition)
+    if ending in ("userInterrupt", "resourceInterrupt") and request.remaining_s:
+        raise KeyboardInterrupt
+    if ending in ("infeasible", "infeasibleOrUnbounded"):
+        return _INFEASIBLE
+    solved = ending in ("optimal", "globallyOptimal", "locallyOptimal")
+    if not solved and not ending.startswith(("max", "feasible")):
+        raise Unsuitable(f"it ended with the status {ending}")
+    objective = None
+    if len(results.solution):
+        with LoggingIntercept(module="pyomo"):
+            model.solutions.load_from(results)
+        objective = pyo.value(next(model.component_data_objects(pyo.Objective, active=True)))
+    bound = results.problem.lower_bound
+    known = isinstance(bound, float | int) and not isnan(bound) and not local
+    return Outcome("solved" if solved else "stopped", objective, bound if known else -inf)
