@@ -1,0 +1,330 @@
+"""The bare algorithm: measured currents in, voltage set points out."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from pp_dcdroop._types import Array
+from pp_dcdroop.control._central import PlainStep, ScaledStep, among, remaining
+from pp_dcdroop.control._distributed import Exchange, FeedbackUnit
+from pp_dcdroop.control._divergence import SwingWatch, advice
+from pp_dcdroop.control._errors import FeedbackDiverged
+from pp_dcdroop.control._law import BEHIND, V, new_memory
+from pp_dcdroop.control._task import GAIN, Task, without_rounding
+from pp_dcdroop.errors import InvalidNet, Problem
+from pp_dcdroop.optimization.opf_dc._sharing import (
+    BETA,
+    GAMMA,
+    ByUnit,
+    Links,
+    Sharing,
+    by_link,
+    by_unit,
+    link_positions,
+    number,
+    weights,
+)
+
+Mode: TypeAlias = Literal["centralized", "distributed"]
+
+
+class FeedbackController:
+    """Steers the voltages of grid-forming units to the optimum of the voltage-and-sharing objective.
+
+    It knows no net, and works in volts and amperes with injection positive. Arguments by unit are one
+    number, a mapping by label or a sequence in the order of `units`.
+
+    Args:
+        sensitivity: `di/dv` in A/V, a row per current and a column per voltage. The labels of a DataFrame
+            name the units; those of an array are 0, 1, ...
+        vm_ref_v: The voltage that each unit should stay near.
+        vm_v: The set points now in force, brought within their limits. By default `vm_ref_v`.
+        mode: "centralized", or "distributed" for a `FeedbackUnit` each.
+        beta: The weight of voltage, by unit.
+        gamma: The weight of sharing, by link or by unit.
+        links: Pairs of units that share. By default those that move each other's current.
+        rating_a: Share in proportion to these ratings, not by amperes.
+        min_vm_v: With `max_vm_v`, the range of each set point. Equal limits fix a unit.
+        min_i_a: With `max_i_a`, limits on the currents. They hold once the loop has settled.
+        alpha: Take the plain gradient step of Olives-Camps et al. (2022) with this length. By default a
+            faster step is worked out from the sensitivities.
+        rho: The penalty on a current beyond its limit; by default from the sensitivities.
+        gain: The share of the full default step that is taken, above 0 and at most 1; 0.75 by default.
+
+    Attributes:
+        messages: The number of messages delivered so far.
+        held: Whether the last `step` held for want of a measurement.
+    """
+
+    def __init__(
+        self,
+        sensitivity: pd.DataFrame | Array,
+        vm_ref_v: ByUnit,
+        *,
+        vm_v: ByUnit | None = None,
+        mode: Mode = "centralized",
+        beta: ByUnit = BETA,
+        gamma: ByUnit = GAMMA,
+        links: Links | None = None,
+        rating_a: ByUnit | None = None,
+        min_vm_v: ByUnit | None = None,
+        max_vm_v: ByUnit | None = None,
+        min_i_a: ByUnit | None = None,
+        max_i_a: ByUnit | None = None,
+        alpha: float | None = None,
+        rho: ByUnit | None = None,
+        gain: float | None = None,
+    ) -> None:
+        self._units, h = read_sensitivity(sensitivity)
+        if links is None:
+            reach = np.triu((h != 0) | (h.T != 0), 1)
+            links = [tuple(self._units[pair]) for pair in np.argwhere(reach)]
+        self.messages, self.held = 0, False
+        self._arguments: dict[str, Any] = {}
+        self.update(
+            sensitivity=h,
+            vm_ref_v=vm_ref_v,
+            vm_v=vm_ref_v if vm_v is None else vm_v,
+            mode=mode,
+            beta=beta,
+            gamma=gamma,
+            links=links,
+            rating_a=rating_a,
+            min_vm_v=min_vm_v,
+            max_vm_v=max_vm_v,
+            min_i_a=min_i_a,
+            max_i_a=max_i_a,
+            alpha=alpha,
+            rho=rho,
+            gain=gain,
+        )
+
+    def update(self, **changes: Any) -> None:
+        """Change any of the constructor's arguments while running, such as `sensitivity` or a limit.
+
+        The set points and multipliers carry on, and the default step is worked out anew. If an argument
+        is refused, nothing changes.
+        """
+        running = bool(self._arguments)
+        if running and (unknown := changes.keys() - self._arguments.keys() - {"vm_v"}):
+            raise TypeError(f"FeedbackController has no argument {', '.join(sorted(unknown))}")
+        start = changes.pop("vm_v", None)
+        task, arguments = _read_task(self._units, {**self._arguments, **changes})
+        memory = self._loop.memory.copy() if running else new_memory(task.sharing.v_ref)
+        if start is not None:
+            given = by_unit("vm_v", start, self._units, np.nan)
+            memory[[V, BEHIND]] = np.where(np.isnan(given), memory[[V, BEHIND]], given)
+        self._start(task, arguments, memory)
+        if not running or changes.keys() != {"sensitivity"}:
+            self._watch = SwingWatch(task.sharing.v_ref)
+
+    def _start(self, task: Task, arguments: dict[str, Any], memory: Array) -> None:
+        memory[[V, BEHIND]] = np.clip(memory[[V, BEHIND]], task.low, task.high)
+        alpha, central = arguments["alpha"], arguments["mode"] == "centralized"
+        rho = None if arguments["rho"] is None else np.array(arguments["rho"])
+        if alpha is not None:
+            tuning = task.plain(alpha, rho)
+        else:
+            tuning = (task.scaled if central else task.accelerated)(arguments["gain"] or GAIN, rho)
+        form = Exchange if not central else ScaledStep if alpha is None else PlainStep
+        self._loop: Exchange | ScaledStep | PlainStep = form(task, tuning, memory)
+        self._task, self._tuning, self._arguments, self._v = task, tuning, arguments, memory[V].copy()
+
+    def step(self, i_a: Any, silent: Iterable[Hashable] = ()) -> pd.Series:
+        """Take one period's currents and return the next set points, in volts by unit.
+
+        Args:
+            i_a: A mapping by unit or a sequence. If a current is missing, NaN or infinite, every set
+                point holds and `held` is True.
+            silent: Units that are known to be out of touch. They need no current and keep their
+                voltages, and the others carry on without them.
+
+        Raises:
+            FeedbackDiverged: The set points swing ever wider or run away. They stay as they were.
+        """
+        return self._series(self._advance(*self._measured(i_a, silent)), "vm_v")
+
+    def _advance(self, i: Array, heard: Array) -> Array:
+        self.held = not np.isfinite(i[heard]).all()
+        if self.held:
+            return self._v
+        v, messages = self._loop.advance(i, heard)
+        self.messages += messages
+        if symptom := self._watch.symptom(self._v, v):
+            self._start(self._task, self._arguments, new_memory(self._v))
+            raise self._diverged(symptom)
+        self._v = v
+        return v
+
+    def _diverged(self, symptom: str) -> FeedbackDiverged:
+        given = self._arguments
+        remedy = advice(
+            self._task, self._tuning, given["alpha"], given["rho"] is not None, given["gain"] or GAIN
+        )
+        return FeedbackDiverged(f"the feedback loop diverges: {symptom}. {remedy}")
+
+    def remaining_v(self, i_a: Any, silent: Iterable[Hashable] = ()) -> float:
+        """How far the farthest set point is from the optimum, as these currents and the sensitivities tell.
+
+        It changes nothing, and is NaN if a current is missing.
+        """
+        return float(np.abs(self._remaining(self._v, *self._measured(i_a, silent))).max())
+
+    def _remaining(self, v: Array, i: Array, heard: Array) -> Array:
+        if not np.isfinite(i[heard]).all():
+            return np.full(len(i), np.nan)
+        return remaining(among(self._task, heard, v), v, np.where(heard, i, 0.0))
+
+    def _measured(self, i_a: Any, silent: Iterable[Hashable]) -> tuple[Array, Array]:
+        units = self._units
+        quiet = [silent] if isinstance(silent, str) or not isinstance(silent, Iterable) else list(silent)
+        named = {} if i_a is None else dict(i_a.items()) if isinstance(i_a, Mapping | pd.Series) else None
+        for name, labels in (("i_a", named or ()), ("silent", quiet)):
+            if unknown := [Problem(name, u, None, "there is no such unit") for u in labels if u not in units]:
+                raise InvalidNet(unknown)
+        cells = i_a if named is None else [named.get(unit) for unit in units]
+        if np.shape(cells) != (len(units),):
+            raise InvalidNet(Problem("i_a", None, None, f"needs one current for each of {len(units)} units"))
+        try:
+            i = np.array(
+                [np.nan if c is None or c is pd.NA or c is np.ma.masked else c for c in cells], float
+            )
+        except (TypeError, ValueError):
+            raise InvalidNet(Problem("i_a", None, None, f"must hold numbers, not {cells!r}")) from None
+        return i, np.array([unit not in quiet for unit in units])
+
+    def _series(self, values: Array, name: str) -> pd.Series:
+        return pd.Series(values, self._units, name=name, copy=True)
+
+    @property
+    def units(self) -> pd.Index:
+        """The labels of the units."""
+        return self._units
+
+    @property
+    def links(self) -> list[tuple[Hashable, Hashable]]:
+        """The pairs of units that share."""
+        return self._task.sharing.link_labels()
+
+    @property
+    def sensitivity(self) -> pd.DataFrame:
+        """The sensitivities in use, in A/V."""
+        return pd.DataFrame(self._task.h, self._units, self._units, copy=True)
+
+    @property
+    def vm_v(self) -> pd.Series:
+        """The set points in force, in volts."""
+        return self._series(self._v, "vm_v")
+
+    @property
+    def rho(self) -> pd.Series:
+        """The penalty on each unit's current limits; NaN where it has none."""
+        return self._series(np.where(self._task.limited, self._tuning.rho, np.nan), "rho")
+
+    @property
+    def alpha_limit(self) -> float:
+        """The `alpha` above which the plain step is unstable, as the sensitivities tell."""
+        return self._task.alpha_limit()
+
+    @property
+    def agents(self) -> dict[Hashable, FeedbackUnit]:
+        """In the distributed mode, each unit's own object. `update` makes new ones."""
+        return {unit.name: unit for unit in self._loop.agents} if isinstance(self._loop, Exchange) else {}
+
+    @property
+    def relays(self) -> bool:
+        """Whether units must pass prices on, as some move the current of a unit that is no neighbour."""
+        return isinstance(self._loop, Exchange) and self._loop.relays
+
+    def to_dict(self) -> dict[str, Any]:
+        """The settings and the memory as lists, numbers, strings and None, fit for JSON."""
+        state = {"units": self._units.tolist(), "messages": self.messages, "memory": self._loop.memory}
+        state |= {**self._arguments, "gamma": self._task.sharing.gamma, "links": self._task.sharing.links}
+        return {key: _plain(value) for key, value in state.items()}
+
+    @classmethod
+    def from_dict(cls, state: Mapping[str, Any]) -> FeedbackController:
+        """The controller that `to_dict` described, ready to carry on."""
+        given = dict(state)
+        units, messages, memory = given.pop("units"), given.pop("messages"), given.pop("memory")
+        for name in _LIMITS:
+            given[name] = np.array(given[name], float)
+        given["links"] = [(units[a], units[b]) for a, b in given["links"]]
+        given["gamma"] = dict(zip(given["links"], given["gamma"], strict=True))
+        controller = cls(pd.DataFrame(given.pop("sensitivity"), units, units), **given)
+        controller._start(controller._task, controller._arguments, np.array(memory, float))
+        controller.messages = messages
+        return controller
+
+
+_LIMITS = {"min_vm_v": -np.inf, "max_vm_v": np.inf, "min_i_a": -np.inf, "max_i_a": np.inf}
+
+
+def _plain(value: Any) -> Any:
+    if not isinstance(value, np.ndarray):
+        return value
+    return np.where(np.isfinite(value), value.astype(object), None).tolist()  # type: ignore[call-overload]
+
+
+def read_sensitivity(given: Any, units: pd.Index | None = None) -> tuple[pd.Index, Array]:
+    """The labels and the checked matrix. A DataFrame is put in the order of `units`."""
+
+    def refuse(text: str) -> InvalidNet:
+        return InvalidNet(Problem("sensitivity", None, None, text))
+
+    if isinstance(given, pd.DataFrame):
+        units = given.index.rename(None) if units is None else units
+        if any(not axis.is_unique or set(axis) != set(units) for axis in given.axes):
+            raise refuse(f"its rows and its columns must each name the units {units.tolist()} once")
+        given = given.loc[units, units]
+    try:
+        h = np.array(given, float)
+    except (TypeError, ValueError):
+        raise refuse("must be a square matrix of numbers") from None
+    size = len(np.atleast_1d(h)) if units is None else len(units)
+    if h.shape != (size, size) or not size:
+        raise refuse(f"must have a row and a column for each unit, not the shape {h.shape}")
+    if not np.isfinite(h).all():
+        raise refuse("holds a value that is NaN or infinite")
+    return pd.RangeIndex(size) if units is None else units, without_rounding(h)
+
+
+def _read_task(units: pd.Index, given: dict[str, Any]) -> tuple[Task, dict[str, Any]]:
+    """The task, and the arguments in a checked form that shares no memory with the caller's."""
+    if given["mode"] not in ("centralized", "distributed"):
+        text = f'must be "centralized" or "distributed", not {given["mode"]!r}'
+        raise InvalidNet(Problem("mode", None, None, text))
+    read = {name: None if given[name] is None else number(name, given[name]) for name in ("alpha", "gain")}
+    if read["gain"] is not None and (read["gain"] > 1 or read["alpha"] is not None):
+        raise InvalidNet(
+            Problem("gain", None, None, "is at most 1, and belongs to the default step, not `alpha`")
+        )
+    checked: dict[str, Any] = {"mode": given["mode"], **read}
+    checked["sensitivity"] = read_sensitivity(given["sensitivity"], units)[1]
+    checked["vm_ref_v"] = by_unit("vm_ref_v", given["vm_ref_v"], units, None)
+    checked["beta"] = by_unit("beta", given["beta"], units, BETA, "non_negative")
+    for name in ("rating_a", "rho"):
+        checked[name] = None if given[name] is None else by_unit(name, given[name], units, None)
+    for name, absent in _LIMITS.items():
+        values = by_unit(name, given[name], units, absent, "limit")
+        checked[name] = np.where(np.isnan(values), absent, values)
+    low, high, least, most = (checked[name] for name in _LIMITS)
+    for name, wrong, text in (
+        ("min_vm_v", (low > high) | (low == np.inf), "is above max_vm_v"),
+        ("max_vm_v", high <= 0, "must be positive"),
+        ("min_i_a", (least > most) | (least == np.inf) | (most == -np.inf), "is above max_i_a"),
+    ):
+        if wrong.any():
+            raise InvalidNet(Problem(name, unit, None, text) for unit in units[wrong])
+    links = link_positions(given["links"], units)
+    gamma = by_link(given["gamma"], links, units)
+    weight = weights(checked["rating_a"], len(units))
+    sharing = Sharing(units, checked["beta"], checked["vm_ref_v"], weight, links, gamma)
+    checked["links"] = sharing.link_labels()
+    is_mapping = isinstance(given["gamma"], Mapping | pd.Series)
+    checked["gamma"] = dict(given["gamma"].items()) if is_mapping else given["gamma"]
+    return Task(sharing, checked["sensitivity"], low, high, np.array([most, -least])), checked

@@ -1,0 +1,147 @@
+"""Feedback control inside pandapower's `run_control` and `run_timeseries`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandapower.control.basic_controller import Controller
+
+from pp_dcdroop._types import Array, Net
+from pp_dcdroop.control._commission import Settings, count
+from pp_dcdroop.control._controller import FeedbackController, Mode
+from pp_dcdroop.control._plant import Plant
+from pp_dcdroop.control._sensitivity import plant_sensitivity
+from pp_dcdroop.errors import InvalidNet, Problem
+from pp_dcdroop.optimization.opf_dc._sharing import (
+    BETA,
+    GAMMA,
+    ByUnit,
+    Links,
+    ShareBy,
+    SharingOptions,
+    number,
+)
+from pp_dcdroop.powerflow._solver import PowerFlow
+
+
+class FeedbackControl(Controller):
+    """A pandapower controller that runs a `FeedbackController` on the net's `source_dc` units.
+
+    Use it with `run=runpp_droop`. Each power flow is one period: it reads `res_source_dc.i_ka` and writes
+    `source_dc.vm_pu`. Units, limits and derived links are read from the net at the start of each run or
+    time step. It is saved with the net, memory included.
+
+    Args:
+        periods: Run exactly this many periods in each run or time step. By default it runs until settled.
+        tolerance_pu: How near the set points must be to where they are heading to count as settled.
+        refresh_every: Measure the sensitivities again after this many periods, on the net as it then is.
+        **kwargs: Those of pandapower's `Controller`, such as `name`, `order`, `level` and `in_service`.
+
+    The other arguments are those of `run_feedback`.
+    """
+
+    __module__ = "pp_dcdroop.control"  # saved nets name the class by this
+
+    def __init__(
+        self,
+        net: Net,
+        *,
+        mode: Mode = "centralized",
+        beta: ByUnit = BETA,
+        gamma: ByUnit = GAMMA,
+        vm_ref_pu: ByUnit = 1.0,
+        share_by: ShareBy = "amperes",
+        alpha: float | None = None,
+        rho: float | None = None,
+        gain: float | None = None,
+        links: Links | None = None,
+        sensitivity: pd.DataFrame | Array | None = None,
+        refresh_every: int | None = None,
+        periods: int | None = None,
+        tolerance_pu: float = 1e-6,
+        **kwargs: Any,
+    ) -> None:
+        sharing = SharingOptions(beta, gamma, vm_ref_pu, links, share_by)
+        self.refresh_every, self.periods = count("refresh_every", refresh_every), count("periods", periods)
+        self.tolerance_pu = number("tolerance_pu", tolerance_pu)
+        # Everything is checked before the controller joins the net. Attributes stay plain data, which is
+        # all that pandapower's files can hold.
+        plant = Plant(PowerFlow(net))
+        settings = Settings(sharing, mode, alpha, rho, gain)
+        self.state = settings.start(plant, sensitivity).to_dict()
+        self.objective = {name: _stored(value) for name, value in vars(sharing).items()}
+        self.step_options = [mode, *(_stored(value) for value in (alpha, rho, gain))]
+        self.periods_run = self.periods_before = 0
+        self.follows_net = False
+        super().__init__(net, **kwargs)
+
+    @property
+    def controller(self) -> FeedbackController:
+        """A copy of the bare controller as it now is."""
+        return FeedbackController.from_dict(self.state)
+
+    def initialize_control(self, net: Net) -> None:
+        """Begin a run or a time step."""
+        self.periods_before, self.follows_net = self.periods_run, False
+
+    def is_converged(self, net: Net) -> bool:
+        """Whether the set points have settled, or the given number of periods has run."""
+        if self.periods is not None:
+            return self.periods_run - self.periods_before >= self.periods
+        if self.periods_run == self.periods_before:
+            return False
+        controller = self.controller
+        volts = _nominal_v(net, controller.units)
+        remaining_v = controller.remaining_v(_currents(net, controller.units))
+        return bool(remaining_v <= self.tolerance_pu * volts.min())
+
+    def control_step(self, net: Net) -> None:
+        """Run one period."""
+        controller = self.controller
+        refresh = self.refresh_every and self.periods_run and self.periods_run % self.refresh_every == 0
+        if refresh or not self.follows_net:
+            plant = Plant(PowerFlow(net))
+            controller = self._settings().follow(controller, plant, plant.vm_v)
+            self.follows_net = True
+            if refresh:
+                controller.update(sensitivity=plant_sensitivity(plant, plant.vm_v))
+        vm_v = controller.step(_currents(net, controller.units))
+        vm_pu, before = vm_v / _nominal_v(net, controller.units), net.source_dc.loc[controller.units, "vm_pu"]
+        moved = vm_pu[np.abs(vm_pu - before) > 1e-15]
+        net.source_dc.loc[moved.index, "vm_pu"] = moved
+        self.state = controller.to_dict()
+        self.periods_run += 1
+
+    def _settings(self) -> Settings:
+        objective = {name: _restored(value) for name, value in self.objective.items()}
+        return Settings(SharingOptions(**objective), *self.step_options)
+
+
+def _nominal_v(net: Net, units: pd.Index) -> Array:
+    return 1e3 * net.bus_dc["vn_kv"].loc[net.source_dc["bus_dc"].loc[units]].to_numpy(float)
+
+
+def _currents(net: Net, units: pd.Index) -> Array:
+    currents = net.res_source_dc.get("i_ka")
+    if currents is None or currents.reindex(units).isna().any():
+        text = "FeedbackControl needs these currents: pass run=runpp_droop to run_control or run_timeseries"
+        raise InvalidNet(Problem("res_source_dc", None, "i_ka", text))
+    return 1e3 * currents.loc[units].to_numpy(float)
+
+
+def _stored(value: Any) -> Any:
+    """A keyword as JSON keeps it: the keys of a mapping would turn into strings."""
+    if isinstance(value, Mapping | pd.Series):
+        return {"items": [_stored(item) for item in value.items()]}
+    if isinstance(value, list | tuple | set | frozenset | np.ndarray):
+        return [_stored(item) for item in value]
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _restored(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {tuple(key) if isinstance(key, list) else key: item for key, item in value["items"]}
+    return value

@@ -1,0 +1,75 @@
+"""The grid as a controller meets it: voltages in, currents out."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from pp_dcdroop._types import Array
+from pp_dcdroop.errors import InvalidNet, Problem
+from pp_dcdroop.model._dc import active, dc_grid
+from pp_dcdroop.powerflow._dc import state_at
+from pp_dcdroop.powerflow._dc_kernel import new_work, solve_dc
+from pp_dcdroop.powerflow._laws import tabulate
+from pp_dcdroop.powerflow._solver import PowerFlow, Solution
+from pp_dcdroop.tables._read import Inputs
+
+
+class Plant:
+    """The power flow of one set of inputs, in the volts and amperes of the `source_dc` units in service."""
+
+    def __init__(self, flow: PowerFlow, inputs: Inputs | None = None) -> None:
+        self._flow, self.inputs = flow, flow.inputs if inputs is None else inputs
+        self.grid = dc_grid(self.inputs, flow.dc)
+        sources = self.inputs["source_dc"]
+        self.on = active(self.inputs, "source_dc")[0]
+        self.units = sources.index[self.on]
+        self.bus = sources["bus_dc"][self.on]
+        self.nominal_v = 1e3 * self.inputs["bus_dc"]["vn_kv"][0, self.bus]
+        self.vm_v = sources["vm_pu"][0, self.on] * self.nominal_v
+        self.controllable = sources["controllable"][0, self.on]
+        if not len(self.units):
+            raise InvalidNet(Problem("source_dc", None, None, "feedback control needs a source in service"))
+        node = self.grid.topology.source_node[self.on]
+        if len(shared := self.units[np.bincount(node)[node] > 1]):
+            text = (
+                "another source holds the same bus, so it has no voltage of its own: put a line between them"
+            )
+            raise InvalidNet(Problem("source_dc", unit, "bus_dc", text) for unit in shared)
+        self._period = None
+        if not len(self.inputs["bus"]) and not (self.inputs["droop_dc"]["supply_bus_dc"] >= 0).any():
+            values = self.grid.values._replace(source_v=self.grid.values.source_v.copy())
+            laws = tabulate(self.grid.parameters, self.grid.curves)
+            self._period = replace(self.grid, values=values), laws, new_work(self.grid.topology)
+
+    def solve(self, v: Array) -> Solution:
+        """The power flow for each row of voltages; raises `NoOperatingPoint`."""
+        vm_pu = np.repeat(self.inputs["source_dc"]["vm_pu"], len(v), axis=0)
+        vm_pu[:, self.on] = v / self.nominal_v
+        return self._flow.solve(self.inputs.replace({("source_dc", "vm_pu"): vm_pu})).require()
+
+    def currents(self, v: Array) -> Array:
+        """The currents for each row of voltages."""
+        return 1e3 * self.solve(v)["res_source_dc", "i_ka"][:, self.on]
+
+    def currents_at(self, v: Array) -> Array:
+        """The currents for one set of voltages. A net of DC alone goes straight to the prepared kernel."""
+        if self._period is not None:
+            (grid, laws, work), options = self._period, self._flow.options
+            grid.values.source_v[0, self.on] = v / self.nominal_v
+            vm, failed = np.empty((1, len(grid.topology.bus_node))), np.empty(1, bool)
+            solve_dc(
+                grid.topology,
+                grid.values,
+                laws,
+                work,
+                0.0,
+                options.tolerance_mva,
+                options.max_iteration,
+                vm,
+                failed,
+            )
+            if not failed[0]:
+                return 1e6 * state_at(grid, laws, vm).source_i[0, self.on] / self.nominal_v
+        return self.currents(v[None])[0]

@@ -1,0 +1,71 @@
+"""The record of a simulated feedback loop."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Literal
+
+import pandas as pd
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FeedbackResult:
+    """What `run_feedback` returns. Time series have a row per period, indexed by the time `t_s`.
+
+    Attributes:
+        vm_pu: The set point of each `source_dc` in that period; NaN while it is out of service.
+        i_ka: The current that it then gives.
+        objective: J, over the links that are alive.
+        units: By source: its name, and its state and limits at the end.
+        settled: Whether the last set points are within 1e-5 pu of where the controller is heading.
+        remaining_v: How far the farthest of them still has to go, as the sensitivities tell.
+        broken_limits: The limits of the net that the last period breaks, seen by the controller or not.
+        messages: The number of messages delivered.
+        links: The links at the end, those of silent units included.
+        sensitivity: The sensitivities in use at the end, in A/V.
+        alpha_limit: The `alpha` above which the plain step is unstable with those.
+    """
+
+    vm_pu: pd.DataFrame
+    i_ka: pd.DataFrame
+    objective: pd.Series
+    units: pd.DataFrame
+    settled: bool
+    remaining_v: float
+    broken_limits: pd.DataFrame
+    messages: int
+    links: list[tuple[Hashable, Hashable]]
+    sensitivity: pd.DataFrame
+    alpha_limit: float
+    _limits: dict[str, pd.DataFrame] = field(default_factory=dict)
+    """For each column of limits, its values by source from each time at which they may have changed."""
+
+    def __repr__(self) -> str:
+        state = "settled" if self.settled else f"not settled ({self.remaining_v:.3g} V to go)"
+        return (
+            f"FeedbackResult: {len(self.vm_pu) - 1} periods, {state}, {self.messages} messages, "
+            f"{len(self.broken_limits)} broken limit(s)\n{self.units}"
+        )
+
+    def plot(self, ax: Axes | None = None, quantity: Literal["vm_pu", "i_ka", "objective"] = "vm_pu") -> Axes:
+        """Draw a quantity over time with its limits, and return the axes."""
+        from pp_dcdroop.plotting._feedback import plot_feedback
+
+        return plot_feedback(self, ax, quantity)
+
+    def to_excel(self, path: str | os.PathLike[str]) -> None:
+        """Write a summary and every table to a workbook."""
+        from pp_dcdroop.io._excel import write_excel
+
+        figures = {
+            name: getattr(self, name) for name in ("settled", "remaining_v", "messages", "alpha_limit")
+        }
+        tables = ("units", "vm_pu", "i_ka", "objective", "broken_limits", "sensitivity")
+        sheets = {"summary": pd.Series(figures, name="value", dtype=object)}
+        sheets |= {name: getattr(self, name) for name in tables}
+        write_excel(path, sheets | {"links": pd.DataFrame(self.links, columns=["unit", "other_unit"])})

@@ -1,0 +1,137 @@
+"""What a controller is to achieve and what it knows of the grid, and the steps that follow from that.
+
+With `H = di/dv` the objective has the Hessian `M = 2 diag(beta) + H' K H`. Moving one unit's current by
+`x` costs at least `stiffness x^2 / 2`, with `stiffness = 1 / (h M^-1 h')` and `h` its row of `H`. That
+is the scale of its `rho`.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pp_dcdroop._types import Array
+from pp_dcdroop.optimization.opf_dc._sharing import Sharing
+
+SIDES = np.array([[1.0], [-1.0]])
+"""Arrays about current limits have two rows, for the upper and the lower limit: `SIDES * i <= bound`."""
+GAIN = 0.75
+"""The share of the full step that is taken by default. It leaves room for errors in `H`."""
+
+_NEGLIGIBLE = 1e-7
+_RIDGE = 1e-10
+_STIFF, _MILD = 1e3, 2.0
+
+
+class Tuning(NamedTuple):
+    """The constants of a control law. `step` and `rho` are by unit."""
+
+    step: Array
+    rho: Array
+    momentum: float = 0.0
+    dual_rate: float | None = None
+    """The share of their full update that the multipliers take; None for the paper's update."""
+
+
+@dataclass(frozen=True)
+class Task:
+    """In volts and amperes, by unit. A limit that is absent is infinite."""
+
+    sharing: Sharing
+    h: Array
+    low: Array
+    high: Array
+    bound: Array
+
+    @cached_property
+    def movable(self) -> Array:
+        return self.low < self.high
+
+    @cached_property
+    def limited(self) -> Array:
+        return np.isfinite(self.bound).any(axis=0)
+
+    @cached_property
+    def coupling(self) -> Array:
+        return self.sharing.coupling().toarray()
+
+    @cached_property
+    def hessian(self) -> Array:
+        """`M`, with a trace on the diagonal that keeps it definite where `beta` is zero."""
+        m = np.diag(2 * self.sharing.beta) + self.h.T @ self.coupling @ self.h
+        ridge = _RIDGE * m.diagonal().max() or 1.0
+        return m + np.diag(np.where(self.sharing.beta > 0, 0.0, ridge))
+
+    @cached_property
+    def _free(self) -> tuple[Array, Array]:
+        return self.hessian[np.ix_(self.movable, self.movable)], self.h[:, self.movable]
+
+    @cached_property
+    def stiffness(self) -> Array:
+        """Zero for a unit that has no limit, or whose current no set point moves."""
+        m, h = self._free
+        give = np.einsum("jk,kj->j", h, np.linalg.solve(m, h.T))
+        return np.divide(1, give, out=np.zeros(len(give)), where=self.limited & (give > 0))
+
+    @cached_property
+    def most_mu(self) -> Array:
+        """A cap on the multipliers, so that a limit which cannot be held does not wind them up.
+
+        It is the price of moving the current as far as every unit's whole voltage could.
+        """
+        return self.stiffness * (np.abs(self.h) @ self.sharing.v_ref)
+
+    def _penalty(self, rho: Array) -> Array:
+        h = self._free[1]
+        return h.T @ (rho[:, None] * self.limited[:, None] * h)
+
+    def alpha_limit(self, rho: Array | None = None) -> float:
+        """The `alpha` at which the paper's step turns unstable; with `rho`, once every limit binds."""
+        m = self._free[0]
+        return 2 / _largest(m if rho is None else m + 1.5 * self._penalty(rho))
+
+    def plain(self, alpha: float, rho: Array | None) -> Tuning:
+        """The paper's step. The default `rho` uses at most half of the stability that `alpha` leaves."""
+        if rho is None:
+            rho = _MILD * self.stiffness
+            spare = max(2 / alpha - _largest(self._free[0]), 0.02 / alpha)
+            rho = rho * min(1.0, 0.5 * spare / (1.5 * _largest(self._penalty(rho))))
+        return Tuning(np.full(len(self.h), alpha), rho)
+
+    def scaled(self, gain: float, rho: Array | None) -> Tuning:
+        """A share of the way to the optimum of the model."""
+        return Tuning(np.full(len(self.h), gain), _STIFF * self.stiffness if rho is None else rho)
+
+    def accelerated(self, gain: float, rho: Array | None) -> Tuning:
+        """Nesterov's step, with each unit's own length from its diagonal entry of `M`.
+
+        Momentum leaves the slowest mode a damping of `1 - momentum`. Multipliers integrate, so they
+        must be slower than that.
+        """
+        rho = _MILD * self.stiffness if rho is None else rho
+        step = np.zeros(len(self.h))
+        if not self.movable.any():
+            return Tuning(step, rho, 0.0, 1.0)
+        m = self._free[0]
+        tight = m + self._penalty(rho)
+        scale = 1 / np.sqrt(tight.diagonal())
+        largest = _largest(tight * np.outer(scale, scale))
+        modes = np.linalg.eigvalsh(m * np.outer(scale, scale))
+        # A direction that only the ridge holds has nothing to converge to.
+        slowest = modes[modes >= min(100 * _RIDGE * largest, modes[-1])][0]
+        step[self.movable] = gain * scale**2 / largest
+        root = np.sqrt(gain * slowest / largest)
+        return Tuning(step, rho, (1 - root) / (1 + root), root)
+
+
+def _largest(matrix: Array) -> float:
+    return max(float(np.linalg.eigvalsh(matrix)[-1]) if len(matrix) else 0.0, 1e-300)
+
+
+def without_rounding(h: Array) -> Array:
+    """`H` with zeros for what rounding leaves between units that do not reach each other."""
+    size = np.abs(h)
+    return np.where(size > _NEGLIGIBLE * size.max(axis=1, keepdims=True, initial=0), h, 0.0)

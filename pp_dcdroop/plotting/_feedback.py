@@ -1,0 +1,36 @@
+"""The course of a simulated feedback loop."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pp_dcdroop.plotting import _style
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from pp_dcdroop.control import FeedbackResult
+
+_LABELS = {"vm_pu": "Voltage [pu]", "i_ka": "Current [kA]", "objective": "Objective J [weighted V² and A²]"}
+
+
+def plot_feedback(result: FeedbackResult, ax: Axes | None, quantity: str) -> Axes:
+    if quantity not in _LABELS:
+        raise ValueError(f"quantity must be one of {', '.join(map(repr, _LABELS))}, not {quantity!r}")
+    ax = _style.axes(ax, "Time [s]", _LABELS[quantity])
+    times = result.vm_pu.index.to_numpy()
+    if quantity == "objective":
+        ax.plot(times, result.objective.to_numpy(), drawstyle="steps-post", **_style.series(0))
+        return ax
+    for position, (unit, values) in enumerate(getattr(result, quantity).items()):
+        label = _style.element_label("source_dc", unit, result.units["name"][unit])
+        ax.plot(times, values.to_numpy(), drawstyle="steps-post", label=label, **_style.series(position))
+    for side in ("min", "max"):
+        limits = result._limits[f"{side}_{quantity}"]
+        for _, course in limits.T.dropna(how="all").drop_duplicates().iterrows():
+            at, values = np.append(course.index, times[-1]), np.append(course, course.iloc[-1])
+            ax.step(at, values, "--", where="post", color=_style.LIMIT, linewidth=1.1, label="Limit")
+    _style.legend(ax, loc="center left", bbox_to_anchor=(1, 0.5))
+    return ax
