@@ -1,0 +1,45 @@
+"""What the readers and the conversion raise and warn with."""
+
+from __future__ import annotations
+
+import math
+import sys
+import warnings
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+from pp_dcdroop.errors import InvalidNet
+
+
+class InvalidFile(InvalidNet):
+    """A file is faulty, too large or ambiguous.
+
+    `cell` is the place as a spreadsheet names it, such as "C5", and `keyword` is the argument that settles
+    the matter. Either is None where there is none.
+    """
+
+    def __init__(self, message: str, cell: str | None = None, keyword: str | None = None) -> None:
+        super().__init__(message)
+        self.cell, self.keyword = cell, keyword
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (str(self), self.cell, self.keyword)
+
+
+class ConversionWarning(UserWarning):
+    """A part of a file or of an AC net was left out, or deserves a look."""
+
+
+def warn(message: str) -> None:
+    """Warn at the line of the user's code that led here."""
+    level, frame = 2, sys._getframe(1)
+    while frame.f_back is not None and Path(frame.f_code.co_filename).parent == Path(__file__).parent:
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, ConversionWarning, stacklevel=level)
+
+
+def require_positive(name: str, value: Any) -> None:
+    """Refuse an argument that is not a finite number above zero."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise InvalidNet(f"{name} must be a positive number, not {value!r}")

@@ -1,0 +1,73 @@
+"""A cell's text: its code page, and the forms in which names are compared.
+
+A file without a byte-order mark is read as UTF-8, and bytes that are not UTF-8 stay in the text as
+surrogates. So a code page matters only in the cells that are used, and what a cell should say can settle it.
+"""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from contextlib import suppress
+from typing import Any
+
+LATIN_PAGES = ("cp1252", "cp1250", "cp1254", "cp1257")
+_CODE_PAGES = (
+    *LATIN_PAGES,
+    "cp1251",
+    "cp1253",
+    "cp1255",
+    "cp1256",
+    "cp874",
+    "gbk",
+    "cp932",
+    "cp949",
+    "cp950",
+)
+_RAW_BYTE = re.compile("[\udc80-\udcff]")
+_INVISIBLE = re.compile(r"\x1b\[[\d;]*m|[\0\u00ad\u200b\u200e\u200f\u2060\ufeff]")
+_WESTERN_LETTER = "[À-ÏÑ-ÖØ-Üß-ïñ-öø-üŠšŽžŒœ]"
+# What another code page turns into under cp1252: rare signs, signs within words, and runs of accents.
+_GARBLED = re.compile(
+    rf"(?!{_WESTERN_LETTER})[^\0-\x7f\xa0°ºª²µ§€«»\u2013\u2014\u2018\u2019\u201c-\u201e]"
+    rf"|[^\0-\x7f]{{3}}|(?<![A-Za-z])[^\0-\x7f]{{2}}(?![A-Za-z])|[^\W\d][ºª§€°][^\W\d]"
+)
+
+
+def readings(cell: Any) -> dict[str, str]:
+    """The cell's text, trimmed, under each code page that it may be in; cp1252 comes first."""
+    if cell is None:
+        return {"utf-8": ""}
+    text = str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell)
+    if not _RAW_BYTE.search(text):
+        return {"utf-8": _tidy(text)}
+    raw = text.encode("utf-8", "surrogateescape")
+    found = {"cp1252": _tidy(raw.decode("cp1252", "replace"))}
+    for page in _CODE_PAGES[1:]:
+        with suppress(UnicodeDecodeError):
+            found[page] = _tidy(raw.decode(page))
+    return found
+
+
+def text_of(cell: Any) -> str:
+    """The cell's likeliest text."""
+    return next(iter(readings(cell).values()))
+
+
+def looks_western(text: str) -> bool:
+    """Whether text decoded as cp1252 could be a Western European name."""
+    return not _GARBLED.search(text)
+
+
+def fold(text: str) -> str:
+    """A name without its letter case, spaces and underscores."""
+    return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", text).casefold())
+
+
+def word_key(text: str) -> str:
+    """Only the letters and digits of a heading, without case and accents."""
+    return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", text).casefold()))
+
+
+def _tidy(text: str) -> str:
+    return " ".join(unicodedata.normalize("NFC", _INVISIBLE.sub("", text)).split())
