@@ -24,6 +24,7 @@ from pp_dcdroop.optimization.siting import *  # noqa: F403
 from pp_dcdroop.powerflow._batch import run_batch
 from pp_dcdroop.powerflow._batch_result import BatchResult
 from pp_dcdroop.powerflow._run import runpp_droop
+from pp_dcdroop.schemes import apply_droop_scheme
 from pp_dcdroop.studies import *  # noqa: F403
 from pp_dcdroop.studies.evaluation import *  # noqa: F403
 from pp_dcdroop.tables._create import (
@@ -50,6 +51,7 @@ __all__ = [
     "Problem",
     "ResultTooLarge",
     "SolverFailed",
+    "apply_droop_scheme",
     "check_net",
     "create_droop_ac",
     "create_droop_curve",

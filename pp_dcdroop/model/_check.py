@@ -9,22 +9,26 @@ import pandas as pd
 
 from pp_dcdroop._types import Net
 from pp_dcdroop.errors import InvalidNet, Problem
-from pp_dcdroop.model._dc import source_conflicts
+from pp_dcdroop.model._ac import AcGrid
+from pp_dcdroop.model._conflicts import ac_conflicts, dc_conflicts
+from pp_dcdroop.model._options import Options
+from pp_dcdroop.model._pandapower import ac_network
 from pp_dcdroop.tables._read import Inputs, frame_index, read_inputs
-from pp_dcdroop.tables._rules import findings
+from pp_dcdroop.tables._rules import findings, gains_given
 from pp_dcdroop.tables._schema import SCHEMA
 from pp_dcdroop.tables._version import format_problems
 
-_UNSUPPORTED = ("vsc", "vsc_stacked", "vsc_bipolar", "svc", "tcsc", "ssc", "dcline", "bus")
+UNSUPPORTED = ("vsc_stacked", "vsc_bipolar", "svc", "tcsc", "ssc", "dcline")
 
 
 def check_net(net: Net) -> list[Problem]:
     """Every problem of the net's input, each with `table`, `index`, `column` and `message`.
 
-    The list is empty for a net that is fit to solve. The net is not changed.
+    The list is empty for a sound net. A `droop_ac` without gains is sound, since a scheme or a design
+    may still fill them; only a power flow refuses it. The net is not changed.
     """
     try:
-        checked_inputs(net)
+        checked_ac(net, checked_inputs(net), Options())
     except InvalidNet as error:
         return error.problems
     return []
@@ -43,6 +47,40 @@ def checked_inputs(net: Net) -> Inputs:
     return inputs
 
 
+def checked_ac(net: Net, inputs: Inputs, options: Options) -> AcGrid:
+    """The AC side of checked inputs; raises `InvalidNet` with what only its branches and options show."""
+    grid = AcGrid(inputs, ac_network(net, inputs, options), options)
+    if len(inputs["bus"]):
+        problems = ac_problems(grid)
+        if options.enforce_q_lims and "q_capability_characteristic" in net:
+            text = "capability curves are not modelled: give min_q_mvar and max_q_mvar"
+            for table in ("gen", "sgen"):
+                curved = inputs[table]["reactive_capability_curve"][0] & inputs[table]["in_service"][0]
+                problems += [
+                    Problem(table, i, "reactive_capability_curve", text) for i in inputs[table].index[curved]
+                ]
+        if problems:
+            raise InvalidNet(problems)
+        if inputs["shunt"]["step_dependency_table"].any():
+            grid.shunt_power("shunt")
+    return grid
+
+
+def ac_problems(grid: AcGrid) -> list[Problem]:
+    return grid.network.impedance_problems(grid.inputs, grid.branch_on) + ac_conflicts(grid)
+
+
+def require_gains(inputs: Inputs) -> None:
+    units = inputs["droop_ac"]
+    problems = [
+        Problem("droop_ac", index, column, text)
+        for missing, column, text in (gains_given(units, inputs) if len(units) else ())
+        for index in units.index[missing.any(axis=0)]
+    ]
+    if problems:
+        raise InvalidNet(problems)
+
+
 def rule_problems(inputs: Inputs, tables: Iterable[str], labels: pd.Index | None = None) -> list[Problem]:
     """The broken rules of some tables. With `labels`, each names the first scenario that breaks it."""
     problems = []
@@ -53,15 +91,15 @@ def rule_problems(inputs: Inputs, tables: Iterable[str], labels: pd.Index | None
                 for at in np.flatnonzero(broken.any(axis=0)):
                     where = "" if labels is None else f" (in scenario {labels[broken[:, at].argmax()]})"
                     problems.append(Problem(name, inputs[name].index[at], column, text + where))
-    if len(inputs["bus_dc"]) and {"source_dc", "line_dc", "bus_dc"}.intersection(tables):
-        problems += source_conflicts(inputs)
+    if len(inputs["bus_dc"]) and {"source_dc", "vsc", "line_dc", "bus_dc"}.intersection(tables):
+        problems += dc_conflicts(inputs)
     return problems
 
 
 def _unsupported(net: Net) -> list[Problem]:
     return [
         Problem(name, index, "in_service", f"pp_dcdroop does not model {name}: take it out of service")
-        for name in _UNSUPPORTED
+        for name in UNSUPPORTED
         if len(frame_index(net, name))
         for index in net[name].index[net[name]["in_service"].to_numpy(bool)]
     ]

@@ -6,13 +6,12 @@ nominal voltage (kA times kV) and a conductance in MW at nominal voltage (siemen
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from pp_dcdroop._types import Array
-from pp_dcdroop.errors import Problem
 from pp_dcdroop.model._graph import Pattern, components, elimination_order, factor_pattern
 from pp_dcdroop.model._units import Curves, dc_parameters, read_curves
 from pp_dcdroop.tables._read import Inputs
@@ -70,6 +69,11 @@ class DcGrid:
     @property
     def n_nodes(self) -> int:
         return len(self.topology.pattern.start) - 1
+
+    def take(self, rows: Array) -> DcGrid:
+        """The scenarios at the given positions."""
+        *values, parameters = (x[rows] if len(x) > 1 else x for x in (*self.values, self.parameters))
+        return replace(self, inputs=self.inputs.take(rows), values=DcValues(*values), parameters=parameters)
 
     def node_zip(self) -> tuple[Array, Array, Array]:
         """Each node's constant power, current and conductance: loads and leakage, less generators."""
@@ -169,34 +173,11 @@ def _islands(topology: DcTopology, conducts: Array) -> Array:
     return island
 
 
-def source_conflicts(inputs: Inputs) -> list[Problem]:
-    """Ideal sources that hold one node at different voltages. The inputs may have other faults."""
-    sources, lines = inputs["source_dc"], inputs["line_dc"]
-    if len(sources) < 2:
-        return []
-    bus, start, end = sources["bus_dc"], lines["from_bus_dc"], lines["to_bus_dc"]
-    with np.errstate(all="ignore"):
-        joined = joints(inputs) & (start >= 0) & (end >= 0)
-    on = active(inputs, "source_dc") & (bus >= 0)
-    vm = np.where(on, sources["vm_pu"], np.nan)
-    problems = {}
-    for pattern, rows in group_rows(joined):
-        node = components(len(inputs["bus_dc"]), start[pattern], end[pattern])[bus]
-        part = vm[rows] if len(vm) > 1 and len(joined) > 1 else vm
-        for shared in np.flatnonzero(np.bincount(node) > 1):
-            members = np.flatnonzero(node == shared)
-            differ = np.fmax.reduce(part[:, members], 1) - np.fmin.reduce(part[:, members], 1) > 1e-12
-            clash = members[~np.isnan(part[differ][:, members]).all(axis=0)]
-            text = f"sources {sources.index[clash].tolist()} hold the same bus at different voltages"
-            problems |= {k: Problem("source_dc", sources.index[k], "vm_pu", text) for k in clash}
-    return list(problems.values())
-
-
-def group_rows(flags: Array) -> list[tuple[Array, Array]]:
-    """Each distinct row of a table of flags, with the positions at which it stands."""
-    if len(flags) == 1 or (flags == flags[0]).all():
-        return [(flags[0], np.arange(len(flags)))]
+def group_rows(table: Array) -> list[tuple[Array, Array]]:
+    """Each distinct row of a table, with the positions at which it stands."""
+    if len(table) == 1 or (table == table[0]).all():
+        return [(table[0], np.arange(len(table)))]
     rows: dict[bytes, list[int]] = {}
-    for at, packed in enumerate(np.packbits(flags, axis=1)):
-        rows.setdefault(packed.tobytes(), []).append(at)
-    return [(flags[positions[0]], np.array(positions)) for positions in rows.values()]
+    for at, row in enumerate(table):
+        rows.setdefault(row.tobytes(), []).append(at)
+    return [(table[positions[0]], np.array(positions)) for positions in rows.values()]

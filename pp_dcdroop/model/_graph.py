@@ -147,3 +147,33 @@ def _fill(n: int, low: Array, high: Array) -> tuple[Array, Array, Array]:
                 start[k + 1] = start[k] + count[k]
             row = np.zeros(start[n], np.int64)
     return start, row, entry
+
+
+@compiled
+def tree_sums(n: int, a: Array, b: Array, rise: Array, roots: Array) -> tuple[Array, Array]:
+    """For each node, the sum of `rise` (from `a` to `b`) along a shortest path from a root, and that root.
+
+    A node that no root reaches is its own.
+    """
+    head, following = np.full(n, -1), np.full(2 * len(a), -1)
+    for half in range(2 * len(a)):
+        node = b[half // 2] if half % 2 else a[half // 2]
+        following[half], head[node] = head[node], half
+    total, origin, seen = np.zeros(n), np.arange(n), np.zeros(n, np.bool_)
+    queue, size = np.empty(n, np.int64), 0
+    for root in roots:
+        if not seen[root]:
+            seen[root], queue[size] = True, root
+            size += 1
+    for at in range(n):
+        if at == size:
+            break
+        half = head[queue[at]]
+        while half >= 0:
+            other, step = (a[half // 2], -rise[half // 2]) if half % 2 else (b[half // 2], rise[half // 2])
+            if not seen[other]:
+                seen[other], total[other], origin[other] = True, total[queue[at]] + step, origin[queue[at]]
+                queue[size] = other
+                size += 1
+            half = following[half]
+    return total, origin

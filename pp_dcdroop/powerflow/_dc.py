@@ -7,14 +7,13 @@ from dataclasses import replace
 import numpy as np
 
 from pp_dcdroop._types import Array
-from pp_dcdroop.errors import NoOperatingPoint
-from pp_dcdroop.model._dc import DcGrid, dc_grid
+from pp_dcdroop.model._dc import DcGrid
 from pp_dcdroop.model._dc_results import DcState
+from pp_dcdroop.model._options import Options
 from pp_dcdroop.model._units import MAX_I, MAX_P, MIN_I, MIN_P
 from pp_dcdroop.powerflow._dc_kernel import RUNAWAY, STALLED, new_work, solve_dc
-from pp_dcdroop.powerflow._failure import name_island, power_text, stalled
+from pp_dcdroop.powerflow._failure import WEAK_LINES, Cause, power_text, stalled
 from pp_dcdroop.powerflow._laws import HIGH, LOW, Laws, evaluate, tabulate
-from pp_dcdroop.powerflow._options import Options
 
 _MOST_RESTARTS = 12
 _HIGH_START_PU = 2.0
@@ -37,6 +36,8 @@ def state_at(grid: DcGrid, laws: Laws, vm: Array) -> DcState:
 
 def _run(grid: DcGrid, laws: Laws, options: Options, start_pu: float = 0.0) -> tuple[Array, Array]:
     rows = grid.inputs.n_scenarios
+    if not grid.n_nodes:
+        return np.empty((rows, 0)), np.zeros(rows, bool)
     vm, failed = np.empty((rows, len(grid.topology.bus_node))), np.empty(rows, bool)
     work = new_work(grid.topology)
     solve_dc(
@@ -59,7 +60,7 @@ def _restart(grid: DcGrid, options: Options, vm: Array, failed: Array, rows: Arr
     The first start can lie where the grid runs away upward while a lower piece would have held it,
     or below a state that only the loads hold.
     """
-    part = grid if len(rows) == grid.inputs.n_scenarios else dc_grid(grid.inputs.take(rows), grid)
+    part = grid.take(rows)
     laws = tabulate(part.parameters, part.curves)
     corners = laws.pieces[laws.pieces[:, LOW] > 0]
     corners = np.unique(np.concatenate([corners[:, LOW], 0.5 * (corners[:, LOW] + corners[:, HIGH])]))
@@ -75,16 +76,16 @@ def _restart(grid: DcGrid, options: Options, vm: Array, failed: Array, rows: Arr
     vm[rows], failed[rows] = best, (best < 0).any(axis=1)
 
 
-def explain(grid: DcGrid, vm: Array, options: Options) -> NoOperatingPoint:
-    """Why the one scenario of `grid` failed; `vm` holds the kernel's verdict for each bus."""
+def causes(grid: DcGrid, options: Options) -> list[Cause]:
+    """Each island that fails in the one scenario of `grid`, and why."""
+    vm = solve(grid, options)[0].vm[0]
     island = grid.values.island[0, grid.topology.bus_node]
-    causes = []
-    for number in np.unique(island[vm < 0]):
-        buses = np.flatnonzero(island == number)
-        labels = grid.inputs["bus_dc"].index[buses].tolist()
-        cause, text = _cause(grid, buses, vm[buses[0]], options)
-        causes.append((f"{name_island('DC', 'bus_dc', labels)} {text}", cause, labels))
-    return NoOperatingPoint("; ".join(text for text, _, _ in causes), *causes[0][1:])
+    failed = (np.flatnonzero(island == number) for number in np.unique(island[vm < 0]))
+    labels = grid.inputs["bus_dc"].index
+    return [
+        Cause("bus_dc", labels[buses].tolist(), *_cause(grid, buses, vm[buses[0]], options))
+        for buses in failed
+    ]
 
 
 def _cause(grid: DcGrid, buses: Array, verdict: float, options: Options) -> tuple[str, str]:
@@ -94,9 +95,8 @@ def _cause(grid: DcGrid, buses: Array, verdict: float, options: Options) -> tupl
     inside = np.zeros(grid.n_nodes, bool)
     inside[at.bus_node[buses]] = True
     has_source = (inside[at.source_node] & (grid.values.source_v[0] > 0)).any()
-    weak = "weak_lines", "has no operating point: its lines are too weak for the power that they must carry"
     if has_source:
-        return weak
+        return WEAK_LINES
 
     # The units' power beyond the load's, were all buses at one voltage.
     laws = tabulate(grid.parameters[:, inside[at.unit_node]], grid.curves)
@@ -115,4 +115,4 @@ def _cause(grid: DcGrid, buses: Array, verdict: float, options: Options) -> tupl
     unlimited[:, :, [MIN_I, MAX_I, MIN_P, MAX_P]] = -np.inf, np.inf, -np.inf, np.inf
     if solve(replace(grid, parameters=unlimited), options)[0].vm[0, buses[0]] > 0:
         return "supply", "has no operating point: it lacks supply once line losses and drops are counted"
-    return weak
+    return WEAK_LINES

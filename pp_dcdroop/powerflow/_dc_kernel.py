@@ -16,7 +16,7 @@ import numpy as np
 from pp_dcdroop._jit import inner, kernel
 from pp_dcdroop._types import Array
 from pp_dcdroop.model._dc import DcTopology, DcValues
-from pp_dcdroop.powerflow._factor import LONGEST_STEP, island_maximum, solve_resistive
+from pp_dcdroop.powerflow._factor import HIGHEST_PU, LONGEST_STEP, LOWEST_PU, island_maximum, solve_resistive
 from pp_dcdroop.powerflow._lanes import (
     WIDTH,
     Lanes,
@@ -39,18 +39,16 @@ from pp_dcdroop.powerflow._laws import (
     C,
     Laws,
     current,
+    flat_piece,
     look_ahead,
     magnitude,
     piece_at,
-    regulates,
     stiffness,
     top,
 )
 
 FREE, HELD, DEAD, STALLED, COLLAPSED, RUNAWAY = 1, 0, -1, -2, -3, -4
 """A node's role. A bus of an island that failed gets its role in place of a voltage."""
-LOWEST_PU, HIGHEST_PU = 1e-4, 100.0
-"""An island that leaves this range has collapsed or run away."""
 
 _NOISE, _BUSY, _RUNNING = range(3)
 
@@ -343,23 +341,13 @@ def _give_up(at: DcTopology, work: Work) -> None:
 
 
 @inner
-def _flat_piece(pieces: Array, first: int, v: float) -> int:
-    """The piece at `v`, or within rounding of it, on which the unit does not regulate; else -1."""
-    for near in (v, v * (1 + 1e-12), v * (1 - 1e-12)):
-        j = piece_at(pieces, first, near)
-        if not regulates(pieces, j):
-            return j
-    return -1
-
-
-@inner
 def _rest_near_set_points(at: DcTopology, laws: Laws, work: Work, row: int, lane: int) -> None:
     """Where a whole range of voltages solves an island, move it to the point nearest its set points."""
     candidates = 0
     for u in range(len(at.unit_node)):
         k, j = at.unit_node[u], laws.first[row, u]
         on = j >= 0 and work.role[k, lane] == FREE
-        work.piece[u, lane] = _flat_piece(laws.pieces, j, work.v[k, lane]) if on else -2
+        work.piece[u, lane] = flat_piece(laws.pieces, j, work.v[k, lane]) if on else -2
         work.step[int(work.island[k, lane]), lane] = 1
     for u in range(len(at.unit_node)):
         if work.piece[u, lane] == -1:

@@ -9,6 +9,8 @@ from pp_dcdroop.powerflow._lanes import Lanes, add, any_lane, larger, load, spre
 
 LONGEST_STEP = 0.25
 """No step moves a voltage by more than this share of itself."""
+LOWEST_PU, HIGHEST_PU = 1e-4, 100.0
+"""An island that leaves this range has collapsed or run away."""
 
 
 @inner
@@ -17,6 +19,19 @@ def _seek(pattern: Pattern, entry: int, row: int) -> int:
     while pattern.row[entry] != row:
         entry += 1
     return entry
+
+
+@inner
+def _firm(soft: Lanes, pivot: Lanes, rhs: Lanes, size: Lanes, noise: Lanes, unstable: Lanes) -> Lanes:
+    """Replace the pivots that are not positive, which mean that the state is not stable.
+
+    The new pivot makes a long step that follows the imbalance, as the real grid would. A state that is
+    neutral and in balance stays. Returns the pivot, the right-hand side and the updated `unstable`.
+    """
+    tipping, balanced = pivot < -1e3 * noise, ~(abs(rhs) > noise)
+    rhs = where(soft & balanced, where(tipping, noise, 0.0), rhs)
+    pivot = where(soft, larger(abs(rhs), noise) / (LONGEST_STEP * size), pivot)
+    return pivot, rhs, where(soft & (tipping | ~balanced), 1.0, unstable)
 
 
 @inner
@@ -29,8 +44,7 @@ def solve_resistive(
     removed by a star-mesh transform, which keeps shunts apart from lines: a line of a nano-ohm then
     costs no accuracy, and an island's last pivot is exactly its total stiffness.
 
-    A pivot that is not positive means that the state is not stable. It is raised so that the step
-    follows the imbalance, as the real grid would. Returns 1 in the lanes where that happened.
+    Returns 1 in the lanes whose state is not stable.
     """
     unstable = spread(0.0)
     n = len(pattern.start) - 1
@@ -42,11 +56,8 @@ def solve_resistive(
         free, own, rhs = load(role, k) > 0, load(shunt, k), load(x, k)
         soft = free & ~(own + lines > noise)
         if any_lane(soft):
-            tipping = own + lines < -1e3 * noise
-            balanced = ~(abs(rhs) > noise)
-            unstable = where(soft & (tipping | ~balanced), 1.0, unstable)
-            rhs = where(soft & balanced, where(tipping, noise, 0.0), rhs)
-            own = where(soft, larger(larger(abs(rhs), noise) / (LONGEST_STEP * load(v, k)) - lines, 0.0), own)
+            pivot, rhs, unstable = _firm(soft, own + lines, rhs, load(v, k), noise, unstable)
+            own = where(soft, larger(pivot - lines, 0.0), own)
         inverse = where(free, 1 / (own + lines), 0.0)
         grounded, step = where(free, own * inverse, 1.0), where(free, rhs * inverse, 0.0)
         store(x, k, step)
@@ -65,6 +76,85 @@ def solve_resistive(
         for e in range(pattern.start[k], pattern.start[k + 1]):
             step += load(g, e) * load(x, pattern.row[e])
         store(x, k, step)
+    return unstable
+
+
+@inner
+def _block(matrix: Array, at: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    return load(matrix, at), load(matrix, at + 1), load(matrix, at + 2), load(matrix, at + 3)
+
+
+@inner
+def _subtract_product(matrix: Array, at: int, x: tuple, y: tuple) -> None:
+    add(matrix, at, -(x[0] * y[0] + x[1] * y[2]))
+    add(matrix, at + 1, -(x[0] * y[1] + x[1] * y[3]))
+    add(matrix, at + 2, -(x[2] * y[0] + x[3] * y[2]))
+    add(matrix, at + 3, -(x[2] * y[1] + x[3] * y[3]))
+
+
+@inner
+def solve_blocks(pattern: Pattern, matrix: Array, x: Array, watch: Array, size: Array, noise: Lanes) -> Lanes:
+    """Turn the mismatches `x` into the steps of a matrix of 2 by 2 blocks, overwriting both.
+
+    `matrix` holds four rows per block: the diagonal blocks, then for each entry of the pattern the
+    block below the diagonal and the one above. `watch` names for each node the element of its block, or
+    -1, whose pivot is a stiffness. Returns 1 in the lanes whose state is not stable.
+    """
+    unstable = spread(0.0)
+    n = len(pattern.start) - 1
+    for k in range(n):
+        if watch[k] >= 0:
+            unstable = _firm_block(matrix, x, k, watch[k], load(size, k), noise, unstable)
+        a, b, c, d = _block(matrix, 4 * k)
+        scale = 1 / (a * d - b * c)
+        a, b, c, d = d * scale, -b * scale, -c * scale, a * scale
+        first, second = load(x, 2 * k), load(x, 2 * k + 1)
+        first, second = a * first + b * second, c * first + d * second
+        store(x, 2 * k, first)
+        store(x, 2 * k + 1, second)
+        begin, end = pattern.start[k], pattern.start[k + 1]
+        for e in range(begin, end):
+            at = 4 * n + 8 * e + 4
+            above = _block(matrix, at)
+            store(matrix, at, a * above[0] + b * above[2])
+            store(matrix, at + 1, a * above[1] + b * above[3])
+            store(matrix, at + 2, c * above[0] + d * above[2])
+            store(matrix, at + 3, c * above[1] + d * above[3])
+        for e in range(begin, end):
+            j, below, above = pattern.row[e], _block(matrix, 4 * n + 8 * e), _block(matrix, 4 * n + 8 * e + 4)
+            add(x, 2 * j, -(below[0] * first + below[1] * second))
+            add(x, 2 * j + 1, -(below[2] * first + below[3] * second))
+            _subtract_product(matrix, 4 * j, below, above)
+            fill = pattern.start[j]
+            for other in range(e + 1, end):
+                fill = _seek(pattern, fill, pattern.row[other])
+                _subtract_product(matrix, 4 * n + 8 * fill, _block(matrix, 4 * n + 8 * other), above)
+                _subtract_product(matrix, 4 * n + 8 * fill + 4, below, _block(matrix, 4 * n + 8 * other + 4))
+    for k in range(n - 1, -1, -1):
+        first, second = load(x, 2 * k), load(x, 2 * k + 1)
+        for e in range(pattern.start[k], pattern.start[k + 1]):
+            j, above = pattern.row[e], _block(matrix, 4 * n + 8 * e + 4)
+            first -= above[0] * load(x, 2 * j) + above[1] * load(x, 2 * j + 1)
+            second -= above[2] * load(x, 2 * j) + above[3] * load(x, 2 * j + 1)
+        store(x, 2 * k, first)
+        store(x, 2 * k + 1, second)
+    return unstable
+
+
+@inner
+def _firm_block(
+    matrix: Array, x: Array, k: int, element: int, size: Lanes, noise: Lanes, unstable: Lanes
+) -> Lanes:
+    """Make sure of the pivot that `element` has once the block's other row and column are eliminated."""
+    at, row = 4 * k, 2 * k + element // 2
+    ratio = load(matrix, at + (element ^ 1)) / load(matrix, at + (element ^ 3))
+    pivot = load(matrix, at + element) - ratio * load(matrix, at + (element ^ 2))
+    soft = ~(pivot > noise)
+    if any_lane(soft):
+        rhs = load(x, row) - ratio * load(x, row ^ 1)
+        new_pivot, new_rhs, unstable = _firm(soft, pivot, rhs, size, noise, unstable)
+        add(matrix, at + element, new_pivot - pivot)
+        add(x, row, new_rhs - rhs)
     return unstable
 
 

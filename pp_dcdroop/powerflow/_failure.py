@@ -2,17 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
+from typing import NamedTuple
 
-from pp_dcdroop.powerflow._options import Options
+from pp_dcdroop.errors import NoOperatingPoint
+from pp_dcdroop.model._options import Options
 
 _BUSES_NAMED = 8
 
+WEAK_LINES = "weak_lines", "has no operating point: its lines are too weak for the power that they must carry"
 
-def name_island(kind: str, table: str, buses: Sequence[Hashable]) -> str:
-    named = ", ".join(map(str, buses[:_BUSES_NAMED]))
-    more = f" and {len(buses) - _BUSES_NAMED} more" if len(buses) > _BUSES_NAMED else ""
-    return f"the {kind} island of {table} {named}{more}"
+
+class Cause(NamedTuple):
+    """An island, by its bus table and indices, and what is wrong with it."""
+
+    table: str
+    buses: list[Hashable]
+    code: str
+    text: str
+
+    def __str__(self) -> str:
+        named = ", ".join(map(str, self.buses[:_BUSES_NAMED]))
+        more = f" and {len(self.buses) - _BUSES_NAMED} more" if len(self.buses) > _BUSES_NAMED else ""
+        return f"the {'AC' if self.table == 'bus' else 'DC'} island of {self.table} {named}{more} {self.text}"
+
+
+def as_error(causes: list[Cause]) -> NoOperatingPoint:
+    return NoOperatingPoint("; ".join(map(str, causes)), causes[0].code, causes[0].buses)
 
 
 def power_text(mega: float, unit: str) -> str:

@@ -34,6 +34,9 @@ from pp_dcdroop.model._units import (
 LOW, HIGH, A, B, C, LIMITED = range(6)
 """A piece: its range of voltage, its coefficients, and whether it is a limit."""
 
+MOST_PIECES = 31
+"""Of a straight law: its 3 stretches meet each of 4 limits at most twice, and these cross 4 times."""
+
 ROUNDING = 2e-15
 """The relative error that a few operations leave."""
 AT_CORNER = 1e-9
@@ -129,30 +132,34 @@ def next_corner(unit: Array, curves: Curves, v: float) -> float:
     return until
 
 
+@inner
+def write_pieces(unit: Array, curves: Curves, pieces: Array, n: int) -> int:
+    """Write one unit's pieces from row `n` on, and return the next free row."""
+    low = 0.0
+    while low < np.inf:
+        high = next_corner(unit, curves, low)
+        a, b, c, limited = law(unit, curves, min(0.5 * (low + high), 2 * low + 1))
+        if low == 0 or (a, b, c) != (pieces[n - 1, A], pieces[n - 1, B], pieces[n - 1, C]):
+            pieces[n, LOW], pieces[n, LIMITED] = low, limited
+            pieces[n, A], pieces[n, B], pieces[n, C] = a, b, c
+            n += 1
+        pieces[n - 1, HIGH] = low = high
+    return n
+
+
 @compiled
 def _tabulate(parameters: Array, curves: Curves) -> tuple[Array, Array]:
     first = np.full(parameters.shape[:2], -1)
-    # Each stretch of a law meets each limit at most twice, and the limits meet each other 4 times.
-    most = 9 * (len(curves.vm) + 3) + 4
+    most = MOST_PIECES * (1 + len(curves.vm))
     pieces = np.empty((3 * first.size + most, LIMITED + 1))
     n = 0
     for row in range(first.shape[0]):
         for u in range(first.shape[1]):
-            unit = parameters[row, u]
-            if unit[KIND] == OFF:
-                continue
-            if n + most > len(pieces):
-                pieces = np.concatenate((pieces, pieces))
-            first[row, u] = n
-            low = 0.0
-            while low < np.inf:
-                high = next_corner(unit, curves, low)
-                a, b, c, limited = law(unit, curves, min(0.5 * (low + high), 2 * low + 1))
-                if low == 0 or (a, b, c) != (pieces[n - 1, A], pieces[n - 1, B], pieces[n - 1, C]):
-                    pieces[n, LOW], pieces[n, LIMITED] = low, limited
-                    pieces[n, A], pieces[n, B], pieces[n, C] = a, b, c
-                    n += 1
-                pieces[n - 1, HIGH] = low = high
+            if parameters[row, u, KIND] != OFF:
+                if n + most > len(pieces):
+                    pieces = np.concatenate((pieces, pieces))
+                first[row, u] = n
+                n = write_pieces(parameters[row, u], curves, pieces, n)
     return pieces[:n], first
 
 
@@ -187,6 +194,16 @@ def piece_at(pieces: Array, first: int, v: float) -> int:
 def regulates(pieces: Array, j: int) -> bool:
     """Whether a piece is a sloped part of the law, not a limit, a deadband or a plateau."""
     return not pieces[j, LIMITED] and (pieces[j, B] != 0 or pieces[j, A] * pieces[j, C] != 0)
+
+
+@inner
+def flat_piece(pieces: Array, first: int, v: float) -> int:
+    """The piece at `v`, or within rounding of it, on which the unit does not regulate; else -1."""
+    for near in (v, v * (1 + 1e-12), v * (1 - 1e-12)):
+        j = piece_at(pieces, first, near)
+        if not regulates(pieces, j):
+            return j
+    return -1
 
 
 @inner
@@ -244,3 +261,33 @@ def evaluate(laws: Laws, v: Array) -> tuple[Array, Array, Array]:
                 for near in (x, x - AT_CORNER, x + AT_CORNER):
                     limited[s, u] |= laws.pieces[piece_at(laws.pieces, first, near), LIMITED] > 0
     return flow, slope, limited
+
+
+@inner
+def supply_factor(p: float, efficiency: float) -> float:
+    """The power that a converter draws from its supply side for each unit of its output `p`."""
+    return 1 / efficiency if p > 0 else efficiency
+
+
+@compiled
+def supply_power(p: Array, efficiency: Array, no_load: Array) -> Array:
+    """What converters draw from their supply sides; all arrays have one shape."""
+    drawn = np.empty(p.shape)
+    for s in range(p.shape[0]):
+        for u in range(p.shape[1]):
+            drawn[s, u] = p[s, u] * supply_factor(p[s, u], efficiency[s, u]) + no_load[s, u]
+    return drawn
+
+
+@compiled
+def flat_range(laws: Laws, v: Array) -> tuple[Array, Array]:
+    """How far down and up each unit's variable can move from `v` without the unit regulating."""
+    down, up = np.full(v.shape, -np.inf), np.full(v.shape, np.inf)
+    for s in range(v.shape[0]):
+        for u in range(v.shape[1]):
+            first = laws.first[min(s, len(laws.first) - 1), u]
+            if first >= 0 and v[s, u] > 0:
+                j = flat_piece(laws.pieces, first, v[s, u])
+                down[s, u] = min(laws.pieces[j, LOW] - v[s, u], 0.0) if j >= 0 else 0.0
+                up[s, u] = max(laws.pieces[j, HIGH] - v[s, u], 0.0) if j >= 0 else 0.0
+    return down, up

@@ -5,20 +5,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from pp_dcdroop._types import Array, Key, Net
-from pp_dcdroop.errors import NoOperatingPoint
-from pp_dcdroop.model._check import checked_inputs
+from pp_dcdroop.errors import InvalidNet, NoOperatingPoint
+from pp_dcdroop.model._ac import AcGrid, side_by_side
+from pp_dcdroop.model._ac_results import AcState
+from pp_dcdroop.model._check import ac_problems, checked_ac, checked_inputs, require_gains
 from pp_dcdroop.model._dc import DcGrid, dc_grid, group_rows, joints
-from pp_dcdroop.model._dc_results import DcState
-from pp_dcdroop.powerflow import _dc
-from pp_dcdroop.powerflow._options import Options, read_options
+from pp_dcdroop.model._dc_results import DC_RESULTS, DcState
+from pp_dcdroop.model._links import has_links
+from pp_dcdroop.model._options import read_options
+from pp_dcdroop.model._pandapower import BRANCH_TABLES
+from pp_dcdroop.powerflow import _coupled, _dc, _diagnosis
+from pp_dcdroop.powerflow._failure import as_error
 from pp_dcdroop.tables._read import Inputs
+
+_DC_TABLES = frozenset(table for table, _ in DC_RESULTS)
 
 
 @dataclass(frozen=True)
@@ -27,10 +34,16 @@ class _Part:
 
     rows: Array
     dc: DcState
+    ac: AcState | None
     failed: Array
 
     def column(self, key: Key) -> Array:
-        return self.dc.column(key)
+        if key[0] in _DC_TABLES:
+            return self.dc.column(key)
+        return np.zeros((len(self.rows), 0)) if self.ac is None else self.ac.column(key)
+
+    def fresh(self) -> _Part:
+        return replace(self, dc=replace(self.dc), ac=self.ac and replace(self.ac))
 
 
 class Solution:
@@ -39,8 +52,8 @@ class Solution:
     The array is NaN in a failed scenario, and may be shared: copy it before changing it.
     """
 
-    def __init__(self, inputs: Inputs, options: Options, parts: list[_Part]) -> None:
-        self.inputs, self._options, self._parts = inputs, options, parts
+    def __init__(self, flow: PowerFlow, inputs: Inputs, parts: list[_Part]) -> None:
+        self._flow, self.inputs, self._parts = flow, inputs, parts
         self.converged = np.empty(inputs.n_scenarios, bool)
         for part in parts:
             self.converged[part.rows] = ~part.failed
@@ -57,14 +70,11 @@ class Solution:
 
     def fresh(self) -> Solution:
         """The same solution without the intermediate arrays that its columns have left behind."""
-        return Solution(self.inputs, self._options, [replace(p, dc=replace(p.dc)) for p in self._parts])
+        return Solution(self._flow, self.inputs, [part.fresh() for part in self._parts])
 
     def error(self, row: int) -> NoOperatingPoint:
         """Why the scenario at this position failed."""
-        part = next(part for part in self._parts if row in part.rows)
-        at = int(np.searchsorted(part.rows, row))
-        grid = dc_grid(self.inputs.take(np.array([row])), part.dc.grid)
-        return _dc.explain(grid, part.dc.vm[at], self._options)
+        return self._flow._explain(self.inputs.take(np.array([row])))
 
     def require(self) -> Solution:
         """This solution, if every scenario converged; else raises the first `NoOperatingPoint`."""
@@ -80,21 +90,68 @@ class PowerFlow:
         self.options = read_options(net, options)
         self.inputs = checked_inputs(net)
         self.dc: DcGrid = dc_grid(self.inputs)
+        self.ac: AcGrid = checked_ac(net, self.inputs, self.options)
+        self._linked = has_links(self.inputs)
+        self._coupled = self._linked or len(self.inputs["bus"]) > 0
+        self._plan = _coupled.plan(self.ac, self.dc, self._linked) if self._coupled else None
 
     def solve(self, inputs: Inputs | Mapping[Key, Array] | None = None) -> Solution:
         """Solve the net as it is, or with other values in whole columns. They are not checked."""
-        if inputs is None:
-            return Solution(self.inputs, self.options, [self._solve(self.dc, np.zeros(1, np.int64))])
         if not isinstance(inputs, Inputs):
-            inputs = self.inputs.replace(inputs)
-        groups = [np.arange(inputs.n_scenarios)]
-        if any(inputs[name] is not self.inputs[name] for name in ("line_dc", "bus_dc")):
-            groups = [rows for _, rows in group_rows(joints(inputs))]
-        if len(groups) == 1:
-            parts = [self._solve(dc_grid(inputs, self.dc), np.arange(inputs.n_scenarios))]
+            inputs = self.inputs.replace(inputs) if inputs else self.inputs
+        require_gains(inputs)
+        layout = self._layout(inputs)
+        groups = [rows for _, rows in group_rows(side_by_side(layout))] if layout else []
+        if len(groups) > 1:
+            parts = [self._solve(inputs.take(rows), rows) for rows in groups]
         else:
-            parts = [self._solve(dc_grid(inputs.take(rows), self.dc), rows) for rows in groups]
-        return Solution(inputs, self.options, parts)
+            parts = [self._solve(inputs, np.arange(inputs.n_scenarios))]
+        return Solution(self, inputs, parts)
 
-    def _solve(self, grid: DcGrid, rows: Array) -> _Part:
-        return _Part(rows, *_dc.solve(grid, self.options))
+    def _changed(self, inputs: Inputs, tables: Iterable[str]) -> list[str]:
+        return [name for name in tables if inputs[name] is not self.inputs[name]]
+
+    def _layout(self, inputs: Inputs) -> list[Array]:
+        """What may differ from the net's own, of all that the kernels need to be equal across scenarios."""
+        lines_vary = self._changed(inputs, ("line_dc", "bus_dc"))
+        layout = [joints(inputs)] if lines_vary else []
+        if self._coupled:
+            layout += self._rewiring(inputs)
+        return layout
+
+    def _rewiring(self, inputs: Inputs) -> list[Array]:
+        switched = [*BRANCH_TABLES, "ext_grid", "gen", "droop_ac"]
+        columns = []
+        if self._linked:
+            switched += ["vsc", "bus_dc", "line_dc", "source_dc", "droop_dc"]
+            columns = [("line_dc", name) for name in ("r_ohm_per_km", "length_km", "parallel")]
+        columns += [(name, "in_service") for name in switched]
+        changed = [inputs[t][c] for t, c in columns if inputs[t][c] is not self.inputs[t][c]]
+        per_hz = inputs["droop_dc"]["droop_mw_per_hz"]
+        return changed + [per_hz > 0] * (per_hz is not self.inputs["droop_dc"]["droop_mw_per_hz"])
+
+    def _grids(self, inputs: Inputs) -> tuple[DcGrid, AcGrid, _coupled.Plan | None]:
+        if inputs is self.inputs:
+            return self.dc, self.ac, self._plan
+        dc = dc_grid(inputs, self.dc) if len(inputs["bus_dc"]) else replace(self.dc, inputs=inputs)
+        if not self._coupled:
+            return dc, self.ac, None
+        ac = replace(self.ac, inputs=inputs)
+        rewired = bool(self._rewiring(inputs)) or dc.topology is not self.dc.topology
+        if (rewired or self._changed(inputs, ("ext_grid", "gen", "vsc"))) and (problems := ac_problems(ac)):
+            raise InvalidNet(problems)
+        return dc, ac, _coupled.plan(ac, dc, self._linked) if rewired else self._plan
+
+    def _solve(self, inputs: Inputs, rows: Array) -> _Part:
+        dc, ac, plan = self._grids(inputs)
+        if plan is None:
+            state, failed = _dc.solve(dc, self.options)
+            return _Part(rows, state, None, failed)
+        solved = _coupled.solve(ac, dc, plan)
+        return _Part(rows, solved.dc, solved.ac, solved.failed)
+
+    def _explain(self, inputs: Inputs) -> NoOperatingPoint:
+        dc, ac, plan = self._grids(inputs)
+        if plan is None:
+            return as_error(_dc.causes(dc, self.options))
+        return as_error(_diagnosis.causes(ac, dc, plan))

@@ -12,8 +12,9 @@ from numpy.typing import ArrayLike
 
 from pp_dcdroop._types import Array, Net
 from pp_dcdroop.errors import InvalidNet, Problem
+from pp_dcdroop.tables._columns import Column
 from pp_dcdroop.tables._read import frame_index, locate
-from pp_dcdroop.tables._schema import SCHEMA, Column
+from pp_dcdroop.tables._schema import SCHEMA
 from pp_dcdroop.tables._version import require_known_format, stamp_format
 
 

@@ -14,7 +14,8 @@ import pandas as pd
 
 from pp_dcdroop._types import Array, Key, Net
 from pp_dcdroop.errors import Problem
-from pp_dcdroop.tables._schema import SCHEMA, Column
+from pp_dcdroop.tables._columns import Column
+from pp_dcdroop.tables._schema import SCHEMA
 
 _NO_INDEX = pd.Index([], dtype=np.int64)
 
@@ -141,6 +142,8 @@ def parse_cells(column: Column, cells: Any, faults: list[tuple[int, str]]) -> Ar
     """
     if column.kind == "flag" and isinstance(cells, np.ndarray) and cells.dtype == bool:
         return cells
+    if column.choices:
+        return _choices(column, np.asarray(cells, dtype=object), faults)
     values = _floats(cells, faults)
     if column.kind != "flag" and _all_plain(column, values):
         return values
@@ -162,7 +165,7 @@ def parse_cells(column: Column, cells: Any, faults: list[tuple[int, str]]) -> Ar
 def _all_plain(column: Column, values: Array) -> bool:
     """The quick test that nearly every column passes: all finite and within the kind's range."""
     low, high = np.minimum.reduce(values, None, initial=inf), np.maximum.reduce(values, None, initial=-inf)
-    if column.kind == "number":
+    if column.kind in ("number", "bound"):
         return bool(low > -inf and high < inf)
     if column.kind == "non_negative":
         return bool(low >= 0 and high < inf)
@@ -172,7 +175,7 @@ def _all_plain(column: Column, values: Array) -> bool:
 def _cell_faults(column: Column, values: Array, empty: Array) -> Iterator[tuple[Array, str]]:
     if column.default is None:
         yield empty, "is empty (NaN) but needs a value"
-    if empty.all():
+    if column.kind == "bound" or empty.all():
         return
     if column.kind == "flag":
         yield ~empty & (values != 0) & (values != 1), "is {:g} but must be True or False"
@@ -186,6 +189,14 @@ def _cell_faults(column: Column, values: Array, empty: Array) -> Iterator[tuple[
         yield finite & (values <= 0), "is {:g} but must be positive"
     if column.kind == "percent":
         yield finite & (values > 100), "is {:g} but must not exceed 100"
+
+
+def _choices(column: Column, cells: Array, faults: list[tuple[int, str]]) -> Array:
+    codes = {choice: float(code) for code, choice in enumerate(column.choices)}
+    values = np.array([codes.get(str(cell), np.nan) for cell in cells])
+    text = f"but must be {' or '.join(map(repr, column.choices))}"
+    faults += [(at, f"is {cells[at]!r} {text}") for at in np.flatnonzero(np.isnan(values))]
+    return values
 
 
 def _floats(cells: Any, faults: list[tuple[int, str]]) -> Array:

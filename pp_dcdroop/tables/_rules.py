@@ -7,8 +7,9 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from pp_dcdroop._types import Array
-from pp_dcdroop.tables._read import Inputs, Table
+from pp_dcdroop.tables._read import Inputs, Table, locate
 from pp_dcdroop.tables._schema import SCHEMA
+from pp_dcdroop.tables._schema_ac import AC_REACTIVE, AC_SLACK, DC_POWER, DC_VOLTAGE, SWITCHED
 
 Finding = tuple[Array, str, str]
 """Where a rule is broken (by scenario and element), the column to blame, and the message."""
@@ -112,8 +113,55 @@ def _curves_fall(points: Table, inputs: Inputs) -> Iterator[Finding]:
         yield rises[None], column, "rises with voltage, which a droop curve must not"
 
 
+def gains_given(units: Table, inputs: Inputs) -> Iterator[Finding]:
+    """Only a power flow needs this: schemes and designs start from units without gains."""
+    for gain in ("droop_hz_per_mw", "droop_pu_per_mvar"):
+        yield (
+            units["in_service"] & np.isnan(units[gain]),
+            gain,
+            "the unit has no gain: set this column, or call apply_droop_scheme or design_droop_ac",
+        )
+
+
+def _zip_shares(loads: Table, inputs: Inputs) -> Iterator[Finding]:
+    for part in "pq":
+        z, i = f"const_z_{part}_percent", f"const_i_{part}_percent"
+        yield loads[z] + loads[i] > 100 + 1e-9, z, f"and {i} add up to more than 100"
+
+
+def _power_factor(motors: Table, inputs: Inputs) -> Iterator[Finding]:
+    yield motors["cos_phi"] > 1, "cos_phi", "must not exceed 1"
+
+
+def _switch_target(switches: Table, inputs: Inputs) -> Iterator[Finding]:
+    for code, (name, ends) in enumerate(SWITCHED.values()):
+        mine = switches["et"] == code
+        if mine.any():
+            at = locate(inputs[name].index, switches["element"][0])
+            yield mine & (at < 0), "element", f"is not an index of {name}"
+            if ends and len(inputs[name]):
+                touches = np.any([inputs[name][end][at] == switches["bus"] for end in ends], axis=0)
+                yield mine & (at >= 0) & ~touches, "bus", f"is not a bus of the {name} that it switches"
+
+
+def _vsc_modes(converters: Table, inputs: Inputs) -> Iterator[Finding]:
+    on, ac, dc = (converters[column] for column in ("in_service", "control_mode_ac", "control_mode_dc"))
+    yield on & ~converters["controllable"], "controllable", "a vsc that is not controllable is not modelled"
+    yield on & (dc > DC_POWER), "control_mode_dc", "the bipolar modes are not modelled: use 'vm_pu' or 'p_mw'"
+    yield on & (ac == AC_SLACK) & (dc == DC_VOLTAGE), "control_mode_dc", "must be 'p_mw' for an AC slack"
+    for column, is_voltage in (
+        ("control_value_ac", ac != AC_REACTIVE),
+        ("control_value_dc", dc == DC_VOLTAGE),
+    ):
+        yield on & is_voltage & (converters[column] <= 0), column, "is a voltage and must be positive"
+
+
 _RULES: dict[str, tuple[Rule, ...]] = {
     "line_dc": (_line_within_one_level,),
     "droop_dc": (_one_law, _limits_overlap, _supply_side),
     "droop_curve": (_curves_fall,),
+    "load": (_zip_shares,),
+    "motor": (_power_factor,),
+    "switch": (_switch_target,),
+    "vsc": (_vsc_modes,),
 }

@@ -5,80 +5,33 @@ The create functions, the input checks, the scenario rules and the reference pag
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cached_property
 from math import nan
-from typing import Literal
 
-Kind = Literal["number", "positive", "non_negative", "percent", "flag", "reference"]
+from pp_dcdroop.tables._columns import (
+    IN_SERVICE,
+    SCALING,
+    VN_KV,
+    VOLTAGE_LIMITS,
+    Column,
+    TableSchema,
+    limits,
+    reference,
+)
+from pp_dcdroop.tables._schema_ac import PANDAPOWER_AC
 
-
-@dataclass(frozen=True)
-class Column:
-    """An input column. An empty cell means `default`; with `default` None it is a fault."""
-
-    name: str
-    kind: Kind
-    default: float | None
-    meaning: str = ""
-    target: str = ""
-    """The table that a reference points into."""
-    initial: float | None = None
-    """What a create function writes where the user gives nothing, if that is not `default`."""
-    limit: Literal["", "min", "max"] = ""
-    """A limit may also be infinite on its open side."""
-    varies: bool = True
-    """Whether scenarios may set it."""
-
-
-@dataclass(frozen=True)
-class TableSchema:
-    """An input table and the columns of its `res_` table."""
-
-    name: str
-    meaning: str
-    columns: tuple[Column, ...]
-    results: tuple[str, ...] = ()
-    ours: bool = False
-
-    @cached_property
-    def by_name(self) -> dict[str, Column]:
-        return {column.name: column for column in self.columns}
-
-    @cached_property
-    def limit_pairs(self) -> tuple[tuple[str, str], ...]:
-        """Each lower limit with its upper limit."""
-        return tuple((c.name, "max" + c.name[3:]) for c in self.columns if c.limit == "min")
-
-
-def _reference(name: str, target: str, meaning: str = "", default: float | None = None) -> Column:
-    return Column(name, "reference", default, meaning or f"index in `{target}`", target, varies=False)
-
-
-def _limits(quantity: str, meaning: str = "", kind: Kind = "number") -> tuple[Column, Column]:
-    return (
-        Column(f"min_{quantity}", kind, nan, f"lowest {meaning}", limit="min"),
-        Column(f"max_{quantity}", kind, nan, f"highest {meaning}", limit="max"),
-    )
-
-
-_IN_SERVICE = Column("in_service", "flag", None, "whether it takes part", initial=True)
-_SCALING = Column("scaling", "non_negative", None, "factor on its power", initial=1.0)
-_BUS_DC = _reference("bus_dc", "bus_dc")
-_BUS = _reference("bus", "bus")
-_VN_KV = Column("vn_kv", "positive", None, "nominal voltage", varies=False)
+_BUS_DC = reference("bus_dc", "bus_dc")
+_BUS = reference("bus", "bus")
 _VM_SET = Column("vm_set_pu", "positive", nan, "voltage at which it gives its set output", initial=1.0)
-_VOLTAGE_LIMITS = _limits("vm_pu", "voltage for optimisers and studies", "non_negative")
 
 _DC = (
     TableSchema(
         "bus_dc",
         "A DC bus.",
         (
-            _VN_KV,
-            *_VOLTAGE_LIMITS,
+            VN_KV,
+            *VOLTAGE_LIMITS,
             Column("c_farad", "non_negative", nan, "capacitance, for the dynamics", varies=False),
-            _IN_SERVICE,
+            IN_SERVICE,
         ),
         ("vm_pu", "p_mw"),
     ),
@@ -87,8 +40,8 @@ _DC = (
         "One resistor of `r_ohm_per_km * length_km / parallel`: give a two-wire cable its loop resistance. "
         "A line of zero resistance joins its buses.",
         (
-            _reference("from_bus_dc", "bus_dc"),
-            _reference("to_bus_dc", "bus_dc"),
+            reference("from_bus_dc", "bus_dc"),
+            reference("to_bus_dc", "bus_dc"),
             Column("length_km", "non_negative", None, "length"),
             Column("r_ohm_per_km", "non_negative", None, "resistance"),
             Column("g_us_per_km", "non_negative", 0.0, "leakage, half of it at each end"),
@@ -97,7 +50,7 @@ _DC = (
             Column("df", "positive", 1.0, "derating factor on `max_i_ka`"),
             Column("max_loading_percent", "non_negative", 100.0, "allowed loading", limit="max"),
             Column("l_mh_per_km", "non_negative", 0.0, "inductance, for the dynamics", varies=False),
-            _IN_SERVICE,
+            IN_SERVICE,
         ),
         (
             *("p_from_mw", "p_to_mw", "pl_mw", "i_from_ka", "i_to_ka", "i_ka"),
@@ -110,9 +63,9 @@ _DC = (
         (
             _BUS_DC,
             Column("vm_pu", "positive", None, "voltage that it holds"),
-            *_limits("i_ka", "current for optimisers and controllers; the power flow is not bound by it"),
+            *limits("i_ka", "current for optimisers and controllers; the power flow is not bound by it"),
             Column("controllable", "flag", True, "whether optimisers may move `vm_pu`", varies=False),
-            _IN_SERVICE,
+            IN_SERVICE,
         ),
         ("p_dc_mw", "i_ka"),
     ),
@@ -124,8 +77,8 @@ _DC = (
             Column("p_dc_mw", "number", None, "power at nominal voltage"),
             Column("const_z_percent", "number", 0.0, "share of `p_dc_mw` that is a resistor"),
             Column("const_i_percent", "number", 0.0, "share of `p_dc_mw` that is a constant current"),
-            _SCALING,
-            _IN_SERVICE,
+            SCALING,
+            IN_SERVICE,
         ),
         ("p_dc_mw",),
     ),
@@ -135,10 +88,10 @@ _DC = (
         (
             _BUS_DC,
             Column("p_mw", "number", None, "power"),
-            _SCALING,
+            SCALING,
             Column("controllable", "flag", False, "whether `runopp_dc` may move `p_mw`", varies=False),
-            *_limits("p_mw", "power for `runopp_dc`"),
-            _IN_SERVICE,
+            *limits("p_mw", "power for `runopp_dc`"),
+            IN_SERVICE,
         ),
         ("p_mw", "i_ka"),
         ours=True,
@@ -156,17 +109,17 @@ _DC = (
             Column("i_set_ka", "number", 0.0, "current at `vm_set_pu`, for current droop"),
             Column("p_set_mw", "number", 0.0, "power at `vm_set_pu`, for power droop"),
             Column("deadband_pu", "non_negative", 0.0, "half width of the flat band around `vm_set_pu`"),
-            *_limits("i_ka", "current"),
-            *_limits("p_mw", "power"),
+            *limits("i_ka", "current"),
+            *limits("p_mw", "power"),
             Column("tau_s", "non_negative", 0.0, "lag of its current, for the dynamics", varies=False),
-            _reference("supply_bus", "bus", "AC bus that its power comes from", nan),
-            _reference("supply_bus_dc", "bus_dc", "DC bus that its power comes from", nan),
+            reference("supply_bus", "bus", "AC bus that its power comes from", nan),
+            reference("supply_bus_dc", "bus_dc", "DC bus that its power comes from", nan),
             Column("efficiency_percent", "percent", 100.0, "efficiency, in either direction"),
             Column("no_load_mw", "non_negative", 0.0, "constant loss, drawn from the supply side"),
             Column("q_mvar", "number", 0.0, "reactive power drawn from `supply_bus`"),
             Column("f_set_hz", "positive", nan, "interlink: frequency at which it adds nothing"),
             Column("droop_mw_per_hz", "non_negative", 0.0, "interlink: more injection per Hz above that"),
-            _IN_SERVICE,
+            IN_SERVICE,
         ),
         ("p_mw", "i_ka", "vm_pu", "loading_percent", "at_limit", "p_supply_mw", "q_supply_mvar", "pl_mw"),
         ours=True,
@@ -197,16 +150,15 @@ _DROOP_AC = TableSchema(
         Column("vm_set_pu", "positive", 1.0, "voltage at which it gives `q_set_mvar`"),
         Column("droop_pu_per_mvar", "positive", nan, "voltage lost per Mvar"),
         Column("q_set_mvar", "number", 0.0, "reactive power at `vm_set_pu`"),
-        *_limits("p_mw", "power"),
-        *_limits("q_mvar", "reactive power"),
-        _IN_SERVICE,
+        *limits("p_mw", "power"),
+        *limits("q_mvar", "reactive power"),
+        IN_SERVICE,
     ),
     ("p_mw", "q_mvar", "vm_pu", "f_hz", "p_at_limit", "q_at_limit"),
     ours=True,
 )
 
-SCHEMA: dict[str, TableSchema] = {table.name: table for table in (*_DC, _DROOP_AC)}
-SCHEMA["bus"] = TableSchema("bus", "An AC bus.", (_VN_KV, *_VOLTAGE_LIMITS, _IN_SERVICE))
+SCHEMA: dict[str, TableSchema] = {table.name: table for table in (*_DC, _DROOP_AC, *PANDAPOWER_AC)}
 
 FLAG_RESULTS = frozenset({"at_limit", "p_at_limit", "q_at_limit"})
 """The result columns that hold True or False."""

@@ -1,0 +1,172 @@
+"""Solve the AC islands of a net, together with the DC grids where converters tie them in."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pp_dcdroop._types import Array
+from pp_dcdroop.model._ac import AcGrid
+from pp_dcdroop.model._ac_results import AcState
+from pp_dcdroop.model._dc import DcGrid, plain, sum_at
+from pp_dcdroop.model._dc_results import DcState
+from pp_dcdroop.model._links import Supplied, supplied
+from pp_dcdroop.model._system import CLOCK, ROW_BY_CLOCK, SCRATCH, System, build_system
+from pp_dcdroop.model._system_values import SystemValues, system_values, take_scenarios
+from pp_dcdroop.model._units import KIND, NO_CURVES
+from pp_dcdroop.powerflow import _converters, _dc
+from pp_dcdroop.powerflow._ac_kernel import SOLVED, STALLED, Output, new_work, solve_system
+from pp_dcdroop.powerflow._lanes import WIDTH
+from pp_dcdroop.powerflow._laws import MOST_PIECES, Laws, evaluate, flat_range, tabulate
+
+_MOST_Q_ROUNDS = 50
+_ANGLE_STEPS = 2
+
+
+class Plan(NamedTuple):
+    """What scenarios with the same elements in service have in common."""
+
+    live: Supplied
+    system: System
+    with_dc: bool
+
+
+class Solved(NamedTuple):
+    ac: AcState
+    dc: DcState
+    failed: Array
+    output: Output
+
+
+def plan(ac: AcGrid, dc: DcGrid, with_dc: bool) -> Plan:
+    live = supplied(ac, dc)
+    return Plan(live, build_system(ac, dc, live, with_dc), with_dc)
+
+
+def working(dc: DcGrid, live: Supplied) -> DcGrid:
+    """The grid without the units whose supply side is dead."""
+    parameters = dc.parameters.copy()
+    parameters[:, :, KIND] *= live.unit
+    return replace(dc, parameters=parameters)
+
+
+def solve(ac: AcGrid, dc: DcGrid, plan: Plan) -> Solved:
+    """The states in each scenario. Each round puts generators on their Q limits, or takes them off."""
+    starts: list[Array | None] = [None]
+    if plan.with_dc:
+        dc = working(dc, plan.live)
+        swings = bool((plan.system.wiring.term[:, ROW_BY_CLOCK] >= 0).any())
+        starts = [*_converters.dc_starts(ac, dc, plan.live, swings)]
+    else:
+        apart = _dc.solve(dc, ac.options)
+    gen_q = np.full((1, len(ac.inputs["gen"])), np.nan)
+    for rounds_left in range(_MOST_Q_ROUNDS, -1, -1):
+        output = _newton(ac, dc, plan, gen_q, starts)
+        output.state[output.verdict != SOLVED] = np.nan
+        nodes = output.state.view(complex)[:, :, 0]
+        state = _ac_state(ac, plan, nodes, gen_q)
+        if plan.with_dc:
+            dc_state = _converters.settle(state, dc, plan.live, plan.system, nodes)
+        if not (ac.options.enforce_q_lims and gen_q.size):
+            break
+        wanted = _limited_gens(state)
+        moved = ((wanted != gen_q) & ~(np.isnan(wanted) & np.isnan(gen_q))).any(axis=1)
+        if not moved.any():
+            break
+        if not rounds_left:
+            output.verdict[moved], output.culprit[moved] = STALLED, 0
+        gen_q = wanted
+    failed = output.verdict != SOLVED
+    return (
+        Solved(state, dc_state, failed, output)
+        if plan.with_dc
+        else Solved(state, apart[0], failed | apart[1], output)
+    )
+
+
+def _newton(ac: AcGrid, dc: DcGrid, plan: Plan, gen_q: Array, starts: list[Array | None]) -> Output:
+    """Run the kernel, and try what fails again from the other start and with the angles found first."""
+    rows = ac.inputs.n_scenarios
+    output = _run(ac, dc, plan, system_values(ac, dc, plan.system, gen_q, starts[0]), rows, 0)
+    for start, angle_steps in [*((start, 0) for start in starts[1:]), (starts[0], _ANGLE_STEPS)]:
+        again = np.flatnonzero(output.verdict != SOLVED)
+        if not len(again):
+            break
+        values = take_scenarios(system_values(ac, dc, plan.system, gen_q, start), again)
+        second = _run(ac, dc, plan, values, len(again), angle_steps)
+        better = second.verdict == SOLVED
+        output.state[again[better]], output.verdict[again[better]] = second.state[better], SOLVED
+    return output
+
+
+def _run(ac: AcGrid, dc: DcGrid, plan: Plan, values: SystemValues, rows: int, angle_steps: int) -> Output:
+    wiring, options = plan.system.wiring, ac.options
+    laws = tabulate(values.parameters, dc.curves)
+    if interlinks := wiring.term[:, SCRATCH].max(initial=-1) + 1:
+        room = np.empty((interlinks * WIDTH * MOST_PIECES, laws.pieces.shape[1]))
+        laws = laws._replace(pieces=np.concatenate([laws.pieces, room]))
+    output = Output(np.empty((rows, len(wiring.group), 2)), np.full(rows, SOLVED), np.zeros(rows, np.int64))
+    work = new_work(wiring)
+    solve_system(
+        wiring,
+        values,
+        laws,
+        dc.curves,
+        work,
+        angle_steps,
+        options.tolerance_mva,
+        options.max_iteration,
+        output,
+    )
+    return output
+
+
+def _ac_state(ac: AcGrid, plan: Plan, nodes: Array, gen_q: Array) -> AcState:
+    wiring, place = plan.system.wiring, plan.system.place[: ac.n_nodes]
+    first_clock = len(wiring.group) - wiring.n_clocks
+    v, clock_hz = nodes.take(place, axis=1), nodes[:, first_clock:].real.copy()
+    v[:, place < 0] = clock_hz[:, -1] = np.nan
+    node_clock = np.append(wiring.clock - first_clock, -1)[place]
+    at = ac.node("droop_ac")
+    if not len(at):
+        return AcState(ac, v, clock_hz, node_clock, np.zeros((len(v), 0)), np.zeros((len(v), 0), bool), gen_q)
+    laws = tabulate(ac.parameters, NO_CURVES)
+    variables = np.concatenate([clock_hz[:, node_clock[at]], np.abs(v[:, at])], axis=1)
+    output, _, at_limit = evaluate(laws, plain(variables))
+    if at_limit[:, : len(at)].any() and not ac.options.frequency_dependent:
+        _rest_near_set_points(plan, laws, plain(variables), clock_hz, node_clock[at])
+    return AcState(ac, v, clock_hz, node_clock, output, at_limit, gen_q)
+
+
+def _rest_near_set_points(plan: Plan, laws: Laws, variables: Array, clock_hz: Array, clock: Array) -> None:
+    """Where a range of frequencies solves an island, move it to the one nearest its set points."""
+    wiring, n = plan.system.wiring, len(clock)
+    down, up = (x[:, :n] for x in flat_range(laws, variables))
+    on = laws.first[:, :n] >= 0
+    wanted = sum_at(
+        clock % wiring.n_clocks, np.where(on, laws.rest[:, :n] - variables[:, :n], 0), wiring.n_clocks
+    )
+    for c in np.flatnonzero(plan.system.is_free):
+        if len(wiring.group) - wiring.n_clocks + c not in wiring.term[:, CLOCK]:
+            mine = clock == c
+            mean = wanted[:, c] / on[0, mine].sum()
+            clock_hz[:, c] += np.clip(mean, down[:, mine].max(axis=1), up[:, mine].min(axis=1))
+
+
+def _limited_gens(state: AcState) -> Array:
+    """The Q of each generator that is now beyond a limit or stays at one, else NaN.
+
+    `runpp` never takes a generator off its limit, and that is kept where it is the reference. Beside
+    droop units, one leaves its limit when the voltage passes its set point.
+    """
+    grid, gens = state.grid, state.grid.inputs["gen"]
+    low, high, q, node = gens["min_q_mvar"], gens["max_q_mvar"], state.element_s("gen").imag, grid.node("gen")
+    vm = state.vm_at(node)
+    free = grid.active("gen") & ~gens["slack"] & np.isnan(state.gen_q) & (vm > 0)
+    limited = np.where(free & (q > high), high, np.where(free & (q < low), low, state.gen_q))
+    beside_droop = np.isin(grid.island[node], grid.island[grid.node("droop_ac")[grid.active("droop_ac")[0]]])
+    error = vm - gens["vm_pu"]
+    leaves = (state.gen_q == high) & (error > 1e-9) | (state.gen_q == low) & (error < -1e-9)
+    return np.where(leaves & beside_droop & ~(low == high), np.nan, limited)
