@@ -34,11 +34,12 @@ def add_branch_flow(
     q_injection: Injections | None = None,
     *,
     exact: bool = False,
+    magnitudes: Iterable[tuple[int, int]] = (),
 ) -> None:
     """Every part. With `exact` they are the nonconvex power flow equations themselves."""
     add_variables(model, network)
     add_sources(model, network)
-    add_magnitudes(model, network, exact=exact)
+    add_magnitudes(model, network, magnitudes, exact=exact)
     add_voltage_drop(model, network)
     add_cones(model, network, exact=exact)
     add_current_limits(model, network)
@@ -72,6 +73,10 @@ def add_sources(model: Any, network: Network) -> None:
     model.held_voltage = pyo.Constraint(
         model.held, rule=lambda m, *at: m.u[at] == float(network.held_vm[at]) ** 2
     )
+    # A source that sits on its own voltage limit would leave an interior-point solver no interior.
+    within = (network.min_vm <= network.held_vm) & (network.held_vm <= network.max_vm)
+    for at in places(network.live & within):
+        model.u[at].bounds = 0, None
 
 
 def add_magnitudes(

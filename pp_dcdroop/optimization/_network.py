@@ -63,6 +63,11 @@ class Network:
     def n_nodes(self) -> int:
         return self.live.shape[1]
 
+    @property
+    def peak_mw(self) -> float:
+        """The peak power that the base was chosen for."""
+        return self.base_mw * _PEAK_PU
+
 
 def power_base(*demands_mw: Array) -> float:
     """A base that suits these nodal powers, each by scenario and node."""

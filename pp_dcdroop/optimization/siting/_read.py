@@ -1,0 +1,131 @@
+"""From a net and the arguments of `site_generators` to a checked problem."""
+
+from __future__ import annotations
+
+import copy
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pp_dcdroop._types import Array, Net
+from pp_dcdroop.errors import InvalidNet
+from pp_dcdroop.errors import Problem as Fault
+from pp_dcdroop.model._dc import active, dc_grid
+from pp_dcdroop.model._limits import with_voltage_limits
+from pp_dcdroop.model._links import refuse_links
+from pp_dcdroop.model._scenarios import per_scenario, read_scenarios, read_weights
+from pp_dcdroop.optimization._arguments import (
+    bad_argument,
+    candidate_buses,
+    choice,
+    flag,
+    number,
+    whole_number,
+)
+from pp_dcdroop.optimization._network import Network, dc_network
+from pp_dcdroop.optimization.siting._problem import AC, DC, Problem, Tables
+from pp_dcdroop.optimization.siting._result import add_generators
+from pp_dcdroop.powerflow._solver import PowerFlow
+from pp_dcdroop.tables._read import Inputs
+
+_UNLIMITED = 100.0
+"""Without a size limit, a unit is at most so many times the grid's peak power at its best availability."""
+
+
+def read_problem(
+    net: Net,
+    n_units: Any,
+    max_p_mw: Any,
+    *,
+    min_p_mw: Any = 0,
+    max_penetration: Any = None,
+    candidates: Any = None,
+    scenarios: Any = None,
+    weights: Any = None,
+    availability: Any = None,
+    curtail: Any = False,
+    grid: Any = None,
+    min_vm_pu: Any = None,
+    max_vm_pu: Any = None,
+) -> Problem:
+    n_units, curtail = whole_number("n_units", n_units), flag("curtail", curtail)
+    least, most = number("min_p_mw", min_p_mw), number("max_p_mw", max_p_mw, positive=True, infinite=True)
+    if least > most:
+        raise bad_argument("min_p_mw", f"is {least:g}, which is above max_p_mw = {most:g}")
+    share = None if max_penetration is None else number("max_penetration", max_penetration)
+
+    flow = PowerFlow(net)
+    tables = _tables(flow.inputs, choice("grid", grid, (None, "dc", "ac")))
+    periods = read_scenarios(flow.inputs, scenarios)
+
+    def over(flow: PowerFlow) -> Inputs:
+        return with_voltage_limits(periods.over(flow.inputs), tables.bus, min_vm_pu, max_vm_pu)
+
+    inputs = over(flow)
+    refuse_links(inputs, "site_generators")
+    network, load_mw, exact_cone = _ac(flow, inputs) if tables is AC else _dc(flow, inputs)
+    supplied = (network.bus_node >= 0) & network.live.any(axis=0)[network.bus_node]
+    if not supplied.any():
+        text = "no bus is connected to a source in service, and generators cannot energise a grid"
+        raise InvalidNet(Fault(tables.sources[0], None, None, text))
+    sites = candidate_buses(inputs, tables.bus, candidates, supplied)
+    available = _availability(availability, periods.labels)
+    total = np.inf if share is None else share * max(float(load_mw.max(axis=0).sum()), 0.0)
+    useful = _UNLIMITED * network.peak_mw / max(available.max(), 1e-3)
+
+    trial = copy.copy(net)
+    add_generators(trial, tables, inputs[tables.bus].index[sites], np.zeros(len(sites)))
+    flow = PowerFlow(trial)
+    return Problem(
+        tables=tables,
+        flow=flow,
+        inputs=over(flow),
+        network=network,
+        labels=periods.labels,
+        weights=read_weights(weights, periods.labels),
+        availability=available,
+        candidates=sites,
+        n_units=n_units,
+        min_mw=least,
+        max_mw=max(min(most, useful, total), least),
+        total_mw=total,
+        curtail=curtail,
+        exact_cone=exact_cone,
+    )
+
+
+def _tables(inputs: Inputs, grid: str | None) -> Tables:
+    present = [name for name, tables in (("dc", DC), ("ac", AC)) if inputs[tables.bus]["in_service"].any()]
+    if grid is None and len(present) == 2:
+        raise bad_argument("grid", 'the net has both a DC and an AC grid: choose with grid="dc" or grid="ac"')
+    if not present or (grid is not None and grid not in present):
+        raise bad_argument("grid", f"the net has no {grid.upper() + ' ' if grid else ''}bus in service")
+    return AC if (grid or present[0]) == "ac" else DC
+
+
+def _availability(given: Any, labels: pd.Index) -> Array:
+    if given is None:
+        return np.ones(len(labels))
+    values = per_scenario("availability", given, labels)
+    if len(bad := labels[(values < 0) | (values > 1)]):
+        text = "is the output per unit of size, and must lie between 0 and 1"
+        raise InvalidNet(Fault("availability", label, None, text) for label in bad)
+    return values
+
+
+def _dc(flow: PowerFlow, inputs: Inputs) -> tuple[Network, Array, bool]:
+    """The network, each supplied load by scenario, and whether the cone is exact for the elements."""
+    grid = dc_grid(inputs, flow.dc)
+    network = dc_network(grid)
+    droops = active(inputs, "droop_dc").any()
+    currents = (network.live & np.isnan(network.held_vm) & (np.abs(network.current) > 0)).any()
+    return (
+        network,
+        grid.values.load_size * network.live[:, inputs["load_dc"]["bus_dc"]],
+        not (droops or currents),
+    )
+
+
+def _ac(flow: PowerFlow, inputs: Inputs) -> tuple[Network, Array, bool]:
+    raise NotImplementedError

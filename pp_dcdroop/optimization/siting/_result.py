@@ -1,0 +1,134 @@
+"""The result of `site_generators`."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+
+from pp_dcdroop._types import Array, Net
+from pp_dcdroop.errors import InvalidNet, NoOperatingPoint
+from pp_dcdroop.errors import Problem as Fault
+from pp_dcdroop.optimization._result import OptimizationResult
+from pp_dcdroop.optimization.siting._problem import AC, Design, Problem, Tables
+from pp_dcdroop.powerflow._run import runpp_droop
+from pp_dcdroop.tables._create import create_sgens_dc
+from pp_dcdroop.tables._read import frame_index
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_NAME = "sited generator"
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class SitingResult(OptimizationResult):
+    """Generators and their weighted losses. `units` has the columns `bus` and `p_mw`, the size.
+
+    Attributes:
+        grid: "dc" or "ac".
+        objective_before: The weighted losses without the new units; NaN if there is then no power flow.
+        output_mw: What each unit gives: a row for each scenario, a column for each unit's bus.
+        scenarios: For each scenario its `weight`, `loss_mw`, `loss_before_mw`, `output_mw`,
+            `curtailed_mw`, `min_vm_pu`, `max_vm_pu` and `max_loading_percent`.
+        buses: For each bus its lowest and highest voltage over the scenarios, with the units and before.
+    """
+
+    grid: str
+    objective_before: float
+    output_mw: pd.DataFrame
+    scenarios: pd.DataFrame
+    buses: pd.DataFrame
+    _tables: Tables
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw the voltages before and after, with the limits and the new units."""
+        from pp_dcdroop.plotting._siting import plot_siting
+
+        return plot_siting(self, ax)
+
+    def _objective_unit(self) -> str:
+        return "MW" if np.isclose(self.scenarios["weight"].sum(), 1) else "MW x weight"
+
+    def _write(self, net: Net) -> None:
+        tables, buses, size = self._tables, self.units["bus"], self.units["p_mw"].to_numpy()
+        if len(unknown := buses[~buses.isin(frame_index(net, tables.bus))]):
+            raise InvalidNet(
+                Fault(tables.bus, bus, None, "has a unit but is not in this net") for bus in unknown
+            )
+        if len(size) and len(frame_index(net, tables.sgen)):
+            there = net[tables.sgen].reindex(columns=["name", tables.bus, "p_mw"])
+            there = there[there["name"] == _NAME]
+            if set(zip(buses, size, strict=True)) <= set(zip(there[tables.bus], there["p_mw"], strict=True)):
+                raise InvalidNet(
+                    Fault(tables.sgen, there.index[-1], None, "this design is already on the net")
+                )
+        # With one scenario, the written units give what they gave in it.
+        scaling = self.output_mw.to_numpy()[0] / np.maximum(size, 1e-300) if len(self.output_mw) == 1 else 1.0
+        add_generators(net, tables, buses, size, np.where(size > 0, scaling, 1.0))
+
+    def _write_results(self, net: Net) -> None:
+        try:
+            runpp_droop(net)
+        except NoOperatingPoint as error:
+            if len(self.scenarios) == 1:
+                raise
+            text = "the units are written, but the net's own loads with the units at full output"
+            warnings.warn(f"{text} have no power flow: {error}", stacklevel=3)
+
+
+def add_generators(net: Net, tables: Tables, buses: Any, p_mw: Array, scaling: Array | float = 1.0) -> None:
+    """Add static generators at unity power factor. The table is replaced, never changed in place."""
+    if not len(p_mw):
+        return
+    if tables.sgen == AC.sgen:
+        net["sgen"] = net["sgen"].copy()
+        pp.create_sgens(net, list(buses), p_mw, scaling=scaling, name=_NAME)
+    else:
+        create_sgens_dc(net, np.asarray(buses), p_mw, scaling=scaling, name=_NAME)
+
+
+def siting_fields(problem: Problem, design: Design) -> dict[str, Any]:
+    """What a result holds besides the verdict."""
+    order, tables = np.argsort(problem.buses[design.sites]), problem.tables
+    sites, size, output = design.sites[order], design.size[order], design.output[:, order]
+    after = problem.solve(sites[None], output[None])
+    before = problem.solve(sites[None], np.zeros_like(output)[None])
+    vm, vm_before = (solution["res_" + tables.bus, "vm_pu"] for solution in (after, before))
+    rated = [
+        name for name in tables.branches if name.startswith(("line", "trafo")) and len(after.inputs[name])
+    ]
+    loading = [after["res_" + name, "loading_percent"] for name in rated]
+    loss_before = np.where(before.converged, problem.losses(before), np.nan)
+    scenarios = {
+        "weight": problem.weights,
+        "loss_mw": problem.losses(after),
+        "loss_before_mw": loss_before,
+        "output_mw": output.sum(axis=1),
+        "curtailed_mw": (problem.availability[:, None] * size - output).clip(0).sum(axis=1),
+        "min_vm_pu": np.fmin.reduce(vm, axis=1),
+        "max_vm_pu": np.fmax.reduce(vm, axis=1),
+        "max_loading_percent": np.fmax.reduce(np.hstack([np.full((len(vm), 1), np.nan), *loading]), axis=1),
+    }
+    table = problem.inputs[tables.bus]
+    buses = {
+        "lowest_vm_pu": np.fmin.reduce(vm),
+        "highest_vm_pu": np.fmax.reduce(vm),
+        "lowest_vm_before_pu": np.fmin.reduce(vm_before),
+        "highest_vm_before_pu": np.fmax.reduce(vm_before),
+        "min_vm_pu": np.fmax.reduce(table["min_vm_pu"]),
+        "max_vm_pu": np.fmin.reduce(table["max_vm_pu"]),
+    }
+    return {
+        "units": pd.DataFrame({"bus": problem.buses[sites], "p_mw": size}),
+        "grid": "ac" if tables is AC else "dc",
+        "objective_before": float(problem.weights @ loss_before),
+        "output_mw": pd.DataFrame(output, problem.labels, problem.buses[sites].rename("bus")),
+        "scenarios": pd.DataFrame(scenarios, problem.labels),
+        "buses": pd.DataFrame(buses, table.index),
+        "_tables": tables,
+    }

@@ -1,0 +1,197 @@
+"""Branch and bound over placements, for grids that the cone models exactly.
+
+Each placement that is solved gives a cut that bounds all the others, so only a handful need solving.
+"""
+
+from __future__ import annotations
+
+import heapq
+from itertools import count as counter
+from math import comb, inf
+
+import numpy as np
+
+from pp_dcdroop._types import Array
+from pp_dcdroop.optimization._run import Run
+from pp_dcdroop.optimization.siting._cuts import Cut, make_cut
+from pp_dcdroop.optimization.siting._local import better, sized
+from pp_dcdroop.optimization.siting._placements import list_placements
+from pp_dcdroop.optimization.siting._problem import Design, Problem
+from pp_dcdroop.optimization.siting._relaxation import Relaxation
+from pp_dcdroop.optimization.siting._sizing import best_sizes
+from pp_dcdroop.optimization.siting._tree_bound import TreeBound
+
+_LISTED = 60_000
+"""So many placements are bounded one by one; more are split first."""
+_CUT_BYTES = 2**28
+_MOST_CUTS = 200
+_MOST_NODES = 2500
+_PATIENCE = 300
+"""With no design yet, so many placements may hold the limits in the cone alone before the search gives up."""
+
+
+def fits(problem: Problem) -> bool:
+    """Whether the cuts' dense matrices are small enough."""
+    lit = np.count_nonzero(problem.availability)
+    return problem.network.n_nodes <= _MOST_NODES and 8 * lit * len(problem.candidates) ** 2 <= 2 * _CUT_BYTES
+
+
+class Search:
+    """After `explore`, `best` is the best design found, and `bound` is valid for all of them."""
+
+    def __init__(self, problem: Problem, run: Run, start: Design) -> None:
+        self.problem, self._run, self.best = problem, run, start
+        self.bound = 0.0
+        self.slack = False
+        """Whether a placement that might be better could not be ruled out, because its cone is slack."""
+        self._relaxation = Relaxation(problem, run)
+        self._cuts: list[Cut] = []
+        self._leader: Cut | None = None
+        """The cut of the placement with the least bound."""
+        self._trees: list[tuple[Cut, TreeBound]] = []
+        self._solved: set[frozenset[int]] = set()
+        self._floor = inf
+        """The least bound of the solved placements."""
+        self._misses = 0
+
+    @property
+    def _ceiling(self) -> float:
+        """Placements that cannot go below this are of no interest."""
+        if not self.best.feasible:
+            return inf
+        return self.best.loss - 0.9 * max(self._run.gap * self.best.loss, self.problem.zero_mw)
+
+    @property
+    def _stopped(self) -> bool:
+        self._run.tick(self.best.loss if self.best.feasible else inf, self.bound)
+        return self._run.expired or (self._misses >= _PATIENCE and not self.best.feasible)
+
+    def explore(self) -> None:
+        root = self._relaxation.solve()
+        self.bound = max(root.solution.bound, 0.0)
+        if self.bound >= self._ceiling or self._stopped:
+            return
+        self._root = make_cut(self._relaxation, root, self._run)
+        self._cuts += [self._root] if self._root else []
+        self._descend(self.best.sites)
+
+        # A set of placements: its bound, the sites that all have, and those of which they have `more`.
+        none, everywhere, order = np.zeros(0, np.int64), np.arange(len(self.problem.candidates)), counter()
+        sets = [(self.bound, next(order), none, everywhere, more) for more in self.problem.unit_counts[::-1]]
+        while sets and sets[0][0] < self._ceiling and not self._stopped:
+            bound, _, forced, allowed, more = heapq.heappop(sets)
+            if comb(len(allowed), more) > _LISTED:
+                allowed, bounds = self._screen(forced, allowed, more, bound)
+                bound = bounds[more - 1] if len(allowed) >= more else inf
+            size = comb(len(allowed), more)
+            if size > _LISTED:
+                for at in range(len(allowed) - more + 1):
+                    child = np.append(forced, allowed[at]), allowed[at + 1 :], more - 1
+                    heapq.heappush(sets, (bounds[at + more - 1], -next(order), *child))
+            elif size and (left := self._settle(list_placements(forced, allowed, more, size))) < inf:
+                heapq.heappush(sets, (max(left, bound), next(order), forced, allowed, more))
+            self.bound = max(self.bound, min(self._floor, self._ceiling, sets[0][0] if sets else inf))
+
+    def _screen(self, forced: Array, allowed: Array, more: int, bound: float) -> tuple[Array, Array]:
+        """The allowed sites that a better design might use, and the bound if it does, the least first."""
+        bounds, ceiling = np.full(len(allowed), bound), self._ceiling
+        for tree in self._tree_bounds():
+            if len(allowed) >= more and not self._stopped:
+                _, by_site = tree.solve(forced, allowed, len(forced) + more)
+                bounds = np.maximum(bounds, by_site)
+                order = np.argsort(bounds, kind="stable")
+                order = order[bounds[order] < ceiling]
+                allowed, bounds = allowed[order], bounds[order]
+                if not len(forced):
+                    self._descend(allowed[np.argsort(by_site[order], kind="stable")[:more]])
+        return allowed, bounds
+
+    def _tree_bounds(self) -> list[TreeBound]:
+        cuts = [cut for cut in (self._root, self._leader) if cut and len(cut.blocks) == 1]
+        if not self.best.feasible or self.problem.curtail:
+            return []
+        known = {id(cut): tree for cut, tree in self._trees}
+        self._trees = [
+            (cut, known.get(id(cut)) or TreeBound(self.problem, cut, self._ceiling))
+            for cut in cuts
+            if cut.blocks[0].gram.size and not self._stopped
+        ]
+        return [tree for _, tree in self._trees if tree.useful]
+
+    def _descend(self, sites: Array) -> None:
+        """Solve a placement, and then the most promising one a move away from the best, while that helps."""
+        problem = self.problem
+        everywhere = np.arange(len(problem.candidates))
+        sites = np.append(sites, np.setdiff1d(everywhere, sites))[: max(len(sites), problem.unit_counts[0])]
+        least, misses = self._solve(sites), 0
+        while misses < 3 and not self._stopped:
+            free = np.setdiff1d(everywhere, sites)
+            moves = [list_placements(np.delete(sites, k), free, 1, len(free)) for k in range(len(sites))]
+            moves = self._sift(np.vstack([sites[None], *moves]), min(least, self._ceiling))[0]
+            move = next((m for m in moves if frozenset(m.tolist()) not in self._solved), None)
+            if move is None:
+                return
+            bound = self._solve(move)
+            sites, least, misses = (move, bound, 0) if bound < least else (sites, least, misses + 1)
+
+    def _sift(
+        self, placements: Array, ceiling: float, bounds: Array | None = None, cuts: list[Cut] | None = None
+    ) -> tuple[Array, Array]:
+        """The placements that the cuts leave below the ceiling, with their bounds, the least first."""
+        bounds = np.zeros(len(placements)) if bounds is None else bounds
+        if cuts is None:
+            cuts = sorted(self._cuts[::-1], key=lambda cut: cut is not self._leader)
+        for cut in cuts:
+            if len(placements) and not self._run.expired:
+                bounds = np.fmax(bounds, cut.bounds(placements))
+                placements, bounds = placements[bounds < ceiling], bounds[bounds < ceiling]
+        order = np.argsort(bounds, kind="stable")
+        return placements[order], bounds[order]
+
+    def _settle(self, placements: Array) -> float:
+        """Solve or rule out each placement. Returns the least bound of those left if it has to stop."""
+        placements, bounds = self._sift(placements, self._ceiling)
+        while len(placements) and bounds[0] < self._ceiling:
+            if self._stopped:
+                return bounds[0]
+            newest = self._cuts[-1:]
+            self._solve(placements[0], bounds[0])
+            placements, bounds = placements[1:], bounds[1:]
+            if self._cuts and not (newest and newest[0] is self._cuts[-1]):
+                placements, bounds = self._sift(placements, self._ceiling, bounds, self._cuts[-1:])
+        return inf
+
+    def _solve(self, sites: Array, known: float = 0.0) -> float:
+        """Take in the design and the cut of one placement, and return its bound."""
+        problem, run, key = self.problem, self._run, frozenset(sites.tolist())
+        if key in self._solved:
+            return self._sift(sites[None], inf)[1].min(initial=inf)
+        relaxed = self._relaxation.solve(sites)
+        bound = max(relaxed.solution.bound, known, self.bound)
+        if relaxed.solution.status == "stopped":
+            self._floor = min(self._floor, bound)
+            return inf
+        self._solved.add(key)
+        if bound < inf and (not self.best.feasible or bound < self.best.loss):
+            if relaxed.solution.status in ("solved", "inaccurate"):
+                design = problem.replay(sites, relaxed.size[sites], relaxed.output[:, sites])
+            else:
+                design = sized(problem, sites, run)
+            if not design.feasible or design.loss - bound > 0.1 * run.gap * design.loss + problem.zero_mw:
+                design = best_sizes(problem, design, run)
+                if not design.feasible:
+                    design = better(design, sized(problem, sites, run))
+            self._misses += not design.feasible
+            self.best = better(self.best, design)
+
+        cut = make_cut(self._relaxation, relaxed, run)
+        if cut is not None:
+            bound = max(bound, cut.bounds(sites[None])[0])
+            self._cuts.append(cut)
+            if bound < self._floor:
+                self._leader = cut
+            while len(self._cuts) > _MOST_CUTS or sum(c.n_bytes for c in self._cuts[1:]) > _CUT_BYTES:
+                self._cuts.pop(int(self._cuts[0] is self._leader))
+        self._floor = min(self._floor, bound)
+        self.slack = self._floor < self._ceiling
+        return bound

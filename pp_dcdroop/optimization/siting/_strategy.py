@@ -1,0 +1,106 @@
+"""Choose the method that suits a problem, and say what stands in the way if it finds no design."""
+
+from __future__ import annotations
+
+from math import inf
+
+from pp_dcdroop.errors import Infeasible, SolverFailed
+from pp_dcdroop.optimization._replay import breaches, describe
+from pp_dcdroop.optimization._run import Run
+from pp_dcdroop.optimization.siting._direct import solve_customized, solve_relaxation
+from pp_dcdroop.optimization.siting._local import better, greedy, improve
+from pp_dcdroop.optimization.siting._model import read_design
+from pp_dcdroop.optimization.siting._problem import Design, Problem
+from pp_dcdroop.optimization.siting._relaxation import Relaxation
+from pp_dcdroop.optimization.siting._search import Search, fits
+from pp_dcdroop.optimization.siting._sizing import best_sizes, tidy
+
+_BUILD_S = 4e-4
+"""Generous seconds to build and solve the model, for each node and scenario. That cannot be interrupted."""
+_LARGEST_MODEL = 300_000
+_SLACK = (
+    "The cone is slack: it meets an upper limit by burning power in the lines, which the grid cannot do. "
+    "The design holds the limits in the exact power flow, but the bound is the cone's."
+)
+_INEXACT = (
+    "The cone does not model every element exactly (constant-current loads, droop units, enforced Q limits). "
+    "The design comes from a search on the exact power flow, and the bound is loose."
+)
+
+
+def find_design(problem: Problem, run: Run) -> tuple[Design, float]:
+    """A design that holds the limits, and a lower bound on the losses of all that do."""
+    if run.customized:
+        return solve_customized(problem, run)
+    best = greedy(problem, run)
+    if not best.feasible:
+        _refuse_surplus(problem)
+    bound, slack, size = 0.0, False, problem.network.live.size
+    if run.solver is not None:
+        model, bound = solve_relaxation(problem, run)
+        if model is not None:
+            found = read_design(model, problem)
+            best, slack = better(best, best_sizes(problem, found, run)), not found.feasible
+        if bound < inf and (not problem.exact_cone or (slack and best.loss > bound * (1 + run.gap))):
+            best = improve(problem, best, run)
+    elif size > _LARGEST_MODEL or size * _BUILD_S > run.remaining_s:
+        run.notes.append("The model that gives a bound is too large for the time or memory at hand.")
+        best = improve(problem, best, run)
+    elif problem.exact_cone and fits(problem):
+        search = Search(problem, run, best)
+        search.explore()
+        best, bound, slack = search.best, search.bound, search.slack
+    else:
+        bound = Relaxation(problem, run).solve().solution.bound
+        best = improve(problem, best, run) if bound < inf else best
+        if problem.exact_cone:
+            run.notes.append("The grid is too large for the exact search: the design is a local optimum.")
+    if not best.feasible:
+        raise _no_design(problem, run, best, proven=bound == inf)
+    best, bound = tidy(problem, best), max(bound, 0.0)
+    if best.loss - bound > max(run.gap * best.loss, problem.zero_mw):
+        run.notes += [_INEXACT] if not problem.exact_cone else [_SLACK] if slack else []
+    return best, bound
+
+
+def _refuse_surplus(problem: Problem) -> None:
+    """Generators raise a DC grid's voltages and relieve its sources, so they cannot mend those upper limits.
+
+    The cone would not tell: it can burn the surplus.
+    """
+    empty = problem.empty
+    solution = problem.solve(empty.sites[None], empty.output[None])
+    surplus = {("bus_dc", "max_vm_pu"), ("source_dc", "min_i_ka")}
+    found = [b for b in breaches(solution, problem.limits(solution)) if (b.table, b.column) in surplus]
+    if found:
+        state = describe(found, problem.labels)
+        raise Infeasible(
+            f"no design holds the limits: without new units, {state}, and they would add to that"
+        )
+
+
+def _no_design(problem: Problem, run: Run, closest: Design, *, proven: bool) -> Infeasible | SolverFailed:
+    solution = problem.solve(closest.sites[None], closest.output[None])
+    if solution.converged.all():
+        cause = describe(breaches(solution, problem.limits(solution)), problem.labels)
+    else:
+        row = int(solution.converged.argmin())
+        when = f"in scenario {problem.labels[row]}, " if len(problem.labels) > 1 else ""
+        cause = f"{when}{solution.error(row)}"
+    size, used_up = closest.size, []
+    if len(size) == problem.n_units:
+        used_up.append("n_units")
+    if size.sum() >= problem.total_mw * (1 - 1e-6) or problem.total_mw < problem.min_mw:
+        used_up.append("max_penetration")
+    elif (size >= problem.max_mw * (1 - 1e-6)).any():
+        used_up.append("max_p_mw")
+    if problem.min_mw and (size <= problem.min_mw * (1 + 1e-6)).any():
+        used_up.append("min_p_mw")
+    units = f"units at {sorted(problem.buses[closest.sites].tolist())}" if len(size) else "no units"
+    text = f"The likely cause: in the closest design found, with {units}, {cause}."
+    text += f" That design is at its {' and '.join(used_up)}." if used_up else ""
+    if proven:
+        return Infeasible(f"no design holds the limits. {text}")
+    if run.expired:
+        return SolverFailed(f"{run.out_of_time()}. {text}")
+    return Infeasible(f"no design that was tried holds the limits in the exact power flow. {text}")
