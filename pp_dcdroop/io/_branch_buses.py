@@ -30,11 +30,11 @@ def read_names(file: Table, rows: list[Row], columns: list[int]) -> list[list[st
             if text.isascii() or "utf-8" in (found := readings(row.cells[column])):
                 continue
             if not looks_western(text):
-                choices = {reading: page for page, reading in reversed(found.items())}
+                choices = {reading: page for page, reading in reversed(found.items()) if _is_words(reading)}
                 listed = ", ".join(
                     f"{page!r} gives {reading!r}" for reading, page in reversed(choices.items())
                 )
-                message = f"the file is not UTF-8: name its code page with encoding= ({listed})"
+                message = f"the file is not UTF-8: name its code page with encoding=. {listed}".strip()
                 raise file.error(row.number, column, message, "encoding")
             rival = next((page for page in LATIN_PAGES[:3] if found.get(page, text) != text), None)
             if rival and doubt is None:
@@ -47,6 +47,10 @@ def read_names(file: Table, rows: list[Row], columns: list[int]) -> list[list[st
     return names
 
 
+def _is_words(text: str) -> bool:
+    return all(character.isascii() or character.isalpha() for character in text)
+
+
 class Buses:
     """`index` and `names` of the buses, and `ends`: for each branch, the positions of its two buses."""
 
@@ -54,7 +58,7 @@ class Buses:
         self.file, self.rows, self.columns = file, rows, columns
         texts = [text for pair in read_names(file, rows, columns) for text in pair]
         if "" in texts:
-            raise self._error(texts.index(""), "the bus is missing; a note under the table has to go")
+            raise self._error(texts.index(""), "the bus is missing: fill it in, or remove the row")
         self.numbered = not any(_NUMBER.fullmatch(text) is None for text in texts)
         self.exact = exact
         codes, keys = pd.factorize(np.array([self._key(text) for text in texts], object), sort=self.numbered)

@@ -31,9 +31,9 @@ ROLES = {
     "from_bus": Role("from-bus", _end("from|sending|send|start|von", "fbus|bus1|node1|busi")),
     "to_bus": Role("to-bus", _end("to|receiving|recv|nach|bis", "tbus|end|endbus|endnode|bus2|node2|busj")),
     "r": Role(
-        "resistance", "(line|branch|loop)?(r|rij|resistance|resistancer|widerstand)", _IMPEDANCE, "ohm"
+        "resistance", "(line|branch|loop)?(r|r1|rij|resistance|resistancer|widerstand)", _IMPEDANCE, "ohm"
     ),
-    "x": Role("reactance", "(line|branch)?(x|xij|reactance|reactancex|reaktanz)", _IMPEDANCE, "ohm"),
+    "x": Role("reactance", "(line|branch)?(x|x1|xij|reactance|reactancex|reaktanz)", _IMPEDANCE, "ohm"),
     "p": Role(
         "load",
         "(load)?(p|pl|pd|pj|pdc|(active|real)?(power|load|demand)p?)(load|demand)?|last|(wirk)?leistung",

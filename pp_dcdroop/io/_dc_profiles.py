@@ -6,6 +6,7 @@ from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
+from pandapower import pandapowerNet
 
 from pp_dcdroop._types import Key, Net, ScenarioFrames
 from pp_dcdroop.errors import InvalidNet, Problem
@@ -36,7 +37,7 @@ def profiles_to_dc(profiles: ScenarioFrames, net: Net) -> dict[Key, pd.DataFrame
     Raises:
         InvalidNet: A column has no DC counterpart, or names an element that the DC net does not know.
     """
-    if isinstance(profiles, Net) or not isinstance(profiles, Mapping):
+    if isinstance(profiles, pandapowerNet) or not isinstance(profiles, Mapping):
         raise InvalidNet(
             "profiles_to_dc takes the profiles first, as {(table, column): DataFrame}, then the net"
         )

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
+from pandapower import pandapowerNet
 
 from pp_dcdroop._types import Net
 from pp_dcdroop.errors import InvalidNet, Problem
@@ -26,7 +27,7 @@ def to_excel(results: Any, path: str | os.PathLike[str]) -> None:
         InvalidNet: The net has no results.
         ValueError: The name does not end in .xlsx, or a table is too large for a sheet.
     """
-    if isinstance(results, Net):
+    if isinstance(results, pandapowerNet):
         write_excel(path, _net_sheets(results))
     elif isinstance(results, pd.DataFrame | pd.Series):
         write_excel(path, {"results": results})

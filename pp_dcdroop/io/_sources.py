@@ -51,6 +51,10 @@ class Layout(NamedTuple):
     delimiter: str | None = None
 
 
+class UnclosedQuote(InvalidFile):
+    """A cell begins with a quotation mark that nothing ends."""
+
+
 class Uncalculated(str):
     """A formula whose value the workbook does not hold."""
 
@@ -125,11 +129,15 @@ def _split(path: Path, read: Callable[[], Generator[str, None, None]], delimiter
             elif '"' not in line:
                 yield Row(number, line.rstrip("\n").split(delimiter))
             else:
-                # A quoted cell may go on in the next lines, and is still one row in a spreadsheet.
+                reader = partial(csv.reader, delimiter=delimiter, skipinitialspace=True)
                 try:
-                    cells = next(csv.reader(chain([line], lines), delimiter=delimiter, skipinitialspace=True))
+                    cells = next(reader([line.rstrip("\n") + "\n"]))
+                    # A quoted cell may go on in the next lines. Only a strict reading tells that from a
+                    # stray quotation mark, which would swallow the rows below it.
+                    if cells[-1].endswith("\n"):
+                        cells = next(reader(chain([line], lines), strict=True))
                 except csv.Error:
-                    raise InvalidFile(f"{path}, row {number}: a quotation mark is never closed") from None
+                    raise UnclosedQuote(f"{path}, row {number}: a quotation mark is never closed") from None
                 yield Row(number, cells)
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from pp_dcdroop.io._errors import InvalidFile
-from pp_dcdroop.io._sources import Layout, Row, Rows, Uncalculated, open_layouts
+from pp_dcdroop.io._sources import Layout, Row, Rows, Uncalculated, UnclosedQuote, open_layouts
 from pp_dcdroop.io._text import readings, text_of, word_key
 from pp_dcdroop.io._units import is_unit, strip_brackets
 
@@ -49,15 +49,15 @@ class Table:
 
     def rows(self, keys: list[int]) -> Iterator[Row]:
         """The rows, as wide as the header, but for a last row of totals. Data fills the `keys` columns."""
-        last = self.first
+        last, seen = self.first, set()
         for row in self._rest:
+            seen.update(last.cells[key] for key in keys)
             yield last
             last = self._fitted(row)
         words = [word_key(text_of(cell)) for cell in last.cells]
-        is_data = all(words[key] and words[key] not in _TOTALS for key in keys) or (
-            len(keys) > 1 and all(words[key] for key in keys)
-        )
-        if is_data or last is self.first or not _TOTALS.intersection(words):
+        labelled = words[keys[0]] in _TOTALS and last.cells[keys[0]] not in seen
+        beside = _TOTALS.intersection(words) and not all(words[key] for key in keys)
+        if last is self.first or not (labelled or beside):
             yield last
 
     def _fitted(self, row: Row) -> Row:
@@ -107,7 +107,8 @@ def _address(row: int, column: int) -> str:
 def _holds_units(cells: list[Any]) -> bool:
     texts = [text for text in map(text_of, cells) if text]
     has_number = any(character.isdigit() for text in texts for character in text)
-    return not has_number and any(is_unit(strip_brackets(text)) for text in texts)
+    bare = [strip_brackets(text) for text in texts]
+    return not has_number and (any(map(is_unit, bare)) or set(bare) == {"-"})
 
 
 def _filled(rows: Rows) -> Iterator[Row]:
@@ -134,27 +135,34 @@ def open_table(
     """
     file = Path(path).expanduser()
     with open_layouts(file, sheet, encoding, max_bytes) as layouts:
-        found: list[tuple[Likeness, int, Layout]] = []
-        empty = True
-        for layout in layouts:
-            if found and layout.delimiter in (" ", "  ") and any(like.certain for like, _, _ in found):
-                break
-            with closing(layout.rows()) as rows:
-                best: tuple[Likeness, int, Layout] | None = None
-                for row in islice(_filled(rows), _HEADER_WITHIN):
-                    empty, like = False, judge(row.cells)
-                    if like is not None and (best is None or like > best[0]):
-                        best = like, row.number, layout
-                found += [best] if best else []
-        if empty:
-            raise InvalidFile(f"{file} is empty")
-        if not found:
-            raise InvalidFile(f"{file}: {missing[0]}", keyword=missing[1])
-        _, number, layout = max(found, key=lambda entry: entry[0])
-        rivals = [other.sheet for like, _, other in found if like.certain and other.sheet is not None]
-        if len(rivals) > 1:
-            message = f"{file} has such a table on each of the sheets {rivals}: choose one with sheet="
-            raise InvalidFile(message, keyword="sheet")
+        layout, number = _find_header(file, layouts, judge, missing)
         with closing(layout.rows()) as rows:
             below = (row for row in _filled(rows) if row.number >= number)
             yield Table(file, layout, next(below), below)
+
+
+def _find_header(
+    file: Path, layouts: list[Layout], judge: Judge, missing: tuple[str, str]
+) -> tuple[Layout, int]:
+    """The layout and the number of the row."""
+    best: dict[Layout, tuple[Likeness, int]] = {}
+    failure = InvalidFile(f"{file} is empty")
+    for layout in layouts:
+        if layout.delimiter in (" ", "  ") and any(like.certain for like, _ in best.values()):
+            break
+        try:
+            with closing(layout.rows()) as rows:
+                for row in islice(_filled(rows), _HEADER_WITHIN):
+                    failure, like = InvalidFile(f"{file}: {missing[0]}", keyword=missing[1]), judge(row.cells)
+                    if like is not None and (layout not in best or like > best[layout][0]):
+                        best[layout] = like, row.number
+        except UnclosedQuote:
+            continue  # It may be closed under the right delimiter; if not, reading the table will tell.
+    if not best:
+        raise failure
+    rivals = [layout.sheet for layout, (like, _) in best.items() if like.certain and layout.sheet is not None]
+    if len(rivals) > 1:
+        message = f"{file} has such a table on each of the sheets {rivals}: choose one with sheet="
+        raise InvalidFile(message, keyword="sheet")
+    layout = max(best, key=lambda layout: best[layout][0])
+    return layout, best[layout][1]

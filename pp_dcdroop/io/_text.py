@@ -42,7 +42,9 @@ def readings(cell: Any) -> dict[str, str]:
     if not _RAW_BYTE.search(text):
         return {"utf-8": _tidy(text)}
     raw = text.encode("utf-8", "surrogateescape")
-    found = {"cp1252": _tidy(raw.decode("cp1252", "replace"))}
+    # After edits in two programs, single letters in cp1252 may stand among letters in UTF-8.
+    mended = _RAW_BYTE.sub(lambda byte: bytes([ord(byte[0]) & 0xFF]).decode("cp1252", "replace"), text)
+    found = {"cp1252": _tidy(mended if looks_western(mended) else raw.decode("cp1252", "replace"))}
     for page in _CODE_PAGES[1:]:
         with suppress(UnicodeDecodeError):
             found[page] = _tidy(raw.decode(page))

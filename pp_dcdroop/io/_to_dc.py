@@ -120,7 +120,8 @@ class _Conversion:
         """The AC rows of a table that join two converted buses, and their names, ends and state."""
         edges, inside, buses = self.feeder.edges, self.feeder.inside, self.feeder.buses
         edges = edges[(edges["table"] == table) & inside[edges["a"]] & inside[edges["b"]]]
-        edges = edges[edges["a"] != edges["b"]]
+        feeding = [feed.element for feed in self.feeder.feeds if feed.table == table]
+        edges = edges[(edges["a"] != edges["b"]) & ~edges["element"].isin(feeding)]
         rows = self.ac[table].loc[edges["element"]]
         ends = {"from_bus_dc": buses[edges["a"]], "to_bus_dc": buses[edges["b"]]}
         return rows, _take(rows).assign(**ends, in_service=edges["closed"].to_numpy(), parallel=1)
