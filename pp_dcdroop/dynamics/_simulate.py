@@ -70,9 +70,9 @@ def simulate_dc(
     if init not in ("steady", "nominal"):
         raise InvalidNet(Problem("init", None, None, f'must be "steady" or "nominal", not {init!r}'))
     flow = PowerFlow(net)
-    events = [events] if isinstance(events, Event) else list(events)
-    stages = [(0.0, flow.inputs), *timeline(flow.inputs, events, t_end_s)]
-    _refuse_ac_events(events)
+    listed: list[Event] = [events] if isinstance(events, Event) else list(events)
+    stages = [(0.0, flow.inputs), *timeline(flow.inputs, listed, t_end_s)]
+    _refuse_ac_events(listed)
     buses, units = flow.inputs["bus_dc"], flow.inputs["droop_dc"]
     times = _even_times(t_end_s, step_s, len(buses) + len(units) + len(flow.inputs["line_dc"]))
 

@@ -1,0 +1,198 @@
+"""Perfect sharing at the least total rating.
+
+The total is `current / share`, a ratio. With the best total so far as `price`, a placement is better exactly
+if `current - price * share < 0`. Each MILP (a step of Dinkelbach's method) looks for one, the exact power
+flow judges it, and the search ends when the MILP has no solution left.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pp_dcdroop._types import Array
+from pp_dcdroop.optimization._run import Run
+from pp_dcdroop.optimization.allocation._linear import Screen, covers
+from pp_dcdroop.optimization.allocation._model import Breakpoints, Model
+from pp_dcdroop.optimization.allocation._polish import Goal, polish
+from pp_dcdroop.optimization.allocation._sharing import share_perfectly
+from pp_dcdroop.optimization.allocation._task import IDLE, LEAST_SHARE, LOAD, Design, Placement, Task
+
+_NEIGHBOURS = 12
+_PATIENCE = 8
+"""After this many MILPs in a row without a better design, the unapproximated model takes over."""
+_NEAR = 0.01
+"""A placement this near to the best is excluded by name, as the approximation may not tell them apart."""
+HIGHS_OPTIONS = {
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_allow_restart": False,
+    "mip_pscost_minreliable": 0,
+}
+"""The models mostly prove that nothing better exists, which the search for solutions only delays."""
+
+
+class Found(NamedTuple):
+    """The best design, if any, and a bound on the objective: inf proves that there is no design."""
+
+    design: Design | None
+    bound: float
+
+
+def least_rating(task: Task, run: Run, gap: float, budget: float = np.inf, seconds: float = np.inf) -> Found:
+    """The perfectly sharing design of least total rating within the budget. The task has one scenario."""
+    search = _Search(task, run, gap, budget, run.elapsed_s + min(seconds, run.remaining_s))
+    if not run.customized:
+        for placement in search.screen.grow(search.over, every_size=False):
+            search.descend(placement)
+    search.prove()
+    return Found(search.best, search.bound)
+
+
+class _Search:
+    def __init__(self, task: Task, run: Run, gap: float, budget: float, until_s: float) -> None:
+        self.task, self.run, self.gap, self.budget, self.until_s = task, run, gap, budget, until_s
+        self.screen, self.points = Screen(task), Breakpoints()
+        self.best: Design | None = None
+        self.bound = max(float(task.demand_range(task.low, task.high)[0].sum(axis=1).max()), 0.0)
+        self.totals: dict[Placement, float] = {}
+        self.proposed: set[Placement] = set()
+
+    def over(self) -> bool:
+        self.run.tick(self.best.total * self.task.ka if self.best else np.inf, self.bound * self.task.ka)
+        return self.run.elapsed_s >= self.until_s
+
+    def judge(self, placements: Iterable[Placement]) -> bool:
+        """Run the new ones through the power flow, and say whether one is the best so far."""
+        before = self.best
+        if new := [sites for sites in placements if sites not in self.totals]:
+            guess = min(LOAD / before.total, 1.0) if before else 0.5
+            for sites, design in zip(new, share_perfectly(self.task, new, guess), strict=True):
+                self.totals[sites] = design.total if design else np.inf
+                self.offer(design)
+        return self.best is not before
+
+    def offer(self, design: Design | None) -> None:
+        if design and design.total <= (self.best.total * (1 - 1e-10) if self.best else self.budget):
+            self.best = design
+
+    def descend(self, placement: Placement) -> None:
+        """Swap units while that helps."""
+        while self.judge([placement, *(sites for _, sites in self.screen.swaps(placement, _NEIGHBOURS))]):
+            if self.over() or self.best is None or self.best.sites == placement:
+                return
+            placement = self.best.sites
+
+    def prove(self) -> None:
+        task, stalled = self.task, 0
+        while not self.over():
+            cutoff = self.best.total * (1 - 0.8 * self.gap) if self.best else self.budget
+            if self.bound >= cutoff:
+                break
+            exact = stalled >= _PATIENCE
+            model, price = self.build(cutoff, exact)
+            outcome = self.run.solve(
+                model.pyomo,
+                "scip_direct" if exact else "highs",
+                time_limit_s=self.until_s - self.run.elapsed_s,
+                gap=self.gap / 2 if exact else 0.3,
+                options={} if exact else HIGHS_OPTIONS,
+                own=exact,
+            )
+            bound = outcome.bound
+            if not exact and bound < np.inf:
+                least = max(float(model.least_demand[0].sum()), IDLE)
+                bound = price / (1 - min(bound, 0.0) / least)
+            self.bound = max(self.bound, min(bound, cutoff))
+            if not outcome.has_solution:
+                break
+            placement, before = model.placement(), self.best
+            self.proposed.add(placement)
+            self.points.add_shares(model.values("share"))
+            self.judge([placement])
+            if len(set(task.flow.dc.topology.unit_node[list(placement)])) < len(placement):
+                # Units on buses that are joined without resistance may divide their current in any way.
+                start = model.values("current")[0, list(placement)] / model.grid.common_share.value
+                self.offer(polish(task, placement, start, Goal(np.inf, 0.0), self.over))
+            if not self.run.customized:
+                self.descend(placement)
+            stalled = stalled + 1 if self.best is before else stalled * exact
+        if self.best is None and self.bound >= self.budget:
+            self.bound = np.inf
+
+    def build(self, cutoff: float, exact: bool) -> tuple[Model, float]:
+        """The model of the designs whose total is at most `cutoff`, and the price in its objective."""
+        task, most = self.task, min(cutoff, LOAD / LEAST_SHARE, self.task.cap * self.task.n_units)
+        low, high, least = task.low.copy(), task.high.copy(), LEAST_SHARE
+        for _ in range(3):
+            least = min(max(least, float(task.demand_range(low, high)[0][0].sum()) / most), 1.0)
+            if task.passive:
+                low = np.minimum(np.maximum(low, least), high)
+        if task.n_states > 1:
+            growth = _growth(task, low, high, least)
+            if task.passive:
+                low[1], high[0] = (
+                    np.maximum(low[1], low[0] * growth[0]),
+                    np.minimum(high[0], high[1] / growth[0]),
+                )
+                low = np.minimum(low, high)
+
+        model = Model(task, low, high, min(task.cap, most))
+        if self.best and task.passive:
+            self.points.add_shares(task.shares(self.best))
+        model.add_network(None if exact else self.points)
+        common = model.add_common_share(least)
+        current = [model.grid.current[0, j] for j in model.sites]
+        model.rows("better", [sum(current) <= most * common])
+        if task.cap < np.inf:
+            model.rows("cap", (unit <= task.cap * common for unit in current))
+        if task.n_states > 1:
+            _add_reserve(model, *growth)
+        model.add_covers(covers(task, low, high))
+        near = self.best.total * (1 + _NEAR) if self.best else 0.0
+        joined = task.flow.dc.joints.any()
+        model.exclude(self.proposed | {s for s, total in self.totals.items() if total <= near and not joined})
+        price = most if self.best else min(most, 4 * LOAD)
+        if exact:
+            objective: Any = model.add_ratings(most)
+            model.add_exact_law(one_sided=False)
+        else:
+            objective = sum(current) - price * common
+        model.finish(objective, self.run)
+        return model, price
+
+
+def _growth(task: Task, low: Array, high: Array, least: float) -> tuple[float, float]:
+    """Bounds on the factor by which the reserve raises the share of any unit.
+
+    In a passive grid the shares are sums of the buses' demands with positive weights. So they grow no less
+    than the demand that grows least, and no more than the one that grows most.
+    """
+    if not task.passive:
+        return 0.0, 1 / least
+    slow, fast = 0.0, float(high[1].max()) / least
+    for _ in range(12):
+        ratios = []
+        top = np.maximum(np.minimum(high[0], high[1] / max(slow, 1e-9)), low[0])
+        for before in np.linspace(low[0], top, 9):
+            for factor in np.linspace(slow, fast, 3):
+                demand = task.demand(np.array([before, np.clip(factor * before, low[1], high[1])]))
+                ratios.append(demand[1, demand[0] > 0] / demand[0, demand[0] > 0])
+        every = np.concatenate(ratios)
+        slow, fast = max(slow, every.min() * (1 - 1e-6)), min(fast, every.max() * (1 + 1e-6))
+        fast = max(slow, fast)
+    return slow, fast
+
+
+def _add_reserve(model: Model, slow: float, fast: float) -> None:
+    """Tie the state with the reserve to the first: a unit's current grows by the same factor as its share."""
+    grid, task = model.grid, model.task
+    pairs = [(grid.current[0, j], grid.current[1, j]) for j in model.sites]
+    if task.passive:
+        pairs += [(grid.share[0, k], grid.share[1, k]) for k in model.buses]
+    model.rows("reserve", (after >= slow * before for before, after in pairs))
+    model.rows("reserve", (after <= fast * before for before, after in pairs))

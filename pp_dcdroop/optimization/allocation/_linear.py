@@ -1,0 +1,138 @@
+"""The grid with loads of constant current: it ranks placements cheaply, and finds sets that need a unit."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve, solve_triangular
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import dijkstra
+
+from pp_dcdroop._types import Array
+from pp_dcdroop.optimization.allocation._task import IDLE, LOAD, Placement, Task
+
+_MOST_SEEDS = 100
+_LARGEST_COVER = 300
+_SMALL_SHARE = 0.02
+_PENALTY = 10.0
+
+
+def _conductances(task: Task, state: int) -> tuple[Array, Array]:
+    """Each line's conductance, a large one for no resistance, and the grid's matrix of them."""
+    g = task.on[state] / np.maximum(task.r[state], 1e-7 * (task.r[state].max(initial=0) or 1.0))
+    n = task.low.shape[1]
+    matrix = np.zeros((n, n))
+    for a, b in ((task.start, task.end), (task.end, task.start)):
+        np.add.at(matrix, (a, a), g)
+        np.add.at(matrix, (a, b), -g)
+    # A faint path to ground keeps a part without a unit solvable, at a very large drop.
+    return g, matrix + np.diag(1e-11 * matrix.diagonal() + 1e-7 * LOAD / n)
+
+
+class Screen:
+    """Scores a placement by the total rating at which it would share perfectly in the heaviest state."""
+
+    def __init__(self, task: Task) -> None:
+        demand = task.demand(np.minimum(task.high, 1.0))
+        self._task, self._state = task, int(demand.sum(axis=1).argmax())
+        self._demand = demand[self._state]
+        self._growth = (demand - task.demand(np.minimum(task.high, 1.0) - 0.01))[self._state] / 0.01
+        self._g, self._matrix = _conductances(task, self._state)
+
+    def additions(self, placement: Placement) -> Array:
+        """The score of the placement with one more unit, for each site; inf for those that it has."""
+        task, held = self._task, self._task.sites[list(placement)]
+        free = np.setdiff1d(np.arange(len(self._demand)), held)
+        new = np.setdiff1d(np.arange(len(task.sites)), placement)
+        z = np.linalg.inv(self._matrix[np.ix_(free, free)])
+        at, before = np.searchsorted(free, task.sites[new]), z @ self._demand[free]
+        added = before[at] / z[at, at]
+        drop = np.zeros((len(new), len(self._demand)))
+        drop[:, free] = before - added[:, None] * z[at]
+        currents = np.column_stack([self._demand[held] - drop @ self._matrix[:, held], added])
+
+        share = np.minimum((task.high[self._state] - drop).min(axis=1), 1.0)
+        usable = np.maximum(share, _SMALL_SHARE)
+        total = np.maximum(self._demand.sum() + (drop + usable[:, None] - 1) @ self._growth, IDLE)
+        flow = np.abs(drop[:, task.start] - drop[:, task.end]) * self._g
+        broken = (
+            np.maximum(flow / np.maximum(task.limit[self._state], IDLE) - 1, 0).sum(axis=1)
+            + np.maximum(currents / (usable[:, None] * task.cap) - 1, 0).sum(axis=1)
+            + np.maximum(-currents, 0).sum(axis=1) / LOAD
+            + np.maximum((task.low[self._state] - drop).max(axis=1) - usable, 0)
+            + (usable - share)
+        )
+        scores = np.full(len(task.sites), np.inf)
+        scores[new] = np.log(total / usable) + _PENALTY * broken
+        return scores
+
+    def swaps(self, placement: Placement, count: int) -> list[tuple[float, Placement]]:
+        """The best placements that differ from this one by at most one unit, with their scores."""
+        found = {}
+        for leaving in placement:
+            rest = tuple(site for site in placement if site != leaving)
+            scores = self.additions(rest)
+            for site in np.argsort(scores)[: min(count, len(scores) - len(rest))].tolist():
+                found[tuple(sorted((*rest, site)))] = float(scores[site])
+        return sorted((score, sites) for sites, score in found.items())[:count]
+
+    def grow(self, stop: Callable[[], bool], every_size: bool) -> Iterator[Placement]:
+        """Add units one by one, and improve the last placement, or each one, by swaps."""
+        placement: Placement = ()
+        while len(placement) < self._task.n_units and not stop():
+            scores = self.additions(placement)
+            score, placement = scores.min(), tuple(sorted((*placement, int(scores.argmin()))))
+            if every_size or len(placement) == self._task.n_units:
+                while not stop() and (best := self.swaps(placement, 1)[0])[0] < score - 1e-9:
+                    score, placement = best
+                yield placement
+
+
+def covers(task: Task, low: Array, high: Array) -> list[Placement]:
+    """Sets of sites of which every design within these shares has at least one.
+
+    A region without a unit is fed across its border. If it breaks a limit even with the least loads and with
+    every bus around it as high as may be, it needs a unit. Regions are grown from each bus by resistance.
+    """
+    least = task.demand_range(low, high)[0]
+    state, n = int(least.sum(axis=1).argmax()), low.shape[1]
+    demand, on = least[state], task.on[state]
+    _, matrix = _conductances(task, state)
+    start, end, limit = task.start[on], task.end[on], np.minimum(task.limit[state, on], 1e6 * LOAD)
+    room = (high[state] - low[state].min()) * (1 + 1e-5) + 1e-5
+    graph = csr_array((task.r[state, on] + 1e-12, (start, end)), (n, n))
+    seeds = np.unique(np.linspace(0, n - 1, min(n, _MOST_SEEDS)).astype(int))
+    site_at = np.full(n, -1)
+    site_at[task.sites] = np.arange(len(task.sites))
+    found = set()
+    for distance in dijkstra(graph, directed=False, indices=seeds):
+        order = np.argsort(distance, kind="stable")[:_LARGEST_COVER]
+        # The leading blocks of one factorisation give the drops in every region of the sequence.
+        factor = cho_factor(matrix[np.ix_(order, order)], check_finite=False)[0]
+        inverse = solve_triangular(factor, np.eye(len(order)), check_finite=False)
+        drops = np.cumsum(inverse * (demand[order] @ inverse), axis=1)
+        needs = (np.triu(drops) > room[order, None]).any(axis=0)
+        rank = np.full(n, len(order))
+        rank[order] = np.arange(len(order))
+        border = np.bincount(np.minimum(rank[start], rank[end]), limit, len(order) + 1)
+        border -= np.bincount(np.maximum(rank[start], rank[end]), limit, len(order) + 1)
+        needs |= np.cumsum(demand[order]) > np.cumsum(border)[:-1] + 1e-5 * LOAD
+        if needs.any():
+            region = _trimmed(matrix, demand, room, order[: needs.argmax() + 1], site_at)
+            found.add(frozenset(site_at[region].tolist()) - {-1})
+    return [tuple(sorted(cover)) for cover in found if not any(other < cover for other in found)]
+
+
+def _trimmed(matrix: Array, demand: Array, room: Array, region: Array, site_at: Array) -> Array:
+    """The region without the sites at which a unit would not mend its voltage either."""
+    z = cho_solve(cho_factor(matrix[np.ix_(region, region)]), np.eye(len(region)))
+    drop, keep = z @ demand[region], np.ones(len(region), bool)
+    while len(sites := np.flatnonzero(keep & (site_at[region] >= 0))):
+        after = drop - z[sites] * (drop[sites] / z[sites, sites])[:, None]
+        excess = (after - room[region]).max(axis=1)
+        if excess.max() <= 0:
+            break
+        site, drop = sites[excess.argmax()], after[excess.argmax()]
+        z, keep[site] = z - np.outer(z[site], z[site]) / z[site, site], False
+    return region[keep]

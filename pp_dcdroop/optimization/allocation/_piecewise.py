@@ -1,0 +1,270 @@
+"""The least mismatch within a budget, and the smallest budget: the method of Chapaloglou et al. (2023).
+
+`1 / V` and `V R` are made piecewise linear such that the MILP encloses the exact equations. Each solution
+is polished on the exact power flow, and the breakpoints are refined around it. What gap the MILPs leave, the
+unapproximated model closes.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from math import ceil
+from typing import NamedTuple
+
+import numpy as np
+
+from pp_dcdroop._types import Array
+from pp_dcdroop.optimization._run import Run
+from pp_dcdroop.optimization.allocation._exact import HIGHS_OPTIONS, Found, least_rating
+from pp_dcdroop.optimization.allocation._linear import Screen, covers
+from pp_dcdroop.optimization.allocation._model import Breakpoints, Model
+from pp_dcdroop.optimization.allocation._polish import EQUAL, Goal, polish
+from pp_dcdroop.optimization.allocation._task import IDLE, LEAST_SHARE, LOAD, Design, Placement, Task
+
+_SEGMENTS = 8
+_MILPS = 3
+_NEIGHBOURS = 6
+_MOST_TERMS = 100_000
+"""Beyond this many pairs of sites and segments, no solver would get anywhere: the search is local."""
+_RATING_GAP = 1e-5
+_ERROR_S = 10.0
+
+
+class Answer(NamedTuple):
+    found: Found
+    k: float
+    k_proven: bool
+    error: Array
+    """The MILP's relative error in each unit's voltage, the largest of any state."""
+
+
+def least_mismatch(task: Task, run: Run, k: float | None) -> Answer:
+    """The design of least mismatch within `k * I_load`, by default with the smallest whole `k` that works."""
+    search, proven = _Search(task, run), True
+    if k is None:
+        k, proven = search.smallest_k()
+        if k == np.inf:
+            return Answer(Found(None, np.inf if proven else -np.inf), k, proven, np.zeros(0))
+    found = search.within(k * LOAD)
+    return Answer(found, k, proven, search.error(found.design, k * LOAD) if found.design else np.zeros(0))
+
+
+class _Search:
+    def __init__(self, task: Task, run: Run) -> None:
+        self.task, self.run, self.screen = task, run, Screen(task)
+        self.equal = EQUAL * float(task.weights.sum())
+        self.designs: list[Design] = []
+        self.points: dict[float, Breakpoints] = {}
+        self.until_s = 0.0
+        self.allow(0.2)
+        self.seeds = [] if run.customized else list(self.screen.grow(self.over, every_size=True))
+
+    def allow(self, share: float) -> None:
+        """Give the next stage this share of the time that is left."""
+        self.until_s = self.run.elapsed_s + share * self.run.remaining_s
+
+    def over(self) -> bool:
+        self.run.tick()
+        return self.run.elapsed_s >= self.until_s
+
+    def best(self, goal: Goal) -> Design | None:
+        """The best design so far; of equal mismatch, the smallest."""
+        fitting = [design for design in self.designs if design.total <= goal.budget]
+        allowed = min((d.mismatch for d in fitting), default=0) if goal.mismatch is None else goal.mismatch
+        return min(
+            (d for d in fitting if d.mismatch <= allowed + self.equal), key=lambda d: d.total, default=None
+        )
+
+    def smallest_k(self) -> tuple[float, bool]:
+        """inf if no design was found. The flag says that no smaller `k` works."""
+        self.allow(0.5)
+        unlimited = Goal(np.inf, np.inf)
+        self.descend(unlimited, self.seeds[-1:])
+        while True:
+            best = self.best(unlimited)
+            k = ceil(best.total / LOAD) if best else np.inf
+            if k == 1:
+                return k, True
+            if best is None:
+                self.allow(0.9)
+            found = self.prove(Goal((k - 1) * LOAD, np.inf), gap=np.inf)
+            if found.design is None:
+                return k, found.bound == np.inf
+            self.descend(unlimited, [found.design.sites])
+
+    def within(self, budget: float) -> Found:
+        task, run, goal = self.task, self.run, Goal(budget)
+        if len(task.weights) == 1:
+            perfect = least_rating(task, run, min(run.gap, _RATING_GAP), budget, 0.4 * run.remaining_s)
+            if perfect.design:
+                self.note_ties(perfect, min(run.gap, _RATING_GAP))
+                self.designs.append(perfect.design)
+                return Found(perfect.design, 0.0)
+        self.allow(0.4)
+        known = [design.sites for design in sorted(self.designs, key=lambda design: design.total)[:3]]
+        self.descend(goal, [*known, *self.seeds])
+        self.allow(0.93)
+        design, bound = self.prove(goal, run.gap)
+        if design is None:
+            return Found(None, bound)
+        if design.total < budget * (1 - 1e-4) or design.mismatch <= self.equal:
+            self.allow(0.6)
+            tie = Goal(budget, design.mismatch)
+            self.descend(tie, [d.sites for d in self.designs if d.mismatch <= design.mismatch + self.equal])
+            if design.mismatch <= self.equal:
+                self.note_ties(self.prove(tie, run.gap), run.gap)
+            design = self.best(tie)
+        return Found(design, max(bound, 0.0))
+
+    def note_ties(self, found: Found, gap: float) -> None:
+        if found.design and found.bound < found.design.total * (1 - gap):
+            self.run.notes.append(
+                "Of the designs without mismatch this is the smallest that was found; "
+                f"none is below {found.bound * self.task.ka:.6g} kA."
+            )
+
+    def tune(self, goal: Goal, sites: Placement, start: Array | None = None) -> None:
+        """Polish a placement, and then without the units that it hardly uses."""
+        task = self.task
+        if start is None:
+            held = task.hold(task.by_site(sites, np.ones((1, len(sites)))) > 0, np.zeros(1))
+            start = np.fmax(held.unit_i[0, 0, list(sites)], 0.01 * LOAD / len(sites))
+            start *= min(goal.budget, 10 * LOAD) / start.sum()
+        design = polish(task, sites, start, goal, self.over)
+        if design is None:
+            return
+        used = design.ratings > 1e3 * IDLE
+        if not used.all() and used.any() and not self.run.customized:
+            count = len(self.designs)
+            self.tune(goal, tuple(np.array(sites)[used].tolist()), design.ratings[used])
+            if len(self.designs) > count and goal.value(self.designs[-1]) <= goal.value(design) * (1 + 1e-4):
+                return
+        self.designs.append(design)
+
+    def descend(self, goal: Goal, placements: list[Placement]) -> None:
+        """Polish these placements, then the most promising neighbours of the best while that helps."""
+        tried: set[Placement] = set()
+        while True:
+            for sites in placements:
+                if sites not in tried and not self.over():
+                    tried.add(sites)
+                    same = (d for d in self.designs if d.sites == sites and d.total <= goal.budget)
+                    known = min(same, key=goal.value, default=None)
+                    self.tune(goal, sites, known.ratings if known else None)
+            best = self.best(goal)
+            if best is None or self.run.customized or self.over():
+                return
+            if goal.mismatch is None and best.mismatch <= self.equal:
+                return
+            placements = [sites for _, sites in self.screen.swaps(best.sites, _NEIGHBOURS)]
+            if goal.mismatch is None and len(best.sites) > 1:
+                placements += [tuple(j for j in best.sites if j != gone) for gone in best.sites]
+            if tried.issuperset(placements):
+                return
+
+    def prove(self, goal: Goal, gap: float) -> Found:
+        """Look for better designs until none is left. With an infinite gap, any design ends the search."""
+        task, bound, n = self.task, -np.inf, len(self.task.sites)
+        if (
+            n * (task.n_states * 4 * _SEGMENTS + len(task.weights) * n * (goal.mismatch != np.inf))
+            > _MOST_TERMS
+        ):
+            self.run.notes.append("The model is too large to solve: the design comes from the local search.")
+            return Found(self.best(goal), bound)
+        for step in range(_MILPS + 2):
+            best, exact = self.best(goal), step >= _MILPS
+            cutoff = goal.value(best) * (1 - 0.95 * min(gap, 1)) if best else np.inf
+            if self.over() or (best and (gap == np.inf or max(bound, self.equal) >= cutoff)):
+                break
+            model = self.build(goal, cutoff, exact)
+            outcome = self.run.solve(
+                model.pyomo,
+                "scip_direct" if exact else "highs",
+                time_limit_s=(self.until_s - self.run.elapsed_s) * (1 if exact else 0.2),
+                gap=min(gap / 2, 1e3) if exact else 1e3 if gap == np.inf else 0.2,
+                options={} if exact else HIGHS_OPTIONS,
+                own=exact,
+            )
+            bound = max(bound, min(outcome.bound, cutoff))
+            if outcome.has_solution:
+                sites = model.placement()
+                ratings = np.array([model.grid.rating[j].value for j in sites])
+                share = model.values("share")
+                self.refine(goal.budget, sites, ratings, share)
+                if task.n_states == 1:
+                    ratings = model.values("current")[0, list(sites)] / np.maximum(
+                        share[0, task.sites[list(sites)]], 1e-6
+                    )
+                self.tune(goal, sites, ratings)
+            elif outcome.status == "infeasible":
+                break
+        return Found(self.best(goal), bound)
+
+    def scale(self, budget: float) -> float:
+        """The rating that counts as 1 beside a share, such that both are alike in an average unit."""
+        return min(budget, 10 * LOAD) ** 2 / (self.task.n_units * LOAD)
+
+    def refine(self, budget: float, sites: Placement, ratings: Array, share: Array) -> None:
+        """Put breakpoints at a solution and to both sides of it."""
+        points = self.points.setdefault(budget, Breakpoints())
+        points.add_shares(share)
+        for (s, j), own in np.ndenumerate(share[:, self.task.sites[list(sites)]]):
+            x = ratings[j] / self.scale(budget)
+            step = 0.03 * (x + own)
+            for term, y in (("sum", (x + own) / 2), ("difference", (x - own) / 2)):
+                points.add(
+                    term, s, int(self.task.sites[sites[j]]), float(y - step), float(y + step), float(y)
+                )
+
+    def build(self, goal: Goal, cutoff: float, exact: bool, fixed: Design | None = None) -> Model:
+        task = self.task
+        budget = min(goal.budget, LOAD / LEAST_SHARE, task.cap * task.n_units)
+        budget, allowed = (budget, cutoff) if goal.mismatch is None else (min(budget, cutoff), goal.mismatch)
+        low = task.low
+        if task.passive:
+            # Some unit carries at least the average share, and none is further from it than the mismatch.
+            spread = np.full(task.n_states, np.inf)
+            np.divide(allowed + self.equal, task.weights, spread[: len(task.weights)], where=task.weights > 0)
+            least = task.demand_range(low, task.high)[0].sum(axis=1) / budget - spread
+            low = np.minimum(np.maximum(low, np.maximum(least, 0)[:, None]), task.high)
+        model = Model(task, low, task.high, min(task.cap, budget))
+        points = self.points.setdefault(goal.budget, Breakpoints())
+        model.add_network(None if exact else points)
+        objective = model.add_ratings(budget)
+        if exact:
+            model.add_exact_law(task.n_states == 1)
+        else:
+            model.add_piecewise_law(points, self.scale(goal.budget), _SEGMENTS, task.n_states == 1)
+        model.add_covers(covers(task, low, task.high))
+        if goal.mismatch != np.inf:
+            mismatch = model.add_mismatch()
+            if allowed < np.inf:
+                model.rows("better", [mismatch <= allowed])
+            objective = mismatch if goal.mismatch is None else objective
+        model.finish(objective, self.run)
+        return model
+
+    def error(self, design: Design, budget: float) -> Array:
+        """`(V - (Vmax - r i)) / V` of each unit in the MILP's own solution, once refined near the design."""
+        task, sites = self.task, design.sites
+        self.refine(budget, sites, design.ratings, task.shares(design))
+        alone = replace(task, sites=task.sites[list(sites)])
+        model = Model(alone, task.low, task.high, min(task.cap, 1.1 * design.ratings.max()))
+        model.add_network(self.points[budget])
+        total = model.add_ratings(budget)
+        model.add_piecewise_law(self.points[budget], self.scale(budget), _SEGMENTS, one_sided=False)
+        for j, rating in enumerate(design.ratings):
+            model.chosen[j].fix(1)
+            model.grid.rating[j].bounds = 0.9 * rating, min(1.1 * rating, task.cap)
+        objective = model.add_mismatch()
+        if design.mismatch <= self.equal:
+            model.rows("better", [objective <= 2 * self.equal])
+            objective = total
+        model.minimize(objective)
+        if not self.run.solve(model.pyomo, "highs", time_limit_s=_ERROR_S, gap=0.05).has_solution:
+            self.run.notes.append("No time was left to work out the MILP's approximation error.")
+            return np.full(len(sites), np.nan)
+        share = model.values("share")[:, alone.sites]
+        ratings = np.array([rating.value for rating in model.grid.rating.values()])
+        error = task.band * (model.values("current") / ratings - share) / task.voltage(share)
+        return error[np.abs(error).argmax(axis=0), np.arange(len(sites))]

@@ -1,0 +1,78 @@
+"""The result of an allocation."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Literal
+
+import pandas as pd
+
+from pp_dcdroop._types import Net
+from pp_dcdroop.errors import NoOperatingPoint
+from pp_dcdroop.model._check import checked_inputs
+from pp_dcdroop.optimization._result import OptimizationResult
+from pp_dcdroop.optimization.allocation._island import refuse_supplies
+from pp_dcdroop.tables._create import create_droops_dc
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class AllocationResult(OptimizationResult):
+    """Droop units for a DC grid. `objective` is `total_i_ka` for "exact", `mismatch_v` for "piecewise".
+
+    Attributes:
+        units: `bus`, `max_i_ka` and `r_droop_ohm`; `i_ka` and `loading_percent`, the largest of any
+            scenario; and for "piecewise" `error_percent`, the MILP's error in the unit's voltage.
+        k: The budget in multiples of `load_i_ka`; for "exact", the least whole one that covers the total.
+        load_i_ka: The most that the loads can draw within the band, `I_load`.
+        total_i_ka: The sum of the ratings.
+        mismatch_v: The voltage differences between all pairs of units, added up and weighted by scenario.
+        max_vm_pu: The voltage at which the units are idle.
+        min_vm_pu: The voltage at which they reach their ratings.
+        marginal: Whether the design is on the edge of stability: 0.1 % more load collapses it.
+        vm_pu: Scenario by bus.
+        scenarios: By scenario: `weight`, `mismatch_v`, `min_vm_pu` and `max_vm_pu`.
+    """
+
+    method: Literal["exact", "piecewise"]
+    k: float
+    load_i_ka: float
+    total_i_ka: float
+    mismatch_v: float
+    min_vm_pu: float
+    max_vm_pu: float
+    marginal: bool
+    vm_pu: pd.DataFrame
+    scenarios: pd.DataFrame
+    _for_scenarios: bool
+
+    def plot(self, ax: Axes | None = None, quantity: Literal["i_ka", "vm_pu"] = "i_ka") -> Axes:
+        """Draw each unit's rating and current, or the voltage of each bus."""
+        from pp_dcdroop.plotting._allocation import plot_allocation
+
+        return plot_allocation(self, quantity, ax)
+
+    def _objective_unit(self) -> str:
+        return "kA" if self.method == "exact" else "V"
+
+    def _write(self, net: Net) -> None:
+        inputs, units = checked_inputs(net), self.units
+        refuse_supplies(inputs, inputs["bus_dc"].index.isin(self.vm_pu.columns))
+        create_droops_dc(
+            net,
+            units.bus,
+            self.max_vm_pu,
+            r_droop_ohm=units.r_droop_ohm,
+            min_i_ka=0.0,
+            max_i_ka=units.max_i_ka,
+        )
+
+    def _write_results(self, net: Net) -> None:
+        try:
+            super()._write_results(net)
+        except NoOperatingPoint:
+            # The net's own loads need not be among the scenarios. A note says so, and the results are NaN.
+            if not self._for_scenarios:
+                raise

@@ -1,0 +1,89 @@
+"""Allocations for several numbers of units, side by side."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from pp_dcdroop._progress import Progress, ProgressBar
+from pp_dcdroop._types import Net
+from pp_dcdroop.errors import Infeasible
+from pp_dcdroop.optimization._arguments import bad_argument, whole_number
+from pp_dcdroop.optimization.allocation._result import AllocationResult
+from pp_dcdroop.optimization.allocation._routine import NoDesignInTime, allocate_droop_dc
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_FIGURES = ("total_i_ka", "mismatch_v", "k", "gap", "runtime_s")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class AllocationSweep:
+    """What each number of units achieves.
+
+    Attributes:
+        table: By `n_units`: `status`, `buses`, `total_i_ka`, `mismatch_v`, `k`, `gap`, `runtime_s`, `notes`.
+            Without a design the status is "infeasible", or "unknown" if time ran out.
+        results: By `n_units`, the result of each that has a design; `apply` writes it.
+    """
+
+    table: pd.DataFrame
+    results: dict[int, AllocationResult]
+
+    def __repr__(self) -> str:
+        return self.table.drop(columns="notes").to_string()
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw the total rating over the number of units, and the mismatch if there is any."""
+        from pp_dcdroop.plotting._allocation import plot_sweep
+
+        return plot_sweep(self.table, ax)
+
+    def to_excel(self, path: str | os.PathLike[str]) -> None:
+        """Write the table, and the units of every design, to a workbook."""
+        from pp_dcdroop.io._excel import write_excel
+
+        sheets = {"sweep": self.table.assign(buses=[", ".join(map(str, b)) for b in self.table.buses])}
+        if self.results:
+            units = {n_units: result.units for n_units, result in self.results.items()}
+            sheets["units"] = pd.concat(units, names=["n_units", "unit"])
+        write_excel(path, sheets)
+
+
+def sweep_droop_dc(
+    net: Net, n_units: Iterable[int], *, progress: Progress = None, **options: Any
+) -> AllocationSweep:
+    """Run `allocate_droop_dc` for each number of units. The net is left alone.
+
+    Args:
+        n_units: The numbers to try, such as `range(6, 13)`.
+        progress: True or False for a bar, or a function of the numbers done and their count.
+        **options: Keywords of `allocate_droop_dc`; `time_limit_s` holds for each number.
+    """
+    if not isinstance(n_units, Iterable) or not (counts := [whole_number("n_units", n) for n in n_units]):
+        raise bad_argument("n_units", f"must be the numbers to try, such as range(2, 6), not {n_units!r}")
+    if options.pop("write", False):
+        raise bad_argument("write", "a sweep leaves the net alone: use sweep.results[n_units].apply(net)")
+    if isinstance(options.get("candidates"), Iterator):
+        options["candidates"] = list(options["candidates"])
+    rows: dict[int, dict[str, Any]] = {n: {} for n in counts}
+    results = {}
+    with ProgressBar(progress, len(rows), "sweep_droop_dc", "designs") as bar:
+        for n in rows:
+            try:
+                results[n] = result = allocate_droop_dc(net, n, write=False, progress=False, **options)
+            except (Infeasible, NoDesignInTime) as error:
+                status = "infeasible" if isinstance(error, Infeasible) else "unknown"
+                figures, buses, notes = dict.fromkeys(_FIGURES, np.nan), [], str(error)
+            else:
+                status, buses, notes = result.status, result.units.bus.tolist(), " ".join(result.notes)
+                figures = {name: getattr(result, name) for name in _FIGURES}
+            rows[n] = {"status": status, "buses": buses, **figures, "notes": notes}
+            bar.advance()
+    return AllocationSweep(pd.DataFrame(list(rows.values()), pd.Index(rows, name="n_units")), results)
