@@ -14,7 +14,6 @@ from pp_dcdroop.errors import InvalidNet, Problem
 from pp_dcdroop.model._dc import active
 from pp_dcdroop.model._graph import components
 from pp_dcdroop.optimization._arguments import bad_argument, candidate_buses
-from pp_dcdroop.powerflow._failure import name_island
 from pp_dcdroop.powerflow._solver import PowerFlow
 from pp_dcdroop.tables._create import add_rows, create_droops_dc
 from pp_dcdroop.tables._read import Inputs
@@ -53,8 +52,8 @@ def cut_island(net: Net, inputs: Inputs, candidates: Any) -> Island:
     inside = np.isin(island, wanted)
     refuse_supplies(inputs, inside)
     if len(wanted) > 1:
-        names = (name_island("DC", "bus_dc", buses.index[island == k].tolist()) for k in wanted[:3])
-        text = f"name the buses of one grid, and make a call for each: here are {'; '.join(names)}"
+        firsts = ", ".join(str(buses.index[island == number][0]) for number in wanted)
+        text = f"must lie in one grid, but bus_dc {firsts} are in separate ones: make a call for each grid"
         raise bad_argument("candidates", text)
     if not inside[loaded].any():
         raise InvalidNet(Problem("load_dc", None, None, "the grid has no load in service to size units for"))

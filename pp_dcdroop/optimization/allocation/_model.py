@@ -235,7 +235,7 @@ class Model:
             self.rows("droop", [spare >= 0 if one_sided else spare == 0])
 
     def add_piecewise_law(self, points: Breakpoints, scale: float, segments: int, one_sided: bool) -> None:
-        """`i = R s` through two piecewise linear squares: `4 x s = (x + s)^2 - (x - s)^2`, `x = R / scale`."""
+        """`i = R s` by two piecewise linear squares: `4 x s = (x + s)^2 - (x - s)^2`, `x = R / scale`."""
         most = self.most_rating / scale
         top = (most + 1) / 2
         sums = [0.0, *np.geomspace(min(top, self.typical_share(scale)) / 2, top, segments).tolist()]
