@@ -119,7 +119,7 @@ class _Reader:
                     cells = pointed if len(pointed) == len(cells) else cells
                 if "\n\n" in f"\n{joined}\n":
                     cells = [cell or "nan" for cell in cells]
-            values = np.array(cells, dtype=float)
+            values = np.fromiter(map(float, cells), float, len(cells))
             return None if np.isinf(values).any() else values
         return None
 

@@ -156,6 +156,8 @@ def _find_header(
                     failure, like = InvalidFile(f"{file}: {missing[0]}", keyword=missing[1]), judge(row.cells)
                     if like is not None and (layout not in best or like > best[layout][0]):
                         best[layout] = like, row.number
+                    elif layout in best and best[layout][0].certain and row.number > best[layout][1] + 20:
+                        break
         except UnclosedQuote:
             continue  # It may be closed under the right delimiter; if not, reading the table will tell.
     if not best:
