@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -14,8 +13,8 @@ from pp_dcdroop._types import Array
 from pp_dcdroop.control._controller import FeedbackController, Mode, read_sensitivity
 from pp_dcdroop.control._plant import Plant
 from pp_dcdroop.control._sensitivity import plant_sensitivity
-from pp_dcdroop.errors import InvalidNet, Problem
-from pp_dcdroop.optimization.opf_dc._sharing import SharingOptions, number
+from pp_dcdroop.optimization._arguments import number, whole_number
+from pp_dcdroop.optimization.opf_dc._sharing import SharingOptions
 
 
 @dataclass(frozen=True)
@@ -67,7 +66,7 @@ class Settings:
             arguments[f"{side}_vm_v"] = np.where(plant.controllable, limit, plant.vm_v)
             arguments[f"{side}_i_a"] = 1e3 * sources[f"{side}_i_ka"][0, plant.on]
         return arguments | {
-            "rho": None if self.rho is None else number("rho", self.rho),
+            "rho": None if self.rho is None else number("rho", self.rho, positive=True),
             "vm_ref_v": sharing.v_ref,
             "beta": sharing.beta,
             "links": sharing.link_labels(),
@@ -78,6 +77,4 @@ class Settings:
 
 def count(name: str, value: Any) -> int | None:
     """A checked number of periods, or None."""
-    if value is not None and (isinstance(value, bool) or not isinstance(value, Integral) or value < 1):
-        raise InvalidNet(Problem(name, None, None, f"counts periods, so it is 1 or more, not {value!r}"))
-    return None if value is None else int(value)
+    return None if value is None else whole_number(name, value)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import replace
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -16,6 +17,7 @@ from pp_dcdroop.control._errors import FeedbackDiverged
 from pp_dcdroop.control._law import BEHIND, V, new_memory
 from pp_dcdroop.control._task import GAIN, Task, without_rounding
 from pp_dcdroop.errors import InvalidNet, Problem
+from pp_dcdroop.optimization._arguments import bad_argument, choice, number
 from pp_dcdroop.optimization.opf_dc._sharing import (
     BETA,
     GAMMA,
@@ -25,7 +27,6 @@ from pp_dcdroop.optimization.opf_dc._sharing import (
     by_link,
     by_unit,
     link_positions,
-    number,
     weights,
 )
 
@@ -113,13 +114,17 @@ class FeedbackController:
         if running and (unknown := changes.keys() - self._arguments.keys() - {"vm_v"}):
             raise TypeError(f"FeedbackController has no argument {', '.join(sorted(unknown))}")
         start = changes.pop("vm_v", None)
-        task, arguments = _read_task(self._units, {**self._arguments, **changes})
+        if refresh := running and changes.keys() == {"sensitivity"}:
+            h = read_sensitivity(changes["sensitivity"], self._units)[1]
+            task, arguments = replace(self._task, h=h), {**self._arguments, "sensitivity": h}
+        else:
+            task, arguments = _read_task(self._units, {**self._arguments, **changes})
         memory = self._loop.memory.copy() if running else new_memory(task.sharing.v_ref)
         if start is not None:
             given = by_unit("vm_v", start, self._units, np.nan)
             memory[[V, BEHIND]] = np.where(np.isnan(given), memory[[V, BEHIND]], given)
         self._start(task, arguments, memory)
-        if not running or changes.keys() != {"sensitivity"}:
+        if not refresh:
             self._watch = SwingWatch(task.sharing.v_ref)
 
     def _start(self, task: Task, arguments: dict[str, Any], memory: Array) -> None:
@@ -188,13 +193,13 @@ class FeedbackController:
                 raise InvalidNet(unknown)
         cells = i_a if named is None else [named.get(unit) for unit in units]
         if np.shape(cells) != (len(units),):
-            raise InvalidNet(Problem("i_a", None, None, f"needs one current for each of {len(units)} units"))
+            raise bad_argument("i_a", f"needs one current for each of {len(units)} units")
         try:
             i = np.array(
                 [np.nan if c is None or c is pd.NA or c is np.ma.masked else c for c in cells], float
             )
         except (TypeError, ValueError):
-            raise InvalidNet(Problem("i_a", None, None, f"must hold numbers, not {cells!r}")) from None
+            raise bad_argument("i_a", f"must hold numbers, not {cells!r}") from None
         return i, np.array([unit not in quiet for unit in units])
 
     def _series(self, values: Array, name: str) -> pd.Series:
@@ -272,37 +277,36 @@ def _plain(value: Any) -> Any:
 
 def read_sensitivity(given: Any, units: pd.Index | None = None) -> tuple[pd.Index, Array]:
     """The labels and the checked matrix. A DataFrame is put in the order of `units`."""
-
-    def refuse(text: str) -> InvalidNet:
-        return InvalidNet(Problem("sensitivity", None, None, text))
-
     if isinstance(given, pd.DataFrame):
         units = given.index.rename(None) if units is None else units
         if any(not axis.is_unique or set(axis) != set(units) for axis in given.axes):
-            raise refuse(f"its rows and its columns must each name the units {units.tolist()} once")
+            raise bad_argument(
+                "sensitivity", f"its rows and its columns must each name the units {units.tolist()} once"
+            )
         given = given.loc[units, units]
     try:
         h = np.array(given, float)
     except (TypeError, ValueError):
-        raise refuse("must be a square matrix of numbers") from None
+        raise bad_argument("sensitivity", "must be a square matrix of numbers") from None
     size = len(np.atleast_1d(h)) if units is None else len(units)
     if h.shape != (size, size) or not size:
-        raise refuse(f"must have a row and a column for each unit, not the shape {h.shape}")
+        raise bad_argument(
+            "sensitivity", f"must have a row and a column for each unit, not the shape {h.shape}"
+        )
     if not np.isfinite(h).all():
-        raise refuse("holds a value that is NaN or infinite")
+        raise bad_argument("sensitivity", "holds a value that is NaN or infinite")
     return pd.RangeIndex(size) if units is None else units, without_rounding(h)
 
 
 def _read_task(units: pd.Index, given: dict[str, Any]) -> tuple[Task, dict[str, Any]]:
     """The task, and the arguments in a checked form that shares no memory with the caller's."""
-    if given["mode"] not in ("centralized", "distributed"):
-        text = f'must be "centralized" or "distributed", not {given["mode"]!r}'
-        raise InvalidNet(Problem("mode", None, None, text))
-    read = {name: None if given[name] is None else number(name, given[name]) for name in ("alpha", "gain")}
+    choice("mode", given["mode"], ("centralized", "distributed"))
+    read = {
+        name: None if given[name] is None else number(name, given[name], positive=True)
+        for name in ("alpha", "gain")
+    }
     if read["gain"] is not None and (read["gain"] > 1 or read["alpha"] is not None):
-        raise InvalidNet(
-            Problem("gain", None, None, "is at most 1, and belongs to the default step, not `alpha`")
-        )
+        raise bad_argument("gain", "is at most 1, and belongs to the default step, not `alpha`")
     checked: dict[str, Any] = {"mode": given["mode"], **read}
     checked["sensitivity"] = read_sensitivity(given["sensitivity"], units)[1]
     checked["vm_ref_v"] = by_unit("vm_ref_v", given["vm_ref_v"], units, None)

@@ -15,6 +15,7 @@ from pp_dcdroop.control._controller import FeedbackController, Mode
 from pp_dcdroop.control._plant import Plant
 from pp_dcdroop.control._sensitivity import plant_sensitivity
 from pp_dcdroop.errors import InvalidNet, Problem
+from pp_dcdroop.optimization._arguments import number
 from pp_dcdroop.optimization.opf_dc._sharing import (
     BETA,
     GAMMA,
@@ -22,7 +23,6 @@ from pp_dcdroop.optimization.opf_dc._sharing import (
     Links,
     ShareBy,
     SharingOptions,
-    number,
 )
 from pp_dcdroop.powerflow._solver import PowerFlow
 
@@ -66,7 +66,7 @@ class FeedbackControl(Controller):
     ) -> None:
         sharing = SharingOptions(beta, gamma, vm_ref_pu, links, share_by)
         self.refresh_every, self.periods = count("refresh_every", refresh_every), count("periods", periods)
-        self.tolerance_pu = number("tolerance_pu", tolerance_pu)
+        self.tolerance_pu = number("tolerance_pu", tolerance_pu, positive=True)
         # Everything is checked before the controller joins the net. Attributes stay plain data, which is
         # all that pandapower's files can hold.
         plant = Plant(PowerFlow(net))

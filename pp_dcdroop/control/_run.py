@@ -19,7 +19,9 @@ from pp_dcdroop.control._result import FeedbackResult
 from pp_dcdroop.control._sensitivity import plant_sensitivity
 from pp_dcdroop.errors import InvalidNet, NoOperatingPoint, Problem, ResultTooLarge
 from pp_dcdroop.model._events import Event, timeline
-from pp_dcdroop.optimization.opf_dc._broken import broken_limits
+from pp_dcdroop.model._limits import limits as net_limits
+from pp_dcdroop.optimization._arguments import bad_argument, number
+from pp_dcdroop.optimization._replay import Breach, breaches
 from pp_dcdroop.optimization.opf_dc._sharing import (
     BETA,
     GAMMA,
@@ -28,12 +30,13 @@ from pp_dcdroop.optimization.opf_dc._sharing import (
     ShareBy,
     SharingOptions,
     by_unit,
-    number,
 )
-from pp_dcdroop.powerflow._solver import PowerFlow
+from pp_dcdroop.powerflow._solver import PowerFlow, Solution
 from pp_dcdroop.tables._read import Inputs
 
 _SETTLED_PU = 1e-5
+_HELD_WITHIN = 1e-4
+"""The loop reaches a current limit only in the end, so this share beyond it is no breach."""
 _MOST_VALUES = 2**28
 
 
@@ -85,7 +88,7 @@ def run_feedback(
             holds the run so far.
         NoOperatingPoint: The grid has no steady state at the start or after an event.
     """
-    t_end_s, period_s = number("t_end_s", t_end_s, "non_negative"), number("period_s", period_s)
+    t_end_s, period_s = number("t_end_s", t_end_s), number("period_s", period_s, positive=True)
     refresh_every = count("refresh_every", refresh_every)
     flow = PowerFlow(net)
     sources = flow.inputs["source_dc"].index
@@ -124,12 +127,18 @@ def run_feedback(
 
 def _read_failures(given: Any, sources: pd.Index, t_end_s: float) -> Array:
     if given is not None and not isinstance(given, Mapping | pd.Series):
-        raise InvalidNet(Problem("link_failures", None, None, f"must map units to times, not {given!r}"))
+        raise bad_argument("link_failures", f"must map units to times, not {given!r}")
     times = by_unit("link_failures", given, sources, np.nan, "non_negative")
     if len(late := sources[times > t_end_s]):
         text = f"the time is not within the run, from 0 to {t_end_s:g} s"
         raise InvalidNet(Problem("link_failures", unit, None, text) for unit in late)
     return times
+
+
+def _broken_limits(solution: Solution) -> pd.DataFrame:
+    held = [limit for limit in net_limits(solution.inputs) if limit.table != "sgen_dc"]
+    found = pd.DataFrame(breaches(solution, held, _HELD_WITHIN), columns=Breach._fields)
+    return found[["table", "index", "column", "limit", "value"]]
 
 
 class _Run:
@@ -221,7 +230,7 @@ class _Run:
             pd.DataFrame(units, index),
             bool((to_go <= _SETTLED_PU * plant.nominal_v).all()),
             float(to_go.max()),
-            broken_limits(plant.solve(v[None]), tolerance=1e-4),
+            _broken_limits(plant.solve(v[None])),
             controller.messages,
             controller.links,
             controller.sensitivity,

@@ -12,7 +12,8 @@ from pp_dcdroop._types import Array, Net
 from pp_dcdroop.control._plant import Plant
 from pp_dcdroop.control._task import without_rounding
 from pp_dcdroop.errors import InvalidNet, Problem
-from pp_dcdroop.optimization.opf_dc._sharing import ByUnit, by_unit, number
+from pp_dcdroop.optimization._arguments import bad_argument, number
+from pp_dcdroop.optimization.opf_dc._sharing import ByUnit, by_unit
 from pp_dcdroop.powerflow._solver import PowerFlow
 
 NUDGE_PU = 1e-4
@@ -37,10 +38,10 @@ def estimate_sensitivity(
         current_noise: The same for each change of current that is observed.
         seed: Makes the noise repeatable.
     """
-    if number("nudge_pu", nudge_pu) >= 0.5:
-        raise InvalidNet(Problem("nudge_pu", None, None, f"must be a small share of 1 pu, not {nudge_pu!r}"))
-    nudge_noise = number("nudge_noise", nudge_noise, "non_negative")
-    current_noise = number("current_noise", current_noise, "non_negative")
+    if number("nudge_pu", nudge_pu, positive=True) >= 0.5:
+        raise bad_argument("nudge_pu", f"must be a small share of 1 pu, not {nudge_pu!r}")
+    nudge_noise = number("nudge_noise", nudge_noise)
+    current_noise = number("current_noise", current_noise)
     plant = Plant(PowerFlow(net))
     h, random = plant_sensitivity(plant, plant.vm_v, nudge_pu), np.random.default_rng(seed)
     h = h * random.normal(1, current_noise, h.shape) / random.normal(1, nudge_noise, len(h))

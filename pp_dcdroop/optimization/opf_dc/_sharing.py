@@ -74,8 +74,7 @@ class Sharing:
         return [(labels[a], labels[b]) for a, b in self.links]
 
 
-def number(name: str, value: Any, kind: str = "positive", unit: Hashable | None = None) -> float:
-    """A checked argument."""
+def _entry(name: str, value: Any, kind: str, unit: Hashable | None = None) -> float:
     fits, wanted = _RANGES[kind]
     if isinstance(value, bool) or not isinstance(value, Real) or not fits(value):
         raise InvalidNet(Problem(name, unit, None, f"must be {wanted}, not {value!r}"))
@@ -91,14 +90,14 @@ def by_unit(name: str, given: Any, units: pd.Index, default: float | None, kind:
             raise InvalidNet(Problem(name, None, None, f"has {len(given)} values for {len(units)} units"))
         given = dict(zip(units, given, strict=True))
     if not isinstance(given, Mapping | pd.Series):
-        return np.full(len(units), number(name, given, kind))
+        return np.full(len(units), _entry(name, given, kind))
     values = dict(given.items())
     problems = [Problem(name, unit, None, "there is no such unit") for unit in values if unit not in units]
     if default is None:
         problems += [Problem(name, unit, None, "needs a value") for unit in units if unit not in values]
     if problems:
         raise InvalidNet(problems)
-    return np.array([number(name, values[u], kind, u) if u in values else default for u in units], float)
+    return np.array([_entry(name, values[u], kind, u) if u in values else default for u in units], float)
 
 
 def link_positions(links: Links, units: pd.Index) -> Array:
@@ -124,13 +123,13 @@ def by_link(gamma: Any, links: Array, units: pd.Index, allowed: Array | None = N
     A mapping may also name the links in `allowed`, which are not in use at present.
     """
     if not isinstance(gamma, Mapping | pd.Series):
-        return np.full(len(links), number("gamma", gamma, "non_negative"))
+        return np.full(len(links), _entry("gamma", gamma, "non_negative"))
     if not any(isinstance(key, tuple) for key, _ in gamma.items()):
         return by_unit("gamma", gamma, units, GAMMA, "non_negative")[links].mean(axis=1)
     known = {tuple(link) for link in (*links, *(() if allowed is None else allowed))}
     values: dict[tuple[int, ...], float] = {}
     for key, value in gamma.items():
-        link, checked = tuple(link_positions([key], units)[0]), number("gamma", value, "non_negative", key)
+        link, checked = tuple(link_positions([key], units)[0]), _entry("gamma", value, "non_negative", key)
         if link not in known:
             raise InvalidNet(Problem("gamma", key, None, "these units are not linked: add them to `links`"))
         if values.setdefault(link, checked) != checked:

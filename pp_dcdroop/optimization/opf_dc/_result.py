@@ -1,0 +1,60 @@
+"""The result of `runopp_dc`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, ClassVar, Literal
+
+import pandas as pd
+
+from pp_dcdroop._types import Net
+from pp_dcdroop.errors import InvalidNet, Problem
+from pp_dcdroop.optimization._result import OptimizationResult
+from pp_dcdroop.optimization.opf_dc._formulation import SET_POINT
+from pp_dcdroop.tables._read import frame_index
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class OpfDcResult(OptimizationResult):
+    """The optimal set points of a DC grid. See `OptimizationResult` for the shared fields.
+
+    Attributes:
+        units: By table and index, each source, droop unit and generator that is supplied: its `vm_pu`,
+            `i_ka` and `p_mw`, and the `set_point` that is written, which is NaN for a unit that stays.
+        buses: The `vm_pu` of each DC bus, and its limits.
+        losses_mw: The line losses.
+        solver: What found the point: "ipopt", "scipy" or the Pyomo solver that was named.
+    """
+
+    buses: pd.DataFrame
+    losses_mw: float
+    solver: str
+    _unit: str
+    _unit_limits: pd.DataFrame
+
+    _edits: ClassVar[tuple[str, ...]] = tuple(SET_POINT)
+
+    def plot(self, ax: Axes | None = None, quantity: Literal["vm_pu", "i_ka", "p_mw"] = "vm_pu") -> Axes:
+        """Draw the voltage of each bus, or the current or power of each unit, with their limits."""
+        from pp_dcdroop.plotting._opf import plot_opf
+
+        return plot_opf(self, ax, quantity)
+
+    def _objective_unit(self) -> str:
+        return self._unit
+
+    def _write(self, net: Net) -> None:
+        moved = self.units["set_point"].dropna()
+        text = "the result has a set point for it, but this net has no such unit"
+        if missing := [Problem(t, i, None, text) for t, i in moved.index if i not in frame_index(net, t)]:
+            raise InvalidNet(missing)
+        for table, values in moved.groupby(level="table"):
+            net[table][SET_POINT[table]] = net[table][SET_POINT[table]].astype(float)
+            net[table].loc[values.index.get_level_values("index"), SET_POINT[table]] = values.to_numpy()
+
+    def _write_results(self, net: Net) -> None:
+        super()._write_results(net)
+        net["OPF_converged"] = True

@@ -1,0 +1,186 @@
+"""`runopp_dc`: the optimal power flow of DC grids."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+import pandas as pd
+
+from pp_dcdroop._progress import Progress
+from pp_dcdroop._types import Net
+from pp_dcdroop.errors import InvalidNet, Problem, SolverFailed
+from pp_dcdroop.model._dc import active, dc_grid
+from pp_dcdroop.model._limits import with_voltage_limits
+from pp_dcdroop.model._links import refuse_links
+from pp_dcdroop.optimization._arguments import bad_argument, choice, flag
+from pp_dcdroop.optimization._registry import register_routine
+from pp_dcdroop.optimization._run import Customize, Run
+from pp_dcdroop.optimization.opf_dc._formulation import Formulation
+from pp_dcdroop.optimization.opf_dc._interior import solve_interior
+from pp_dcdroop.optimization.opf_dc._ipopt import has_ipopt, solve_ipopt
+from pp_dcdroop.optimization.opf_dc._local import LocalSearch, Solver
+from pp_dcdroop.optimization.opf_dc._objectives import Costs, Losses, Objective, SharingObjective
+from pp_dcdroop.optimization.opf_dc._result import OpfDcResult
+from pp_dcdroop.optimization.opf_dc._sharing import BETA, GAMMA, ByUnit, Links, ShareBy, SharingOptions
+from pp_dcdroop.powerflow._solver import PowerFlow
+
+if TYPE_CHECKING:
+    from pp_dcdroop.optimization.opf_dc._search import Design, Search
+
+_LOCAL: dict[str, Solver] = {"ipopt": solve_ipopt, "scipy": solve_interior}
+
+
+@register_routine("runopp_dc")
+def runopp_dc(
+    net: Net,
+    objective: Literal["losses", "cost", "sharing"] = "losses",
+    *,
+    beta: ByUnit = BETA,
+    gamma: ByUnit = GAMMA,
+    vm_ref_pu: ByUnit = 1.0,
+    links: Links | None = None,
+    share_by: ShareBy = "amperes",
+    move_droop: bool | None = None,
+    min_vm_pu: float | None = None,
+    max_vm_pu: float | None = None,
+    write: bool = True,
+    solver: str | None = None,
+    time_limit_s: float | None = 120.0,
+    gap: float | None = None,
+    progress: Progress = None,
+    customize: Customize = None,
+) -> OpfDcResult:
+    """Find the set points of a net's DC units that are best within its voltage, unit and line limits.
+
+    It moves the voltage of each controllable `source_dc`, the power of each controllable `sgen_dc` and
+    `vm_set_pu` of each linear `droop_dc`, so that the next power flow lands on the optimum.
+
+    Args:
+        objective: "losses" of the lines in MW, "cost" from `poly_cost` and `pwl_cost`, or "sharing": the
+            objective of `run_feedback`, whose `beta`, `gamma`, `vm_ref_pu`, `links` and `share_by` it
+            takes. The sources share; in a net without any, the droop units do.
+        move_droop: Whether the set points of linear droop units move. By default they do, except where
+            sources share: there they are plant, as they are to the feedback loop.
+        min_vm_pu: With `max_vm_pu`, limits for every DC bus in place of those in `bus_dc`.
+        write: Put the set points and their power flow on the net. Otherwise `result.apply(net)` does.
+        solver: "ipopt" (the default if cyipopt is installed), "scipy" (the default otherwise), or a Pyomo
+            solver of nonlinear programs, such as "scip_direct".
+        time_limit_s: After this time the best point so far is returned, if it holds the limits.
+        gap: The relative gap to a bound at which the result is "optimal"; 1e-5 by default.
+        progress: True, False, or a function of (done, total).
+        customize: A function that adds linear constraints to a Pyomo model with the variables
+            `vm_pu[bus]`, `line_i_ka[line]`, `i_ka[table, index]` and `p_mw[table, index]`.
+
+    Raises:
+        InvalidNet: The input has faults, or lacks a limit without which there is no optimum.
+        Infeasible: No set points hold the limits. The message names those that are in the way.
+        SolverFailed: The solver is missing, or found no point that the power flow confirms.
+    """
+    shared = {
+        "write": write,
+        "solver": solver,
+        "time_limit_s": time_limit_s,
+        "gap": gap,
+        "progress": progress,
+    }
+    with Run("runopp_dc", customize=customize, **shared) as run:  # type: ignore[arg-type]
+        from pp_dcdroop.optimization.opf_dc._search import Search
+
+        options = SharingOptions(beta, gamma, vm_ref_pu, links, share_by)
+        if choice("objective", objective, ("losses", "cost", "sharing")) != "sharing":
+            _refuse_sharing_options(options)
+        local = _local_solver(run)
+        flow = PowerFlow(net)
+        refuse_links(flow.inputs, "runopp_dc")
+        grid = dc_grid(with_voltage_limits(flow.inputs, "bus_dc", min_vm_pu, max_vm_pu), flow.dc)
+        sharers = "source_dc" if active(grid.inputs, "source_dc").any() else "droop_dc"
+        if not active(grid.inputs, sharers).any():
+            raise InvalidNet(
+                Problem("source_dc", None, None, "runopp_dc needs a source_dc or droop_dc in service")
+            )
+        if move_droop is None:
+            move_droop = objective != "sharing" or sharers == "droop_dc"
+        model = Formulation(grid, flag("move_droop", move_droop))
+        goal: Objective
+        if objective == "sharing":
+            goal = SharingObjective(model, options, sharers)
+        else:
+            goal = Costs(model, net) if objective == "cost" else Losses(model)
+        if run.customized:
+            from pp_dcdroop.optimization.opf_dc._hook import add_user_constraints
+
+            add_user_constraints(run, model)
+        search = Search(run, flow, model, goal, _LOCAL[local])
+        design = search.find()
+        bound = search.bound(design.x)
+        if run.solver not in (None, "cyipopt", local):
+            design, bound = _with_named_solver(search, design, bound)
+            local = str(run.solver)
+        result = _result(search, design, bound, local)
+    if run.write:
+        result.apply(net)
+    return result
+
+
+def _refuse_sharing_options(options: SharingOptions) -> None:
+    for name, default in vars(SharingOptions()).items():
+        value = getattr(options, name)
+        if value is not default and not (np.isscalar(value) and value == default):
+            raise bad_argument(name, 'has no effect unless objective="sharing"')
+
+
+def _local_solver(run: Run) -> str:
+    if run.solver in ("ipopt", "cyipopt") and not has_ipopt():
+        raise SolverFailed('Ipopt needs the extra pp_dcdroop[ipopt]: install that, or use solver="scipy"')
+    if run.solver not in ("cyipopt", *_LOCAL):
+        run.require_solver()
+    return "ipopt" if run.solver != "scipy" and has_ipopt() else "scipy"
+
+
+def _with_named_solver(search: Search, design: Design, bound: float) -> tuple[Design, float]:
+    """Let the user's solver try from the local optimum. Its point is polished, and the better one kept."""
+    from pp_dcdroop.optimization.opf_dc._hook import NamedSolver
+
+    named, program = NamedSolver(search.run, bound), search.program
+    found = LocalSearch(named, search.run).walk(program, design.x)
+    if not found.converged:
+        search.run.notes.append(
+            f"{search.run.solver} found no point: this is the local optimum that it started from."
+        )
+    elif (polished := search.settle(found.x)) and polished.objective < design.objective:
+        design = polished
+    # Its bound holds for one piece of each droop law only.
+    return design, bound if program.has_corners else max(bound, named.bound)
+
+
+def _result(search: Search, design: Design, bound: float, solver: str) -> OpfDcResult:
+    run, model, goal, solution = search.run, search.model, search.objective, design.solution
+    units, buses, loads = model.units, model.inputs["bus_dc"], model.inputs["load_dc"]
+    run.notes += goal.notes
+    if len(dark := loads.index[active(model.inputs, "load_dc")[0] & ~model.live[loads["bus_dc"]]]):
+        run.notes.append(f"No source or droop unit supplies {len(dark)} load(s), such as load_dc {dark[0]}.")
+    if not design.as_planned:
+        run.notes.append("With these set points the grid settles at other voltages than the solver's.")
+    verdict = run.verdict(
+        design.objective, bound * goal.scale if bound < np.inf else -np.inf, goal.ZERO * goal.scale
+    )
+    if verdict["status"] != "optimal" and not run.expired:
+        verdict["notes"] += ("No bound proves that this local optimum is the global one.",)
+    columns = dict(zip(("vm_pu", "i_ka", "p_mw"), units.state(solution), strict=True))
+    columns["set_point"] = np.where(units.moves, design.set_points, np.nan)
+    unit_limits = {
+        side + name: units.column(side + name) for side in ("min_", "max_") for name in ("i_ka", "p_mw")
+    }
+    voltages = {name: buses[name][0] for name in ("min_vm_pu", "max_vm_pu")}
+    return OpfDcResult(
+        **verdict,
+        units=pd.DataFrame(columns, units.index),
+        buses=pd.DataFrame(
+            {"vm_pu": solution["res_bus_dc", "vm_pu"][0], **voltages}, buses.index.rename("bus_dc")
+        ),
+        losses_mw=float(solution["res_line_dc", "pl_mw"].sum()),
+        solver=solver,
+        _unit=goal.unit,
+        _unit_limits=pd.DataFrame(unit_limits, units.index).assign(bus_dc=buses.index[units.bus]),
+    )

@@ -1,0 +1,189 @@
+"""From the program to set points whose power flow holds the limits, or to the reason why there are none."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pp_dcdroop._types import Array
+from pp_dcdroop.errors import DcDroopError, Infeasible, InvalidNet, Problem, SolverFailed
+from pp_dcdroop.optimization._replay import breaches, describe
+from pp_dcdroop.optimization._run import Run
+from pp_dcdroop.optimization.opf_dc._bound import lower_bound
+from pp_dcdroop.optimization.opf_dc._formulation import Formulation, Point
+from pp_dcdroop.optimization.opf_dc._local import LocalSearch, Solver
+from pp_dcdroop.optimization.opf_dc._objectives import Objective
+from pp_dcdroop.optimization.opf_dc._program import Program
+from pp_dcdroop.powerflow._solver import PowerFlow, Solution
+
+_LOWEST_PU, _HIGHEST_PU, _MOST_OUTPUT = 0.05, 3.0, 1e4
+"""The range that a solver is kept in where there is no limit. An answer at its edge is no optimum."""
+_MARGINS = (-1e-10, 1e-8, 1e-6, 1e-4)
+"""How far inside its limits the program is solved, relatively, until the power flow holds them.
+
+The first is a hair outside: a limit that the equations pin a variable to would leave no interior.
+"""
+_SAME_PU = 1e-6
+_BEYOND_ROUNDING = 1e-7
+
+
+class Design(NamedTuple):
+    x: Array
+    set_points: Array
+    solution: Solution
+    objective: float
+    as_planned: bool
+    """Whether the power flow is at the voltages of `x`."""
+
+
+class Search:
+    def __init__(
+        self, run: Run, flow: PowerFlow, model: Formulation, objective: Objective, solver: Solver
+    ) -> None:
+        self.run, self.flow, self.model, self.objective = run, flow, model, objective
+        self.local, self.exact = LocalSearch(solver, run), objective.program()
+        self.held, self.soft = model.limits(), np.concatenate(model.soft)
+        low, high = self.exact.low, self.exact.high
+        # The widest range, and the program within it.
+        self.low, self.high = low.copy(), high.copy()
+        self.low[self.soft], self.high[self.soft] = -np.inf, np.inf
+        v, outputs = np.intersect1d(model.voltages, self.soft), np.intersect1d(model.i, self.soft)
+        self.low[v], self.high[v] = np.minimum(_LOWEST_PU, 0.5 * high[v]), np.maximum(_HIGHEST_PU, 2 * low[v])
+        self.low[outputs], self.high[outputs] = -_MOST_OUTPUT, _MOST_OUTPUT
+        self.program = replace(self.exact, low=np.maximum(low, self.low), high=np.minimum(high, self.high))
+        self._failure = ""
+
+    def bound(self, x: Array | None) -> float:
+        """In the units of the program."""
+        return lower_bound(self.run, self.flow, self.model, self.objective, self.exact, x)
+
+    def find(self) -> Design:
+        """A local optimum that the power flow confirms."""
+        self._require_consistent_limits()
+        present = self.flow.solve()
+        starts = [self._start(present), self._start(None)] if present.converged[0] else [self._start(None)]
+        if design := self.settle(starts[0]):
+            return design
+        weight = 1 / np.clip(np.fmin(np.abs(self.exact.low), np.abs(self.exact.high)), 0.1, 10.0)
+        nearest = None
+        for start in starts:
+            found = self.local.least_excess(self.program, start, self.low, self.high, weight)
+            if found.converged and self._excess(found.x) > _BEYOND_ROUNDING:
+                nearest = found.x
+            elif design := self.settle(found.x if found.converged else start):
+                return design
+        raise self._reason(nearest)
+
+    def settle(self, start: Array) -> Design | None:
+        """Descend from a point, and keep away from the limits as far as the power flow demands."""
+        for margin in _MARGINS:
+            found = self.local.descend(self.inside(margin), start)
+            if not found.converged:
+                return self.confirm(found.x) if self.run.expired and not self.run.customized else None
+            self._require_bounded(found.x)
+            if design := self.confirm(found.x):
+                return design
+            start = found.x
+        return None
+
+    def inside(self, margin: float) -> Program:
+        low, high, model = self.program.low.copy(), self.program.high.copy(), self.model
+        at = self.soft[low[self.soft] < high[self.soft]]
+        if margin < 0:  # set points themselves stay within their limits
+            at = np.setdiff1d(at, np.append(model.v[model.units.bus[model.units.moves]], model.p))
+        for side, sign in ((low, 1), (high, -1)):
+            size = np.maximum(
+                np.abs(np.nan_to_num(side[at], posinf=0, neginf=0)), 1e-2 if margin > 0 else 1e-4
+            )
+            side[at] += sign * np.minimum(margin * size, 0.25 * (high - low)[at])
+        return replace(self.program, low=low, high=high)
+
+    def confirm(self, x: Array) -> Design | None:
+        """Replay the set points of a point through the power flow."""
+        model, units = self.model, self.model.units
+        set_points = model.set_points(x)
+        if (unfit := (units.table == "droop_dc") & units.moves & ~(set_points > 0)).any():
+            label = units.index[unfit][0][1]
+            self._failure = f"droop_dc {label} would need a vm_set_pu below zero, as its droop is so soft"
+            return None
+        solution = self.flow.solve(model.with_set_points(set_points))
+        if not solution.converged[0]:
+            self._failure = f"with its set points {solution.error(0)}"
+            return None
+        as_planned = bool(np.abs(model.point(solution) - x)[model.voltages].max() <= _SAME_PU)
+        broken = breaches(solution, self.held)
+        if broken or (self.run.customized and not as_planned):
+            where = (
+                ""
+                if as_planned
+                else "the grid settles elsewhere, since that state is not stable or not unique: "
+            )
+            self._failure = where + (describe(broken) or "the constraints of `customize` may not hold there")
+            return None
+        return Design(x, set_points, solution, self.objective.measure(solution), as_planned)
+
+    def _start(self, solution: Solution | None) -> Array:
+        x = self.model.point(solution)
+        self.objective.complete(x)
+        return x
+
+    def _excess(self, x: Array) -> float:
+        return float(np.maximum(self.program.low - x, x - self.program.high).max())
+
+    def _require_consistent_limits(self) -> None:
+        """Limits that the program cannot even state: on the bus of a fixed source, or across a joint."""
+        model, buses = self.model, self.model.inputs["bus_dc"]
+        low, high = self.exact.low, self.exact.high
+        if (crossed := model.live & (low > high)[model.v]).any():
+            joined = buses.index[crossed].tolist()
+            raise Infeasible(
+                f"bus_dc {joined} are joined without resistance, but their voltage limits exclude each other"
+            )
+        x = np.where(np.isin(np.arange(len(low)), self.soft), np.nan, low)
+        point: Any = Point(model, x)
+        if broken := breaches(point, [limit for limit in self.held if limit.table == "bus_dc"]):
+            raise Infeasible(
+                f"a source that is not controllable holds its bus outside the limits: {describe(broken)}"
+            )
+
+    def _require_bounded(self, x: Array) -> None:
+        model, units, low, high = self.model, self.model.units, self.exact.low, self.exact.high
+        v, i, buses = model.v, model.i, model.inputs["bus_dc"].index
+        text = "the objective has no optimum, since it keeps falling as this {} further: give it a limit"
+        for out, column, way in (
+            ((x[v] > 0.9 * self.high[v]) & (high[v] > self.high[v]), "max_vm_pu", "voltage rises"),
+            ((x[v] < 1.5 * self.low[v]) & (low[v] < self.low[v]), "min_vm_pu", "voltage falls"),
+        ):
+            if (out := out & model.live).any():
+                named = units.bus[out[units.bus] & units.moves]
+                bus = named[0] if len(named) else out.argmax()
+                raise InvalidNet(Problem("bus_dc", buses[bus], column, text.format(way)))
+        if (out := (np.abs(x[i]) > 0.9 * _MOST_OUTPUT) & (units.moves | (units.table == "source_dc"))).any():
+            table, label = units.index[out][0]
+            column = ("max_" if x[i][out][0] > 0 else "min_") + ("p_mw" if table == "sgen_dc" else "i_ka")
+            raise InvalidNet(Problem(table, label, column, text.format("output grows")))
+
+    def _reason(self, nearest: Array | None) -> DcDroopError:
+        if self.run.expired:
+            return self.run.out_of_time()
+        proven = self.bound(None) == np.inf
+        if nearest is not None:
+            point: Any = Point(self.model, nearest)
+            broken = describe(breaches(point, self.held)) or "the constraints of `customize` are broken"
+            verdict = (
+                "no set points hold the limits" if proven else "found no set points that hold the limits"
+            )
+            return Infeasible(f"runopp_dc: {verdict}. At the nearest state, {broken}")
+        if proven:
+            return Infeasible(
+                "runopp_dc: no set points give the grid an operating point: its lines or units are too weak"
+            )
+        if self._failure:
+            return SolverFailed(
+                f"runopp_dc solved the equations, but the power flow does not confirm it: {self._failure}"
+            )
+        return SolverFailed(
+            "runopp_dc did not converge: give every bus voltage limits, or try another solver"
+        )
