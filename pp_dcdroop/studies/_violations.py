@@ -1,0 +1,70 @@
+"""The limits that a power flow breaks."""
+
+from __future__ import annotations
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pp_dcdroop._types import Net
+from pp_dcdroop.studies._rules import (
+    LOADS,
+    TOLERANCE,
+    all_limits,
+    demand_mw,
+    frequency_band,
+    widened,
+    with_voltage_band,
+)
+from pp_dcdroop.studies._solved import result_column, solved_inputs
+
+_COLUMNS = ["table", "index", "column", "value", "limit", "excess"]
+
+
+def violations(
+    net: Net,
+    *,
+    min_vm_pu: float | None = None,
+    max_vm_pu: float | None = None,
+    f_min_hz: float | None = None,
+    f_max_hz: float | None = None,
+    unsupplied: bool = True,
+    tolerance: float = TOLERANCE,
+) -> pd.DataFrame:
+    """The limits that the net's last power flow breaks, a row each. It is empty if all hold.
+
+    Bus voltages, the loading of lines and transformers, and the ranges of `source_dc`, `sgen_dc` and
+    droop units are checked. The columns are `table`, `index`, `column` (the limit, such as `min_vm_pu`),
+    `value`, `limit` and `excess` (how far beyond, in the same unit).
+
+    Args:
+        min_vm_pu: In place of the lower limit of every bus; likewise `max_vm_pu`.
+        f_min_hz: The lowest frequency allowed at a `droop_ac`; likewise `f_max_hz`.
+        unsupplied: Also list each load that nothing supplies, as the `column` `unsupplied_mw`.
+        tolerance: The share of a limit by which a value may pass it.
+
+    Raises:
+        InvalidNet: The net has no converged results for some element.
+    """
+    if not (isinstance(tolerance, Real) and 0 <= tolerance < 1):
+        raise ValueError(f"tolerance must be a share from 0 up to 1, not {tolerance!r}")
+    band = frequency_band(f_min_hz, f_max_hz)
+    inputs = with_voltage_band(solved_inputs(net), min_vm_pu, max_vm_pu)
+    rows: list[tuple[Any, ...]] = []
+    for limit in all_limits(inputs, band):
+        table, index = limit.table, inputs[limit.table].index
+        values = result_column(net, limit.key, index)
+        excess = limit.excess(values)[0]
+        for at in np.flatnonzero(widened(limit, tolerance).excess(values) > 0):
+            rows.append((table, index[at], limit.column, values[at], limit.values[0, at], excess[at]))
+    for table, bus in LOADS.items() if unsupplied else ():
+        if len(inputs[table]):
+            dark = np.isnan(result_column(net, (f"res_{bus}", "vm_pu"), inputs[bus].index))
+            lost = demand_mw(inputs, table)[0] * dark[inputs[table][bus]]
+            index = inputs[table].index
+            rows += [
+                (table, index[at], "unsupplied_mw", lost[at], 0.0, lost[at]) for at in np.flatnonzero(lost)
+            ]
+    return pd.DataFrame(rows, columns=_COLUMNS).astype(dict.fromkeys(_COLUMNS[3:], float))

@@ -1,0 +1,122 @@
+"""Batches and outage studies on executors, and within bounded memory."""
+
+import multiprocessing
+import tracemalloc
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from types import SimpleNamespace
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+import psutil
+import pytest
+from distributed import Client, LocalCluster
+
+import pp_dcdroop as dcd
+
+from support import empty_net
+from support.studies import hybrid, random_dc
+
+VM, LOADING = ("res_bus_dc", "vm_pu"), ("res_line_dc", "loading_percent")
+
+
+@pytest.fixture(scope="module", params=["threads", "processes", "dask"])
+def executor(request, tmp_path_factory):
+    if request.param == "threads":
+        with ThreadPoolExecutor(2) as pool:
+            yield pool
+    elif request.param == "processes":
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            yield pool
+    else:
+        where = {"host": "127.0.0.1", "local_directory": str(tmp_path_factory.mktemp("dask"))}
+        quiet = {"dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+        with (
+            LocalCluster(n_workers=2, threads_per_worker=1, **where, **quiet) as cluster,
+            Client(cluster) as client,
+        ):
+            yield client.get_executor()
+
+
+@pytest.fixture(scope="module", params=["dc", "hybrid"])
+def study(request):
+    """The heaviest scenario has no operating point."""
+    net = random_dc(4) if request.param == "dc" else hybrid()
+    return net, dcd.scale_loads(net, [0.5, 0.5, 0.5, 0.5, 0.8, 1.0, 30.0, 0.2, 0.9])
+
+
+def test_a_batch_is_the_same_on_any_executor(executor, study):
+    here = dcd.run_batch(*study, threads=1)
+    assert here.converged.sum() == 8
+    there = dcd.run_batch(*study, executor=executor, chunk_size=2)
+    for key in here:
+        pd.testing.assert_frame_equal(there[key], here[key], atol=1e-7)
+    lean = dcd.run_batch(*study, executor=executor, chunk_size=2, keep=[VM], extremes=[LOADING])
+    pd.testing.assert_frame_equal(lean[VM], here[VM], atol=1e-9)
+    assert lean.extremes(*LOADING)["max"].tolist() == pytest.approx(here[LOADING].max().tolist())
+    assert lean.reasons.equals(here.reasons)
+
+
+def test_an_outage_study_is_the_same_on_any_executor(executor, study):
+    net, scenarios = study
+    elements = {"line_dc": net.line_dc.index[:2], "droop_dc": net.droop_dc.index[:2]}
+    here = dcd.run_contingency(net, elements, scenarios, threads=1)
+    there = dcd.run_contingency(net, elements, scenarios, executor=executor, chunk_size=5)
+    places = ["min_vm_at", "max_vm_at", "max_loading_at"]  # rounding decides between equals
+    pd.testing.assert_frame_equal(there.drop(columns=places), here.drop(columns=places), atol=1e-7)
+
+
+def test_the_work_goes_to_the_executor_in_chunks(study):
+    class Counting(ThreadPoolExecutor):
+        submitted = 0
+
+        def submit(self, *job):
+            self.submitted += 1
+            return super().submit(*job)
+
+    net, scenarios = study
+    with Counting(1) as pool:
+        dcd.run_batch(net, scenarios, executor=pool, chunk_size=3)
+        assert pool.submitted == 3
+        dcd.run_contingency(net, {"line_dc": net.line_dc.index[:4]}, scenarios, executor=pool, chunk_size=18)
+        assert pool.submitted == 5
+
+
+@pytest.fixture(scope="module")
+def long_study():
+    """A star of 500 buses in 10,000 scenarios, in which one result column takes 40 MB."""
+    net = empty_net()
+    pp.create_buses_dc(net, 500, 0.4)
+    pp.create_lines_dc_from_parameters(net, np.zeros(499, int), np.arange(1, 500), 1.0, 0.1, 0.1)
+    pp.create_source_dc(net, 0)
+    dcd.create_zip_loads_dc(net, np.arange(500), 0.01)
+    return net, {("load_dc", "p_dc_mw"): pd.DataFrame(np.linspace(0, 0.02, 5_000_000).reshape(-1, 500))}
+
+
+@pytest.mark.parametrize(
+    "run",
+    [
+        lambda net, scenarios, **how: dcd.run_batch(net, scenarios, extremes=[VM, LOADING], **how),
+        lambda net, scenarios, **how: dcd.run_contingency(net, ("line_dc", 0), scenarios, **how),
+    ],
+)
+def test_extremes_and_outages_take_less_memory_than_one_column(long_study, run):
+    net, scenarios = long_study
+    run(net, {key: frame[:9] for key, frame in scenarios.items()})  # compiles
+    tracemalloc.start()
+    try:
+        run(net, scenarios, threads=1, chunk_size=128)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 20e6
+
+
+def test_results_that_cannot_fit_are_refused_with_advice_that_works(long_study, monkeypatch):
+    monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(available=30e6))
+    for options in ({}, {"keep": [VM]}):
+        with pytest.raises(dcd.ResultTooLarge, match=r"keep=.*extremes="):
+            dcd.run_batch(*long_study, **options)
+    lowest = dcd.run_batch(*long_study, extremes=[VM]).extremes(*VM).loc[499]
+    assert lowest["min"] == pytest.approx((200 + np.sqrt(200**2 - 0.1 * 20e3)) / 400)
+    assert lowest.min_scenario == 9999
