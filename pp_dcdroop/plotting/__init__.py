@@ -1,1 +1,7 @@
-__all__: list[str] = []
+"""Pictures of a net. Each function takes matplotlib axes, or makes its own, and returns them."""
+
+from pp_dcdroop.plotting._droop_curves import plot_droop_curves
+from pp_dcdroop.plotting._grid import plot_grid
+from pp_dcdroop.plotting._profile import plot_voltage_profile
+
+__all__ = ["plot_droop_curves", "plot_grid", "plot_voltage_profile"]

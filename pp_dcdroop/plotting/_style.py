@@ -32,12 +32,17 @@ _DASHES = ("-", "-.", ":")
 MAX_LEGEND_ENTRIES = 14
 
 
-def axes(ax: Axes | None, xlabel: str | None = None, ylabel: str | None = None) -> Axes:
+def axes(
+    ax: Axes | None,
+    xlabel: str | None = None,
+    ylabel: str | None = None,
+    size: tuple[float, float] = (7.5, 4.5),
+) -> Axes:
     """The caller's axes, or those of a new figure, with labels such as "Voltage [pu]" and a light grid."""
     if ax is None:
         from matplotlib import pyplot
 
-        ax = pyplot.subplots(figsize=(7.5, 4.5), layout="constrained")[1]
+        ax = pyplot.subplots(figsize=size, layout="constrained")[1]
     if xlabel is not None:
         ax.set_xlabel(xlabel)
     if ylabel is not None:
@@ -63,10 +68,27 @@ def plain(name: object) -> str:
     return "\N{ZERO WIDTH SPACE}" + text if text.startswith("_") else text
 
 
+def is_name(name: object) -> bool:
+    """Whether a cell of a `name` column is filled."""
+    return name is not None and str(name) not in ("", "nan", "<NA>", "None")
+
+
 def element_label(table: str, index: object, name: object = None) -> str:
     """An element's name if it has one, or else its table and index, as plain text."""
-    named = name is not None and str(name) not in ("", "nan", "<NA>", "None")
-    return plain(name if named else f"{table} {index}")
+    return plain(name if is_name(name) else f"{table} {index}")
+
+
+def scatter(ax: Axes, points: npt.ArrayLike, **options: Any) -> Any:
+    """Mark points that are given as a row each."""
+    x, y = np.transpose(points)
+    return ax.scatter(x, y, **options)
+
+
+def few(limits: npt.ArrayLike) -> npt.NDArray[np.float64]:
+    """The distinct finite limits, or only the outermost two of more than can be told apart."""
+    values = np.unique(np.asarray(limits, dtype=float))
+    values = values[np.isfinite(values)]
+    return values if len(values) <= 6 else values[[0, -1]]
 
 
 def limit_lines(
@@ -107,3 +129,12 @@ def legend(ax: Axes, **options: Any) -> None:
     if entries:
         options = {"fontsize": "small", "framealpha": 0.9, **options}
         ax.legend([handle for _, handle in entries], [label for label, _ in entries], **options)
+
+
+def legend_aside(ax: Axes) -> None:
+    """Add a legend beside axes that have their figure to themselves and room made for it, else within."""
+    figure = ax.get_figure()
+    if figure is not None and len(figure.axes) == 1 and figure.get_constrained_layout():
+        legend(ax, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+    else:
+        legend(ax, loc="best")

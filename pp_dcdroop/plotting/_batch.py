@@ -1,0 +1,122 @@
+"""One result column of a batch."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from pp_dcdroop._types import Array, Key
+from pp_dcdroop.model._limits import limits
+from pp_dcdroop.plotting import _style as style
+from pp_dcdroop.plotting._elements import drawable
+from pp_dcdroop.powerflow._batch_result import BatchResult, result_keys
+from pp_dcdroop.studies._rules import VOLTAGES
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_QUANTITIES = {
+    "pu": "Voltage [pu]",
+    "mw": "Power [MW]",
+    "mvar": "Reactive power [Mvar]",
+    "ka": "Current [kA]",
+    "percent": "Loading [%]",
+    "hz": "Frequency [Hz]",
+    "degree": "Voltage angle [degree]",
+    "limit": "At a limit [1 = yes]",
+}
+_MOST_DOTS = 60
+
+
+def plot_batch(
+    result: BatchResult, table: str | None = None, column: str | None = None, ax: Axes | None = None
+) -> Axes:
+    """Draw a result column over the scenarios: a line for each of a few elements, or the band of many.
+
+    Of a column whose extremes alone were kept, each element's range is drawn.
+    """
+    key = _choose(result, table, column)
+    name = key[0].removeprefix("res_")
+    ax = style.axes(ax, ylabel=_QUANTITIES.get(key[1].rsplit("_", 1)[-1], key[1]))
+    ax.set_title(f"{key[0]}.{key[1]}", fontsize="medium")
+    if key in result.keys():  # noqa: SIM118
+        _over_scenarios(ax, result, key, name)
+    else:
+        ranges = result.extremes(*key)
+        x = _positions(ax, ranges.index, f"Index in {name}")
+        ax.vlines(x, ranges["min"], ranges["max"], color=style.SKY, linewidth=1)
+        ax.plot(x, ranges["max"], "^", color=style.ORANGE, markersize=3, label="Highest")
+        ax.plot(x, ranges["min"], "v", color=style.BLUE, markersize=3, label="Lowest")
+        if failed := int((~result.converged).sum()):
+            ax.plot([], [], "x", color=style.LIMIT, label=f"No operating point in {failed} of {len(result)}")
+    for limit in (limit for limit in limits(result._inputs) if limit.key == key):
+        style.limit_lines(ax, style.few(drawable(limit.values) if key in VOLTAGES else limit.values))
+    ax.ticklabel_format(axis="y", useOffset=False)
+    style.legend_aside(ax)
+    return ax
+
+
+def _choose(result: BatchResult, table: str | None, column: str | None) -> Key:
+    """The first column at hand that fits what is given; voltages come first."""
+    if isinstance(table, tuple):
+        table, column = table
+    if table is not None and not table.startswith("res_"):
+        table = f"res_{table}"
+    if table is not None and column is not None:
+        result_keys(result._inputs, [(table, column)])
+    at_hand = [key for key in (*result.keys(), *result._extremes) if len(result._elements(key))]
+    fitting = [key for key in at_hand if table in (None, key[0]) and column in (None, key[1])]
+    if not fitting:
+        tables = ", ".join(dict.fromkeys(key[0] if result._whole else ".".join(key) for key in at_hand))
+        wanted = ".".join(part for part in (table, column) if part) or "column"
+        raise KeyError(f"the batch has no {wanted} to plot; it has {tables or 'none'}")
+    telling = [
+        key for key in fitting if key[0].startswith(("res_line", "res_trafo")) and key[1] == "loading_percent"
+    ]
+    return next(key for key in (*VOLTAGES, *telling, *fitting) if key in fitting)
+
+
+def _positions(ax: Axes, labels: pd.Index, title: str) -> Array:
+    """Where the labels stand on the x axis: rising numbers and times as they are, others side by side."""
+    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+    from matplotlib.ticker import MaxNLocator
+
+    if isinstance(labels, pd.PeriodIndex):
+        labels = labels.to_timestamp()
+    if isinstance(labels, pd.DatetimeIndex) and labels.is_monotonic_increasing:
+        ax.set_xlabel("Time")
+        locator = AutoDateLocator(labels.tz)
+        ax.xaxis.set_major_locator(locator)
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(locator, labels.tz))
+        return np.asarray(labels.values)
+    ax.set_xlabel(title)
+    if labels.dtype.kind in "iuf" and labels.is_monotonic_increasing:
+        if labels.dtype.kind != "f":
+            ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
+        return np.asarray(labels, float)
+    style.category_ticks(ax, labels)
+    return np.arange(len(labels))
+
+
+def _over_scenarios(ax: Axes, result: BatchResult, key: Key, name: str) -> None:
+    converged, elements = result.converged, result._elements(key)
+    x = _positions(ax, converged.index, "Scenario")
+    look: dict[str, Any] = {
+        "marker": "." if len(x) <= _MOST_DOTS else None,
+        "linewidth": 1.4 if len(x) <= 1000 else 0.6,
+    }
+    if len(elements) <= len(style.COLORS):
+        for at, (index, values) in enumerate(result[key].items()):
+            ax.plot(x, values.to_numpy(float), label=f"{name} {index}", **style.series(at), **look)
+    else:
+        low, high = np.empty((2, len(x)))
+        for rows, part in result._parts(key):
+            low[rows], high[rows] = np.fmin.reduce(part, axis=1), np.fmax.reduce(part, axis=1)
+        ax.fill_between(x, low, high, color=style.SKY, alpha=0.25, linewidth=0)
+        ax.plot(x, high, color=style.ORANGE, label=f"Highest of {len(elements)}", **look)
+        ax.plot(x, low, color=style.BLUE, label=f"Lowest of {len(elements)}", **look)
+    if len(failed := x[~converged.to_numpy()]):
+        floor: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "label": "No operating point"}
+        ax.plot(failed, np.full(len(failed), 0.03), "x", color=style.LIMIT, **floor)

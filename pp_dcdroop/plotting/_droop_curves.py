@@ -1,0 +1,167 @@
+"""Droop curves with their operating points."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, NamedTuple
+
+import networkx as nx
+import numpy as np
+
+from pp_dcdroop._types import Array, Net
+from pp_dcdroop.errors import InvalidNet, Problem
+from pp_dcdroop.model._check import require_gains, rule_problems
+from pp_dcdroop.model._units import (
+    BASE,
+    CURRENT_DROOP,
+    DEADBAND,
+    KIND,
+    KV,
+    NO_CURVES,
+    SET,
+    Curves,
+    dc_parameters,
+    read_curves,
+)
+from pp_dcdroop.plotting import _style as style
+from pp_dcdroop.plotting._elements import drawable
+from pp_dcdroop.powerflow._laws import LOW, evaluate, tabulate
+from pp_dcdroop.studies._rules import frequency_band, with_voltage_band, without_branches
+from pp_dcdroop.studies._solved import is_solved, readable_inputs, result_column
+from pp_dcdroop.tables._read import Inputs
+from pp_dcdroop.toolbox._references import known_labels
+from pp_dcdroop.toolbox._topology import create_nxgraph
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_AXES = {
+    ("droop_dc", "p_mw"): ("Power injected [MW]", "vm_pu"),
+    ("droop_dc", "i_ka"): ("Current injected [kA]", "vm_pu"),
+    ("droop_ac", "p_mw"): ("Power injected [MW]", "f_hz"),
+    ("droop_ac", "q_mvar"): ("Reactive power injected [Mvar]", "vm_pu"),
+}
+"""For each output that can be drawn: its label, and the result column that it answers to."""
+_NEAR = 0.15
+"""Corners farther than this share from the set point do not widen the picture."""
+
+
+class _Units(NamedTuple):
+    parameters: Array
+    curves: Curves
+    limits: Array
+    """Of the voltage or the frequency, a column per unit."""
+
+
+def plot_droop_curves(
+    net: Net,
+    ax: Axes | None = None,
+    *,
+    table: str | None = None,
+    index: Iterable[int] | int | None = None,
+    quantity: str = "p_mw",
+    min_vm_pu: float | None = None,
+    max_vm_pu: float | None = None,
+    f_min_hz: float | None = None,
+    f_max_hz: float | None = None,
+) -> Axes:
+    """Draw each droop unit's voltage or frequency over its output, with its limits and operating point.
+
+    The points need converged results. An interlinking converter's curve is that at the solved frequency.
+
+    Args:
+        ax: The axes to draw on; by default those of a new figure. They are returned.
+        table: "droop_dc" or "droop_ac"; by default the first that has units in service.
+        index: The units to draw; by default all in service.
+        quantity: "p_mw"; or "i_ka" for `droop_dc`, or "q_mvar" for `droop_ac`.
+        min_vm_pu: In place of the lower limit of the units' buses; likewise `max_vm_pu`.
+        f_min_hz: A limit to draw with the curves of frequency; likewise `f_max_hz`.
+    """
+    inputs = with_voltage_band(readable_inputs(net), min_vm_pu, max_vm_pu)
+    band = frequency_band(f_min_hz, f_max_hz)
+    fitting = [name for name, output in _AXES if output == quantity and table in (None, name)]
+    if not fitting:
+        raise ValueError(f"table and quantity are one of {list(_AXES)}, not {(table, quantity)}")
+    table = next((name for name in fitting if inputs[name]["in_service"].any()), fitting[0])
+    labels = inputs[table].index
+    chosen = np.flatnonzero(inputs[table]["in_service"][0])
+    if index is not None:
+        chosen = labels.get_indexer(known_labels(net, table, index))
+    if not len(chosen):
+        raise InvalidNet(Problem(table, None, None, "there is no unit in service to draw"))
+    if problems := rule_problems(inputs, [table, "droop_curve"]):
+        raise InvalidNet(problems)
+    xlabel, level = _AXES[table, quantity]
+    units = _dc_units(net, inputs) if table == "droop_dc" else _ac_units(inputs, quantity, chosen, band)
+    points = np.full((2, len(chosen)), np.nan)
+    if is_solved(net):
+        points[:] = [result_column(net, (f"res_{table}", c), labels[chosen]) for c in (quantity, level)]
+        points[:, ~inputs[table]["in_service"][0, chosen]] = np.nan
+
+    parameters, limits = units.parameters[:, chosen], units.limits[:, chosen]
+    laws = tabulate(np.ascontiguousarray(parameters), units.curves)
+    y = _levels(parameters[0], laws.pieces[:, LOW], np.append(limits, points[1]))
+    x = evaluate(laws, np.repeat(y[:, None], len(chosen), axis=1))[0]
+    if table == "droop_dc":
+        x = x * y[:, None] if quantity == "p_mw" else x / parameters[0, :, KV]
+
+    ax = style.axes(ax, xlabel, "Frequency [Hz]" if level == "f_hz" else "Voltage [pu]")
+    names = net[table].get("name", {})
+    for at, label in enumerate(labels[chosen]):
+        look = style.series(at)
+        ax.plot(x[:, at], y, label=style.element_label(table, label, names.get(label)), **look)
+        if np.isfinite(points[:, at]).all():
+            ax.plot(*points[:, at], "o", color=look["color"], markeredgecolor="black", zorder=3)
+    if np.isfinite(points).all(axis=0).any():
+        ax.plot([], [], "o", color="white", markeredgecolor="black", label="Operating point")
+    style.limit_lines(ax, np.concatenate([style.few(side) for side in limits]))
+    ax.ticklabel_format(useOffset=False)
+    style.legend_aside(ax)
+    return ax
+
+
+def _levels(parameters: Array, corners: Array, marked: Array) -> Array:
+    """The voltages or frequencies at which to draw: past every near corner, and on each of them."""
+    centre = parameters[:, SET].mean()
+    near = corners[np.abs(corners - centre) < _NEAR * centre]
+    bands = parameters[:, SET] + parameters[:, DEADBAND] * [[-1], [1]]
+    shown = np.concatenate([bands.ravel(), near, marked[np.isfinite(marked)]])
+    margin = max(0.12 * np.ptp(shown), 0.002 * centre) if np.ptp(shown) else 0.02 * centre
+    low, high = max(shown.min() - margin, shown.min() / 2), shown.max() + margin
+    return np.union1d(
+        np.linspace(low, high, 200), np.append(shown, corners[(corners > low) & (corners < high)])
+    )
+
+
+def _voltage_limits(inputs: Inputs, table: str, bus: str) -> Array:
+    return drawable(
+        np.vstack([inputs[bus][f"{side}_vm_pu"] for side in ("min", "max")])[:, inputs[table][bus]]
+    )
+
+
+def _dc_units(net: Net, inputs: Inputs) -> _Units:
+    units, curves = inputs["droop_dc"], read_curves(inputs)
+    parameters = dc_parameters(inputs, curves, np.ones((1, len(units)), bool))
+    for at in np.flatnonzero(units["droop_mw_per_hz"][0] > 0) if is_solved(net) else ():
+        f_hz = _frequency(net, inputs, inputs["bus"].index[units["supply_bus"][at]])
+        parameters[0, at, BASE] += units["droop_mw_per_hz"][0, at] * (f_hz - units["f_set_hz"][0, at])
+    return _Units(parameters, curves, _voltage_limits(inputs, "droop_dc", "bus_dc"))
+
+
+def _frequency(net: Net, inputs: Inputs, bus: int) -> float:
+    """That of a droop unit in the bus's island; without one it is the net's."""
+    graph, units = create_nxgraph(net, include_droop_dc=False, include_vsc=False), inputs["droop_ac"]
+    island = nx.node_connected_component(graph, ("bus", bus)) if ("bus", bus) in graph else ()
+    inside = [("bus", label) in island for label in inputs["bus"].index[units["bus"]]]
+    f_hz = result_column(net, ("res_droop_ac", "f_hz"), units.index[np.array(inside, bool)])
+    return float(next((f for f in f_hz if f > 0), inputs.f_hz))
+
+
+def _ac_units(inputs: Inputs, quantity: str, chosen: Array, band: tuple[float, float]) -> _Units:
+    n = len(inputs["droop_ac"])
+    require_gains(inputs.replace({("droop_ac", "in_service"): np.isin(np.arange(n), chosen)}))
+    p_laws, q_laws = np.split(without_branches(inputs).parameters, 2, axis=1)
+    p_laws[..., KIND] = q_laws[..., KIND] = CURRENT_DROOP
+    if quantity == "p_mw":
+        return _Units(p_laws, NO_CURVES, np.repeat(np.array(band)[:, None], n, axis=1))
+    return _Units(q_laws, NO_CURVES, _voltage_limits(inputs, "droop_ac", "bus"))

@@ -1,0 +1,101 @@
+"""Where the buses and branches of a net lie in a picture."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Hashable
+from typing import Any
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+from scipy.sparse import identity
+from scipy.sparse.linalg import splu
+
+from pp_dcdroop._types import Array, Net
+from pp_dcdroop.errors import InvalidNet, Problem
+from pp_dcdroop.toolbox._topology import Node, sources
+
+_LARGEST_MESH = 400
+"""The layout for loops takes time with the square of the buses, so larger grids are drawn as trees."""
+_ASPECT = 0.6
+
+
+def coordinates(net: Net, table: str) -> dict[Hashable, Array]:
+    """By index: the points that pandapower's `geo` column holds, a row each."""
+    cells = net[table]["geo"].items() if "geo" in net[table] else ()
+    found = {index: _points(table, index, cell) for index, cell in cells}
+    return {index: points for index, points in found.items() if points.size and np.isfinite(points).all()}
+
+
+def _points(table: str, index: Hashable, cell: Any) -> Array:
+    try:
+        shape = json.loads(cell) if isinstance(cell, str) and cell else cell
+        if isinstance(shape, dict):
+            shape = shape["coordinates"]
+        if shape is None or (np.ndim(shape) == 0 and (pd.isna(shape) or shape == "")):
+            return np.zeros((0, 2))
+        points = np.atleast_2d(np.array(shape, dtype=float))
+        return points[:, [0, 1]] if points.size else points
+    except (ValueError, TypeError, KeyError, IndexError):
+        text = f"is {cell!r}, which is not GeoJSON: correct it, or pass use_geo=False"
+        raise InvalidNet(Problem(table, index, "geo", text)) from None
+
+
+def roots(net: Net, graph: nx.Graph) -> list[Node]:
+    """One bus of each connected part: that of its first source, or else its first bus."""
+    rank = {node: at for at, node in reversed(list(enumerate([*sources(net), *graph])))}
+    return [min(part, key=rank.__getitem__) for part in nx.connected_components(graph)]
+
+
+def bus_positions(net: Net, graph: nx.Graph, use_geo: bool) -> tuple[Array, bool]:
+    """A point for each node, and whether the net's own coordinates are used.
+
+    Buses without coordinates are fitted in among those that have them.
+    """
+    given = {table: coordinates(net, table) if use_geo else {} for table in ("bus", "bus_dc")}
+    nowhere = np.full((1, 2), np.nan)
+    points = np.array([given[table].get(index, nowhere)[0] for table, index in graph])
+    known = ~np.isnan(points[:, 0])
+    if not known.any() or not np.ptp(points[known], axis=0).any():
+        return _generated(net, graph), False
+    return (points if known.all() else _fitted(_generated(net, graph), points, known, graph)), True
+
+
+def _generated(net: Net, graph: nx.Graph) -> Array:
+    """A tree from left to right, or for a small grid with loops the layout of Kamada and Kawai."""
+    import igraph
+
+    place = {node: at for at, node in enumerate(graph)}
+    edges = [(place[start], place[end]) for start, end in graph.edges()]
+    simple = igraph.Graph(len(place), edges).simplify()
+    first = [place[node] for node in roots(net, graph)]
+    points = np.array(simple.layout_reingold_tilford(mode="all", root=first).coords)[:, ::-1]
+    radial = simple.ecount() == len(place) - len(first)
+    if not radial and len(place) <= _LARGEST_MESH:
+        start = _widened(points) + np.random.default_rng(0).uniform(0, 0.1, points.shape)
+        points = np.array(simple.layout_kamada_kawai(seed=start.tolist(), maxiter=100 * len(place)).coords)
+        points -= points.mean(axis=0)
+        points = points @ np.linalg.svd(points, full_matrices=False)[2].T
+        return -points if points[first[0], 0] > 0 else points
+    return _widened(points)
+
+
+def _widened(points: Array) -> Array:
+    width, height = np.ptp(points, axis=0)
+    return points * (1, min(_ASPECT * width / height, 3.0) if width and height else 1)
+
+
+def _fitted(generated: Array, points: Array, known: Array, graph: nx.Graph) -> Array:
+    """Turn and scale a generated layout onto the known points, and spread what is left along the branches."""
+    source, target = generated @ (1, 1j), points[known] @ (1, 1j)
+    source = source - source[known].mean()
+    turn = np.vdot(source[known], target - target.mean())
+    guess = source * np.exp(1j * np.angle(turn)) * target.std() / (source[known].std() or 1) + target.mean()
+    moved = np.column_stack([guess.real, guess.imag])
+    laplacian = nx.laplacian_matrix(graph, weight=None).astype(float).tocsr()[np.flatnonzero(~known)]
+    free = laplacian[:, np.flatnonzero(~known)] + 1e-9 * identity(int((~known).sum()))
+    pull = laplacian[:, np.flatnonzero(known)] @ (points[known] - moved[known])
+    moved[~known] -= splu(free.tocsc()).solve(pull)
+    moved[known] = points[known]
+    return moved
