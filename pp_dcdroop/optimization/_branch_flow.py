@@ -178,8 +178,8 @@ def _balance(model: Any, network: Network, name: str, part: Any, injection: Inje
 
 
 def losses(model: Any, network: Network, weights: Array) -> Any:
-    """The weighted losses of all branches, in per unit."""
-    series, shunt = weights[:, None] * network.z.real, weights[:, None] * network.shunt_loss
+    """The weighted losses of the branches, in per unit."""
+    series, shunt = weights[:, None] * network.loss_r, weights[:, None] * network.shunt_loss
     return pyo.quicksum(
         float(factor[at]) * variable[at]
         for factor, variable, there in ((series, model.l, network.on), (shunt, model.u, network.live))

@@ -25,7 +25,7 @@ class Network:
     ac: bool
     base_mw: float
     bus_node: Array
-    """The node of each row of the bus table; -1 for none. On DC, nodes are the buses."""
+    """The node of each row of the bus table. On DC, nodes are the buses."""
     start: Array
     end: Array
     live: Array
@@ -33,13 +33,15 @@ class Network:
     on: Array
     """Which branches conduct. On DC, branches are the rows of `line_dc`."""
     z: Array
+    loss_r: Array
+    """The part of `z.real` whose losses count."""
     ratio: Array
     """The start's voltage over that behind the ideal transformer."""
     demand: Array
     current: Array
     shunt: Array
     shunt_loss: Array
-    """The part of `shunt.real` that belongs to branches, and so to the losses."""
+    """The part of `shunt.real` that belongs to branches whose losses count."""
     min_vm: Array
     """0 for no limit."""
     max_vm: Array
@@ -137,6 +139,7 @@ def dc_network(grid: DcGrid, *, base_mw: float | None = None, all_live: bool = F
         live=live,
         on=on,
         z=r,
+        loss_r=r,
         ratio=np.ones(r.shape),
         demand=(p - generation) / base,
         current=i / base,

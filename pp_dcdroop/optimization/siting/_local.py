@@ -54,8 +54,8 @@ def improve(problem: Problem, best: Design, run: Run) -> Design:
         for rest in _remainders(problem, before):
             best = better(best, best_sizes(problem, rest, run) if problem.min_mw else rest)
             for _, start in zip(range(width), _additions(problem, rest, run), strict=False):
-                if (sites := frozenset(start.sites.tolist())) not in tried:
-                    tried.add(sites)
+                if (key := frozenset(start.sites.tolist())) not in tried:
+                    tried.add(key)
                     best = better(best, best_sizes(problem, start, run))
         if best.feasible:
             run.tick(best.loss)

@@ -35,9 +35,7 @@ def build_model(problem: Problem, *, exact: bool = False, margin: float = 0.0) -
     if exact and droop_buses:
         _add_droop_laws(model, problem)
     buses, nodes = problem.inputs[problem.tables.bus].index.tolist(), network.bus_node
-    voltages = {
-        (s, buses[bus]): model.u[s, nodes[bus]] for s, bus in places(network.live[:, nodes] & (nodes >= 0))
-    }
+    voltages = {(s, buses[bus]): model.u[s, nodes[bus]] for s, bus in places(network.live[:, nodes])}
     model.vm_squared = pyo.Reference(voltages)
     model.loss_mw = pyo.Expression(expr=network.base_mw * losses(model, network, problem.weights))
     model.objective = pyo.Objective(expr=objective_scale(problem) * model.loss_mw)
@@ -94,9 +92,9 @@ def _add_droop_power(
     network, bus = problem.network, problem.inputs["droop_dc"]["bus_dc"]
     pieces = _droop_pieces(problem)
 
-    def reach(_: Any, *at: int) -> tuple[float, float | None]:
+    def reach(_: Any, s: int, unit: int) -> tuple[float, float]:
         powers = []
-        for low, high, a, b, c in pieces[at]:
+        for low, high, a, b, c in pieces[s, unit]:
             top = np.clip(-a / (2 * b), low, high) if b else low
             powers += [a * v + b * v * v + c for v in (low, top, high)]
         return min(powers, default=0.0), max(powers, default=0.0)

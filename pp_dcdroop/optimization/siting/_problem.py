@@ -23,12 +23,12 @@ class Tables(NamedTuple):
 
     bus: str
     sgen: str
-    branches: tuple[str, ...]
-    sources: tuple[str, ...]
+    rated: tuple[str, ...]
+    source: str
 
 
-DC = Tables("bus_dc", "sgen_dc", ("line_dc",), ("source_dc",))
-AC = Tables("bus", "sgen", ("line", "trafo", "trafo3w", "impedance", "switch"), ("ext_grid", "gen"))
+DC = Tables("bus_dc", "sgen_dc", ("line_dc",), "source_dc")
+AC = Tables("bus", "sgen", ("line", "trafo", "trafo3w"), "ext_grid")
 
 
 class Design(NamedTuple):
@@ -61,6 +61,8 @@ class Problem:
     flow: PowerFlow
     inputs: Inputs
     network: Network
+    lossy: tuple[str, ...]
+    """The tables whose losses count."""
     labels: pd.Index
     weights: Array
     availability: Array
@@ -102,7 +104,7 @@ class Problem:
         return max(min(self.max_mw, min(load, self.total_mw) / self.n_units), self.min_mw, 1e-9 * load)
 
     def solve(self, sites: Array, output: Array) -> Solution:
-        """The power flows of designs. `sites` is by design and unit, `output` by design, scenario and unit."""
+        """The power flows of designs. `sites` is by design and unit; `output` has scenarios between."""
         designs, periods, _ = output.shape
         inputs = self.inputs if designs == 1 else self.inputs.take(np.tile(np.arange(periods), designs))
         given = inputs[self.tables.sgen]["p_mw"]
@@ -113,15 +115,15 @@ class Problem:
 
     def limits(self, solution: Solution) -> list[Limit]:
         """The limits that siting holds. Those of generators and droop units are not its concern."""
-        tables = (self.tables.bus, *self.tables.branches, *self.tables.sources)
+        tables = (self.tables.bus, *self.tables.rated, self.tables.source)
         return [limit for limit in limits(solution.inputs) if limit.table in tables]
 
     def losses(self, solution: Solution) -> Array:
         """By row of the solution; inf without an operating point."""
         total = np.where(solution.converged, 0.0, np.inf)
-        for name in self.tables.branches:
-            if name != "switch" and len(solution.inputs[name]):
-                total += np.nansum(solution["res_" + name, "pl_mw"], axis=1)
+        for name in self.lossy:
+            for column in ("p_from_mw", "p_to_mw") if name == "switch" else ("pl_mw",):
+                total += np.nansum(solution["res_" + name, column], axis=1)
         return total
 
     def excesses(self, solution: Solution) -> Array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ from pp_dcdroop.optimization._arguments import (
     whole_number,
 )
 from pp_dcdroop.optimization._network import Network, dc_network
+from pp_dcdroop.optimization._network_ac import LINES, TRANSFORMERS, ac_network
 from pp_dcdroop.optimization.siting._problem import AC, DC, Problem, Tables
 from pp_dcdroop.optimization.siting._result import add_generators
 from pp_dcdroop.powerflow._solver import PowerFlow
@@ -46,6 +48,7 @@ def read_problem(
     availability: Any = None,
     curtail: Any = False,
     grid: Any = None,
+    transformer_losses: Any = False,
     min_vm_pu: Any = None,
     max_vm_pu: Any = None,
 ) -> Problem:
@@ -64,11 +67,16 @@ def read_problem(
 
     inputs = over(flow)
     refuse_links(inputs, "site_generators")
-    network, load_mw, exact_cone = _ac(flow, inputs) if tables is AC else _dc(flow, inputs)
-    supplied = (network.bus_node >= 0) & network.live.any(axis=0)[network.bus_node]
+    with_transformers = flag("transformer_losses", transformer_losses)
+    lossy = DC.rated if tables is DC else LINES + TRANSFORMERS * with_transformers
+    lossy = tuple(
+        name for name in lossy if (len(flow.ac.network.switches) if name == "switch" else len(inputs[name]))
+    )
+    network, load_mw = _ac(flow, inputs, lossy) if tables is AC else _dc(flow, inputs)
+    supplied = np.asarray(network.live[:, network.bus_node].any(axis=0))
     if not supplied.any():
         text = "no bus is connected to a source in service, and generators cannot energise a grid"
-        raise InvalidNet(Fault(tables.sources[0], None, None, text))
+        raise InvalidNet(Fault(tables.source, None, None, text))
     sites = candidate_buses(inputs, tables.bus, candidates, supplied)
     available = _availability(availability, periods.labels)
     total = np.inf if share is None else share * max(float(load_mw.max(axis=0).sum()), 0.0)
@@ -82,6 +90,7 @@ def read_problem(
         flow=flow,
         inputs=over(flow),
         network=network,
+        lossy=lossy,
         labels=periods.labels,
         weights=read_weights(weights, periods.labels),
         availability=available,
@@ -91,7 +100,7 @@ def read_problem(
         max_mw=max(min(most, useful, total), least),
         total_mw=total,
         curtail=curtail,
-        exact_cone=exact_cone,
+        exact_cone=_is_exact(network, inputs),
     )
 
 
@@ -114,18 +123,23 @@ def _availability(given: Any, labels: pd.Index) -> Array:
     return values
 
 
-def _dc(flow: PowerFlow, inputs: Inputs) -> tuple[Network, Array, bool]:
-    """The network, each supplied load by scenario, and whether the cone is exact for the elements."""
+def _dc(flow: PowerFlow, inputs: Inputs) -> tuple[Network, Array]:
+    """The network, and each supplied load by scenario."""
     grid = dc_grid(inputs, flow.dc)
     network = dc_network(grid)
-    droops = active(inputs, "droop_dc").any()
-    currents = (network.live & np.isnan(network.held_vm) & (np.abs(network.current) > 0)).any()
-    return (
-        network,
-        grid.values.load_size * network.live[:, inputs["load_dc"]["bus_dc"]],
-        not (droops or currents),
-    )
+    return network, grid.values.load_size * network.live[:, inputs["load_dc"]["bus_dc"]]
 
 
-def _ac(flow: PowerFlow, inputs: Inputs) -> tuple[Network, Array, bool]:
-    raise NotImplementedError
+def _ac(flow: PowerFlow, inputs: Inputs, lossy: tuple[str, ...]) -> tuple[Network, Array]:
+    grid = replace(flow.ac, inputs=inputs)
+    if len(units := inputs["droop_ac"].index[grid.active("droop_ac").any(axis=0)]):
+        text = "site_generators cannot model an AC droop unit: take it out of service, or use an sgen"
+        raise InvalidNet(Fault("droop_ac", index, "in_service", text) for index in units)
+    network = ac_network(flow, inputs, lossy=lossy)
+    return network, grid.loads.p * network.live[:, grid.loads.node]
+
+
+def _is_exact(network: Network, inputs: Inputs) -> bool:
+    """Whether the cone models every element as it is."""
+    currents = (network.live & np.isnan(network.held_vm) & (network.current != 0)).any()
+    return not (currents or (not network.ac and active(inputs, "droop_dc").any()))

@@ -98,11 +98,8 @@ class Relaxation:
             found = found._replace(objective=length + worth(found.column_price, part.low, part.high))
         scale, column_price = objective_scale(problem), np.zeros(len(x))
         x[free], column_price[free] = found.x, found.column_price
-        found = ConicSolution(
-            found.status,
-            x,
-            *(v / scale for v in (found.objective, found.bound, found.row_price, column_price)),
-        )
+        values, prices = (found.objective / scale, found.bound / scale), found.row_price / scale
+        found = ConicSolution(found.status, x, *values, prices, column_price / scale)
         size = x[self._size] * problem.network.base_mw
         output = problem.availability[:, None] * size
         if problem.curtail:

@@ -99,10 +99,7 @@ def siting_fields(problem: Problem, design: Design) -> dict[str, Any]:
     after = problem.solve(sites[None], output[None])
     before = problem.solve(sites[None], np.zeros_like(output)[None])
     vm, vm_before = (solution["res_" + tables.bus, "vm_pu"] for solution in (after, before))
-    rated = [
-        name for name in tables.branches if name.startswith(("line", "trafo")) and len(after.inputs[name])
-    ]
-    loading = [after["res_" + name, "loading_percent"] for name in rated]
+    loading = [after["res_" + name, "loading_percent"] for name in tables.rated if len(after.inputs[name])]
     loss_before = np.where(before.converged, problem.losses(before), np.nan)
     scenarios = {
         "weight": problem.weights,

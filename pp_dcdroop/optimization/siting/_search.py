@@ -32,7 +32,7 @@ _PATIENCE = 300
 
 def fits(problem: Problem) -> bool:
     """Whether the cuts' dense matrices are small enough."""
-    lit = np.count_nonzero(problem.availability)
+    lit = int(np.count_nonzero(problem.availability))
     return problem.network.n_nodes <= _MOST_NODES and 8 * lit * len(problem.candidates) ** 2 <= 2 * _CUT_BYTES
 
 
@@ -127,8 +127,8 @@ class Search:
         while misses < 3 and not self._stopped:
             free = np.setdiff1d(everywhere, sites)
             moves = [list_placements(np.delete(sites, k), free, 1, len(free)) for k in range(len(sites))]
-            moves = self._sift(np.vstack([sites[None], *moves]), min(least, self._ceiling))[0]
-            move = next((m for m in moves if frozenset(m.tolist()) not in self._solved), None)
+            ranked = self._sift(np.vstack([sites[None], *moves]), min(least, self._ceiling))[0]
+            move = next((m for m in ranked if frozenset(m.tolist()) not in self._solved), None)
             if move is None:
                 return
             bound = self._solve(move)
@@ -140,7 +140,7 @@ class Search:
         """The placements that the cuts leave below the ceiling, with their bounds, the least first."""
         bounds = np.zeros(len(placements)) if bounds is None else bounds
         if cuts is None:
-            cuts = sorted(self._cuts[::-1], key=lambda cut: cut is not self._leader)
+            cuts = sorted(self._cuts, key=lambda cut: cut is self._leader)[::-1]
         for cut in cuts:
             if len(placements) and not self._run.expired:
                 bounds = np.fmax(bounds, cut.bounds(placements))

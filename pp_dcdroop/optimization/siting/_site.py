@@ -27,6 +27,7 @@ def site_generators(
     availability: Any = None,
     curtail: bool = False,
     grid: Literal["dc", "ac"] | None = None,
+    transformer_losses: bool = False,
     min_vm_pu: float | None = None,
     max_vm_pu: float | None = None,
     write: bool = True,
@@ -90,6 +91,7 @@ def site_generators(
             availability=availability,
             curtail=curtail,
             grid=grid,
+            transformer_losses=transformer_losses,
             min_vm_pu=min_vm_pu,
             max_vm_pu=max_vm_pu,
         )

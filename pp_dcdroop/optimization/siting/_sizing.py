@@ -77,7 +77,7 @@ class _Sizing:
         return self
 
     def slopes(self, scenario: Array, column: Array) -> Array:
-        """The slopes with the variables of some values, where column 0 is the loss and the rest are limits."""
+        """The gradients of some values, where column 0 is the loss and the rest are limits."""
         by_output = self._slopes[:, scenario, column].T
         if not self.curtailed:
             return by_output * self.shape[scenario]
@@ -107,7 +107,7 @@ class _Sizing:
         excess = _LIMIT_SCALE * self.excess.max(initial=0) if repair else 0.0
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Values in x were outside bounds")
-            found = minimize(  # type: ignore[call-overload]
+            found = minimize(
                 objective,
                 np.append(x, excess),
                 jac=True,
