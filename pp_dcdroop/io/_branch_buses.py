@@ -36,7 +36,8 @@ def read_names(file: Table, rows: list[Row], columns: list[int]) -> list[list[st
                 )
                 message = f"the file is not UTF-8: name its code page with encoding=. {listed}".strip()
                 raise file.error(row.number, column, message, "encoding")
-            rival = next((page for page in LATIN_PAGES[:3] if found.get(page, text) != text), None)
+            others = (page for page in LATIN_PAGES if len(found.get(page, "")) == len(text))
+            rival = next((page for page in others if found[page] != text), None)
             if rival and doubt is None:
                 doubt = (
                     f"{file.place}, {file.where(row.number, column)}: the file is not UTF-8, and the name is "

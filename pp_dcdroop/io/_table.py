@@ -111,6 +111,10 @@ def _holds_units(cells: list[Any]) -> bool:
     return not has_number and (any(map(is_unit, bare)) or set(bare) == {"-"})
 
 
+def _holds_data(cells: list[Any]) -> bool:
+    return sum(any(map(str.isdigit, str(cell))) for cell in cells) > 1
+
+
 def _filled(rows: Rows) -> Iterator[Row]:
     """Without empty rows, and without the fence around a table that was copied from Markdown."""
     for row in rows:
@@ -156,8 +160,8 @@ def _find_header(
                     failure, like = InvalidFile(f"{file}: {missing[0]}", keyword=missing[1]), judge(row.cells)
                     if like is not None and (layout not in best or like > best[layout][0]):
                         best[layout] = like, row.number
-                    elif layout in best and best[layout][0].certain and row.number > best[layout][1] + 20:
-                        break
+                    elif layout in best and best[layout][0].certain and _holds_data(row.cells):
+                        break  # A second table further down must not make a title of this one.
         except UnclosedQuote:
             continue  # It may be closed under the right delimiter; if not, reading the table will tell.
     if not best:

@@ -11,9 +11,10 @@ import unicodedata
 from contextlib import suppress
 from typing import Any
 
-LATIN_PAGES = ("cp1252", "cp1250", "cp1254", "cp1257")
+LATIN_PAGES = ("cp1252", "cp1250", "cp1254")
 _CODE_PAGES = (
     *LATIN_PAGES,
+    "cp1257",
     "cp1251",
     "cp1253",
     "cp1255",
@@ -27,10 +28,11 @@ _CODE_PAGES = (
 _RAW_BYTE = re.compile("[\udc80-\udcff]")
 _INVISIBLE = re.compile(r"\x1b\[[\d;]*m|[\0\u00ad\u200b\u200e\u200f\u2060\ufeff]")
 _WESTERN_LETTER = "[À-ÏÑ-ÖØ-Üß-ïñ-öø-üŠšŽžŒœ]"
-# What another code page turns into under cp1252: rare signs, signs within words, and runs of accents.
+# What another code page turns into under cp1252: rare signs, signs within words, runs of accents, lone ones.
 _GARBLED = re.compile(
     rf"(?!{_WESTERN_LETTER})[^\0-\x7f\xa0°ºª²µ§€«»\u2013\u2014\u2018\u2019\u201c-\u201e]"
     rf"|[^\0-\x7f]{{3}}|(?<![A-Za-z])[^\0-\x7f]{{2}}(?![A-Za-z])|[^\W\d][ºª§€°][^\W\d]"
+    rf"|(?<![^\W\d])(?![àéåØø]){_WESTERN_LETTER}(?![^\W\d])"
 )
 
 

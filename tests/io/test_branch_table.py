@@ -178,6 +178,7 @@ def test_single_spaces(tmp_path):
         (HEAD + "a,b,2,3\nc,b,2,0", "A3", {"source_bus": ["A", "c"]}, 2, 3),
         (HEAD + "s,a,2,3\ns,A,2,0", "B3", {"exact_names": True}, 2, 3),
         ((HEAD + "ТП,Дом,2,3").encode("cp1251"), "A2", {"encoding": "cp1251"}, 2, 3),
+        ((HEAD + "s,Б1,2,3").encode("cp1251"), "B2", {"encoding": "cp1251"}, 2, 3),
         ((HEAD + "s,Łódź,2,3").encode("cp1250"), "B2", {"encoding": "cp1250"}, 2, 3),
     ],
 )
@@ -200,6 +201,7 @@ def test_the_keyword_in_the_error_settles_it(tmp_path, text, cell, keywords, ohm
         (HEAD + "1,2,5²,3", "C2", None, "not a finite number"),
         (HEAD + "1,2,#DIV/0!,3", "C2", None, "spreadsheet error"),
         (HEAD + "1,#REF!,1,3", "B2", None, "spreadsheet error"),
+        (HEAD + "1,2,1,3\n\nfrom,to,r_ohm,p_kw,x_ohm\n2,3,1,1,1", "E4", None, "beyond the last heading"),
         (HEAD + "1,,1,3", "B2", None, "bus is missing"),
         (HEAD + "1,1,1,3", "B2", None, "where it starts"),
         ("from;to;r_ohm;p_kw\n1;2;0,5;1.5", "D2", None, "cell C2"),
