@@ -41,7 +41,8 @@ def plot_batch(
     name = key[0].removeprefix("res_")
     ax = style.axes(ax, ylabel=_QUANTITIES.get(key[1].rsplit("_", 1)[-1], key[1]))
     ax.set_title(f"{key[0]}.{key[1]}", fontsize="medium")
-    if key in result.keys():  # noqa: SIM118
+    by_element = key not in list(result)
+    if not by_element:
         _over_scenarios(ax, result, key, name)
     else:
         ranges = result.extremes(*key)
@@ -52,7 +53,17 @@ def plot_batch(
         if failed := int((~result.converged).sum()):
             ax.plot([], [], "x", color=style.LIMIT, label=f"No operating point in {failed} of {len(result)}")
     for limit in (limit for limit in limits(result._inputs) if limit.key == key):
-        style.limit_lines(ax, style.few(drawable(limit.values) if key in VOLTAGES else limit.values))
+        values = drawable(limit.values[0]) if key in VOLTAGES else limit.values[0]
+        if len(np.unique(values)) == 1:
+            style.limit_lines(ax, values)
+        elif by_element:
+            ax.plot(x, values, "_", color=style.LIMIT, label="Limit")
+        elif len(values) > len(style.COLORS):
+            style.limit_lines(ax, style.few(values), "Limit of some")
+        elif len(limited := np.flatnonzero(~np.isnan(values))):
+            for at in limited:
+                ax.axhline(values[at], color=style.COLORS[at], linestyle="--", linewidth=1.1)
+            ax.plot([], [], color=style.GREY, linestyle="--", label="Limit of that colour")
     ax.ticklabel_format(axis="y", useOffset=False)
     style.legend_aside(ax)
     return ax

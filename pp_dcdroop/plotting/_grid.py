@@ -142,7 +142,10 @@ def _draw_branches(ax: Axes, branches: pd.DataFrame, size: float) -> None:
         ~branches["on"], colors=_NEUTRAL, linestyles=":", linewidths=width / 2, label="Open or out of service"
     )
     draw(branches["broken"], colors=style.LIMIT, linewidths=width + 5, alpha=0.6, label="Overloaded")
-    draw(branches["on"] & values.isna(), colors=_NEUTRAL, linewidths=width / 2)
+    bare = branches["on"] & values.isna()
+    unrated = bare & branches["i_ka"].notna()
+    draw(bare & ~unrated, colors=_NEUTRAL, linewidths=width / 2)
+    draw(unrated, colors=_NEUTRAL, linewidths=width / 2, label="No rating")
     shades = ListedColormap(colormaps["RdPu"](np.linspace(0.25, 1, 128)))
     colored = draw(values.notna(), array=values.dropna().to_numpy(), cmap=shades, capstyle="round")
     if colored is not None:
@@ -211,10 +214,12 @@ def _draw_units(
 ) -> None:
     from matplotlib.collections import LineCollection
 
-    reach = (np.ptp(list(at.values()), axis=0).max() or 1.0) * (0.014 + 0.0036 * np.sqrt(size))
+    placed = dict.fromkeys(units(net))
+    share = (0.014 + 0.0036 * np.sqrt(size)) * np.clip(30 / max(1, len(placed)), 0.45, 1)
+    reach = share * (np.ptp(list(at.values()), axis=0).max() or 1.0)
     marks: dict[Mark, list[Array]] = defaultdict(list)
     stubs = []
-    for mark, node in dict.fromkeys(units(net)):
+    for mark, node in placed:
         angle = _free_angle(spokes[node])
         marks[mark].append(at[node] + reach * np.array([np.cos(angle), np.sin(angle)]))
         stubs.append([at[node], marks[mark][-1]])
@@ -232,5 +237,5 @@ def _write(ax: Axes, text: str, point: Array, angle: float) -> None:
     x, y = np.cos(angle), np.sin(angle)
     across = "left" if x > 0.4 else "right" if x < -0.4 else "center"
     up = "bottom" if y > 0.4 else "top" if y < -0.4 else "center"
-    offset: dict[str, Any] = {"xytext": (8 * x, 8 * y), "textcoords": "offset points"}
+    offset: dict[str, Any] = {"xytext": (9.5 * x, 9.5 * y), "textcoords": "offset points"}
     ax.annotate(text, (point[0], point[1]), ha=across, va=up, fontsize=7.5, color="0.2", zorder=5, **offset)

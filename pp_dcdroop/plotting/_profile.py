@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import networkx as nx
 import numpy as np
 
-from pp_dcdroop._types import Net
+from pp_dcdroop._types import Array, Net
 from pp_dcdroop.errors import InvalidNet
 from pp_dcdroop.plotting import _style as style
 from pp_dcdroop.plotting._elements import BRANCH_MARKS, SIDES, Mark, bus_table, units
@@ -57,12 +57,12 @@ def plot_voltage_profile(
     at = dict(zip(buses.index, buses[["km", "vm_pu"]].to_numpy(), strict=True))
 
     ax = style.axes(ax, "Distance from the source [km]", "Voltage [pu]")
-    marks: dict[Mark, list[Node]] = defaultdict(list)
+    marks: dict[Mark, list[Array]] = defaultdict(list)
     segments = defaultdict(list)
     for one, other, (table, _) in graph.edges(keys=True):
         segments[None if table in BRANCH_MARKS else one[0]].append([at[one], at[other]])
         if table in BRANCH_MARKS:
-            marks[BRANCH_MARKS[table]].append(max(one, other, key=lambda node: (node[0], -at[node][1])))
+            marks[BRANCH_MARKS[table]].append((at[one] + at[other]) / 2)
     size = float(np.clip(1500 / len(buses), 2, 24))
     for table, (side, marker) in SIDES.items():
         if table in buses.index.get_level_values(0):
@@ -73,15 +73,16 @@ def plot_voltage_profile(
         ax.add_collection(LineCollection(segments[None], colors=style.GREY, linestyles=":"))
     for mark, node in units(net):
         if node in at:
-            marks[mark].append(node)
-    for mark, nodes in marks.items():
-        area = max(2 * size, min(80, 1200 / len(nodes)))
-        style.scatter(ax, [at[node] for node in nodes], s=area, linewidths=0.5, zorder=4, **mark.style())
+            marks[mark].append(at[node])
+    for mark, points in marks.items():
+        area = max(2 * size, min(80, 1200 / len(points)))
+        style.scatter(ax, points, s=area, linewidths=0.5, zorder=4, **mark.style())
     for column in ("min_vm_pu", "max_vm_pu"):
         if buses[column].nunique(dropna=False) == 1:
             style.limit_lines(ax, buses[column])
         else:
-            ax.scatter(buses["km"], buses[column], 120, style.LIMIT, marker="_", label="Limit")
+            bounds = buses[["km", column]].dropna().to_numpy()
+            style.scatter(ax, bounds, s=120, color=style.LIMIT, marker="_", label="Limit")
     ax.ticklabel_format(axis="y", useOffset=False)
     ax.autoscale_view()
     style.legend_aside(ax)

@@ -7,6 +7,7 @@ import numpy as np
 import pandapower as pp
 
 import pp_dcdroop as dcd
+from pp_dcdroop.plotting._style import LIMIT
 
 from . import empty_net
 
@@ -97,3 +98,13 @@ def solved_voltages(net):
     dcd.runpp_droop(net)
     buses = (table for table in ("bus", "bus_dc") if len(net[table]))
     return {net[t].name[i]: vm for t in buses for i, vm in net[f"res_{t}"].vm_pu.items()}
+
+
+def legend_texts(ax):
+    return {text.get_text() for text in ax.get_legend().get_texts()}
+
+
+def limit_levels(ax):
+    """The heights of the lines that are drawn in the colour of limits."""
+    limits = (line for line in ax.lines if line.get_color() == LIMIT and line.get_linestyle() != "None")
+    return sorted(line.get_ydata()[0] for line in limits)
