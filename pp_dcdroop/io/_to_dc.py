@@ -102,11 +102,12 @@ class _Conversion:
             values = {"ac_table": origin, "ac_index": rows.index.to_numpy()}
             for name, cells in rows.items():
                 column = SCHEMA[table].by_name.get(name)
-                empty = column.default if column is not None and column.default is not None else None
+                empty: Any = None if column is None else column.default
                 values[name] = np.where(cells.isna(), empty, cells.to_numpy(object))
             index = rows.index.to_numpy(np.int64) + shift
-            if index[pd.Index(index).duplicated()].size:
+            if not rows.index.is_unique:  # A transformer with two windings on the level gives two rows.
                 index = int(taken.max()) + 1 + np.arange(len(index))
+                taken = np.append(taken, index)
             add_rows(self.dc, table, {**values, "index": index}, {**native, "ac_table": None, "ac_index": 0})
         self.dc[table]["ac_index"] = self.dc[table]["ac_index"].astype(np.int64)
 
