@@ -14,7 +14,7 @@ from pp_dcdroop.control._central import PlainStep, ScaledStep, among, remaining
 from pp_dcdroop.control._distributed import Exchange, FeedbackUnit
 from pp_dcdroop.control._divergence import SwingWatch, advice
 from pp_dcdroop.control._errors import FeedbackDiverged
-from pp_dcdroop.control._law import BEHIND, V, new_memory
+from pp_dcdroop.control._law import BEHIND, OUT_OF_RANGE, V, new_memory
 from pp_dcdroop.control._task import GAIN, Task, without_rounding
 from pp_dcdroop.errors import InvalidNet, Problem
 from pp_dcdroop.optimization._arguments import bad_argument, choice, number
@@ -143,8 +143,8 @@ class FeedbackController:
         """Take one period's currents and return the next set points, in volts by unit.
 
         Args:
-            i_a: A mapping by unit or a sequence. If a current is missing, NaN or infinite, every set
-                point holds and `held` is True.
+            i_a: A mapping by unit or a sequence. If a current is missing, NaN or beyond 1e9 A, every
+                set point holds and `held` is True.
             silent: Units that are known to be out of touch. They need no current and keep their
                 voltages, and the others carry on without them.
 
@@ -154,7 +154,7 @@ class FeedbackController:
         return self._series(self._advance(*self._measured(i_a, silent)), "vm_v")
 
     def _advance(self, i: Array, heard: Array) -> Array:
-        self.held = not np.isfinite(i[heard]).all()
+        self.held = not (np.abs(i[heard]) < OUT_OF_RANGE).all()
         if self.held:
             return self._v
         v, messages = self._loop.advance(i, heard)
@@ -180,7 +180,7 @@ class FeedbackController:
         return float(np.abs(self._remaining(self._v, *self._measured(i_a, silent))).max())
 
     def _remaining(self, v: Array, i: Array, heard: Array) -> Array:
-        if not np.isfinite(i[heard]).all():
+        if not (np.abs(i[heard]) < OUT_OF_RANGE).all():
             return np.full(len(i), np.nan)
         return remaining(among(self._task, heard, v), v, np.where(heard, i, 0.0))
 
@@ -191,7 +191,7 @@ class FeedbackController:
         for name, labels in (("i_a", named or ()), ("silent", quiet)):
             if unknown := [Problem(name, u, None, "there is no such unit") for u in labels if u not in units]:
                 raise InvalidNet(unknown)
-        cells = i_a if named is None else [named.get(unit) for unit in units]
+        cells: Any = i_a if named is None else [named.get(unit) for unit in units]
         if np.shape(cells) != (len(units),):
             raise bad_argument("i_a", f"needs one current for each of {len(units)} units")
         try:

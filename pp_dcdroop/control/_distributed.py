@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from pp_dcdroop._types import Array
-from pp_dcdroop.control._law import Law, V, new_memory
+from pp_dcdroop.control._law import OUT_OF_RANGE, Law, V, new_memory
 from pp_dcdroop.control._task import Task, Tuning
 from pp_dcdroop.errors import InvalidNet, Problem
 from pp_dcdroop.model._graph import components
@@ -55,10 +55,10 @@ class FeedbackUnit:
     def measure(self, i_a: float | None) -> float | None:
         """Begin a period with the unit's own current. Returns the first message: its weighted current.
 
-        Without a finite current it returns None, has nothing to send in this period, and holds.
+        Without a usable current it returns None, has nothing to send in this period, and holds.
         """
         self._prices = {}
-        self._i = float(i_a) if i_a is not None and isfinite(i_a) else None
+        self._i = float(i_a) if i_a is not None and abs(i_a) < OUT_OF_RANGE else None
         if self._i is None:
             self._law.memory[:] = new_memory(self._law.memory[V])
             return None
@@ -147,8 +147,8 @@ def _needs_relays(task: Task) -> bool:
     if len(cut := np.argwhere(needed & (part[:, None] != part))):
         owner, mover = task.sharing.units[cut[0]].tolist()
         text = (
-            f"it moves the current of unit {owner!r}, but no chain of links joins the two, so the distributed "
-            "form cannot work: add a link (with gamma 0 if they are not to share), or use the centralized mode"
+            f"it moves the current of unit {owner!r}, but no chain of links joins the two, which the "
+            'distributed mode needs: add a link (with gamma 0 if they are not to share), or use "centralized"'
         )
         raise InvalidNet(Problem("links", mover, None, text))
     needed[links[:, 0], links[:, 1]] = needed[links[:, 1], links[:, 0]] = False

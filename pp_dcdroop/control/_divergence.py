@@ -70,8 +70,8 @@ def advice(task: Task, tuning: Tuning, alpha: float | None, rho_given: bool, gai
     limit = task.alpha_limit()
     if alpha >= limit:
         return (
-            f"alpha={alpha:g} is too long for this grid and these weights, which need alpha below {limit:.3g}: "
-            f"try alpha={limit / 2:.2g}, or leave it out for the default step."
+            f"alpha={alpha:g} is too long: this grid and these weights need it below {limit:.3g}. "
+            f"Try alpha={limit / 2:.2g}, or leave it out for the default step."
         )
     if rho_given and alpha >= task.alpha_limit(tuning.rho):
         return f"rho is too large for alpha={alpha:g}: lower it, or leave it out for the default."

@@ -14,6 +14,9 @@ MU = slice(3, 5)
 The set point; the last point that a gradient step reached; the last current; the two multipliers.
 """
 
+OUT_OF_RANGE = 1e9
+"""A current of this many amperes is no measurement: instruments send such numbers when they overload."""
+
 
 def new_memory(v: Array) -> Array:
     return np.array([v, v, np.full(len(v), np.nan), np.zeros(len(v)), np.zeros(len(v))])
@@ -38,7 +41,7 @@ class Law:
         self.memory[MU] *= exists
 
     def limit_price(self, i: Array) -> Array | float:
-        """`C' (mu + rho (C i - d + s))`, which is `C' max(0, mu + rho (C i - d))`; updates the multipliers."""
+        """`C' (mu + rho (C i - d + s))`, which is `C' max(0, mu + rho (C i - d))`. Updates `mu`."""
         if not self._limited:
             return 0.0
         memory = self.memory

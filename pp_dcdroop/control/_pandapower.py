@@ -73,7 +73,7 @@ class FeedbackControl(Controller):
         settings = Settings(sharing, mode, alpha, rho, gain)
         self.state = settings.start(plant, sensitivity).to_dict()
         self.objective = {name: _stored(value) for name, value in vars(sharing).items()}
-        self.step_options = [mode, *(_stored(value) for value in (alpha, rho, gain))]
+        self.step_options: list[Any] = [mode, *(_stored(value) for value in (alpha, rho, gain))]
         self.periods_run = self.periods_before = 0
         self.follows_net = False
         super().__init__(net, **kwargs)

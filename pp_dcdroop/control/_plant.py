@@ -9,6 +9,7 @@ import numpy as np
 from pp_dcdroop._types import Array
 from pp_dcdroop.errors import InvalidNet, Problem
 from pp_dcdroop.model._dc import active, dc_grid
+from pp_dcdroop.model._links import has_links
 from pp_dcdroop.powerflow._dc import state_at
 from pp_dcdroop.powerflow._dc_kernel import new_work, solve_dc
 from pp_dcdroop.powerflow._laws import tabulate
@@ -38,7 +39,7 @@ class Plant:
             )
             raise InvalidNet(Problem("source_dc", unit, "bus_dc", text) for unit in shared)
         self._period = None
-        if not len(self.inputs["bus"]) and not (self.inputs["droop_dc"]["supply_bus_dc"] >= 0).any():
+        if not len(self.inputs["bus"]) and not has_links(self.inputs):
             values = self.grid.values._replace(source_v=self.grid.values.source_v.copy())
             laws = tabulate(self.grid.parameters, self.grid.curves)
             self._period = replace(self.grid, values=values), laws, new_work(self.grid.topology)

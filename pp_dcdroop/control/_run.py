@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -113,7 +114,7 @@ def run_feedback(
     with ProgressBar(progress, rows, "run_feedback", "periods") as bar:
         run.begin(sensitivity)
         try:
-            for first, end in zip(starts, starts[1:], strict=False):
+            for first, end in pairwise(starts):
                 written = [e for e in listed if row_of(e.t_s) == first and e.table == "source_dc"]
                 run.enter(first, stages.get(first), [e.index for e in written if e.column == "vm_pu"])
                 run.simulate(first, end, refresh_every, bar)

@@ -52,7 +52,7 @@ class Task:
 
     @cached_property
     def limited(self) -> Array:
-        return np.isfinite(self.bound).any(axis=0)
+        return np.isfinite(self.bound[0]) | np.isfinite(self.bound[1])
 
     @cached_property
     def coupling(self) -> Array:

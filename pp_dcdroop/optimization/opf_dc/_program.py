@@ -128,6 +128,13 @@ class Program:
         curves = self.curves._replace(edges=whole, coefficients=self.curves.on(piece).T[:, None])
         return replace(self, low=low, high=high, curves=curves)
 
+    def drawn(self, variables: Array, centre: float, weight: float) -> Program:
+        """The program with `weight * (x - centre)^2` added for each of these variables."""
+        each = weight * np.bincount(variables, minlength=len(self.cost))
+        hessian = (self.hessian + sparse.diags(2 * each)).tocsr()
+        offset = self.offset + float(each.sum()) * centre**2
+        return replace(self, hessian=hessian, cost=self.cost - 2 * centre * each, offset=offset)
+
     def without(self, variables: Array) -> Program:
         """The relaxation that lacks every row in which one of these variables stands."""
         kept = self.rows[:, variables].getnnz(axis=1) == 0

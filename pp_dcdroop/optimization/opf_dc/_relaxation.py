@@ -94,13 +94,13 @@ class Relaxation:
         """Add the branch-flow model, tied to the units' powers and voltages, and to the line `currents`."""
         units, linear, live = model.units, self.linear, model.live
         network = dc_network(model.grid, base_mw=float(model.base[live].max()) / 3)
-        box = {"min_vm": linear.low[None, model.v], "max_vm": linear.high[None, model.v]}
-        network = replace(network, held_vm=np.full(network.live.shape, np.nan), **box)
+        low, high = linear.low[None, model.v], linear.high[None, model.v]
+        network = replace(network, held_vm=np.full(network.live.shape, np.nan), min_vm=low, max_vm=high)
         cone = pyo.ConcreteModel()
         cone.given = pyo.Var(range(len(units)))
         given: dict[tuple[int, int], Any] = {}
-        for unit, bus in enumerate(units.bus.tolist()):
-            given[0, bus] = given.get((0, bus), 0.0) + cone.given[unit]
+        for node, power in zip(units.bus.tolist(), cone.given.values(), strict=True):
+            given[0, node] = given.get((0, node), 0.0) + power
         branch_flow.add_variables(cone, network)
         branch_flow.add_magnitudes(cone, network, also=given)
         branch_flow.add_voltage_drop(cone, network)
@@ -136,10 +136,10 @@ class Relaxation:
         u = part.at(cone.u[0, bus] for bus in units.bus[unit])
         linear.equations(c, (model.p[unit], 1.0), (model.v[units.bus[unit]], -a), (first + u, -b * (u >= 0)))
         if currents:
-            k = at_l >= 0
-            squared, lines = first + at_l[k], model.lines[k]
+            coned = at_l >= 0
+            squared, lines = first + at_l[coned], model.lines[coned]
             flow = linear.variables(len(lines))
-            linear.equations(0.0, (flow, usual[k]), (model.f[lines], -share[network.start[lines]]))
+            linear.equations(0.0, (flow, usual[coned]), (model.f[lines], -share[network.start[lines]]))
             self.rotated.append((squared, np.full(len(lines), -1), flow))
         if isinstance(objective, Losses):
             self.hessian = 0 * self.hessian

@@ -114,6 +114,8 @@ def runopp_dc(
         search = Search(run, flow, model, goal, _LOCAL[local])
         design = search.find()
         bound = search.bound(design.x)
+        if not search.proves(bound, design) and (better := search.improve(design)) is not design:
+            design, bound = better, max(bound, search.bound(better.x))
         if run.solver not in (None, "cyipopt", local):
             design, bound = _with_named_solver(search, design, bound)
             local = str(run.solver)

@@ -10,7 +10,7 @@ import numpy as np
 from pp_dcdroop._types import Array
 from pp_dcdroop.errors import DcDroopError, Infeasible, InvalidNet, Problem, SolverFailed
 from pp_dcdroop.optimization._replay import breaches, describe
-from pp_dcdroop.optimization._run import Run
+from pp_dcdroop.optimization._run import Run, relative_gap
 from pp_dcdroop.optimization.opf_dc._bound import lower_bound
 from pp_dcdroop.optimization.opf_dc._formulation import Formulation, Point
 from pp_dcdroop.optimization.opf_dc._local import LocalSearch, Solver
@@ -25,6 +25,8 @@ _MARGINS = (-1e-10, 1e-8, 1e-6, 1e-4)
 
 The first is a hair outside: a limit that the equations pin a variable to would leave no interior.
 """
+_TIE = 1e-8
+"""Among equal optima, this weight picks small currents near nominal voltage."""
 _SAME_PU = 1e-6
 _BEYOND_ROUNDING = 1e-7
 
@@ -52,7 +54,11 @@ class Search:
         v, outputs = np.intersect1d(model.voltages, self.soft), np.intersect1d(model.i, self.soft)
         self.low[v], self.high[v] = np.minimum(_LOWEST_PU, 0.5 * high[v]), np.maximum(_HIGHEST_PU, 2 * low[v])
         self.low[outputs], self.high[outputs] = -_MOST_OUTPUT, _MOST_OUTPUT
-        self.program = replace(self.exact, low=np.maximum(low, self.low), high=np.minimum(high, self.high))
+        ranged = replace(self.exact, low=np.maximum(low, self.low), high=np.minimum(high, self.high))
+        moves = model.units.moves
+        self.program = ranged.drawn(model.i[moves], 0.0, _TIE).drawn(
+            model.v[model.units.bus[moves]], 1.0, _TIE
+        )
         self._failure = ""
 
     def bound(self, x: Array | None) -> float:
@@ -75,6 +81,23 @@ class Search:
             elif design := self.settle(found.x if found.converged else start):
                 return design
         raise self._reason(nearest)
+
+    def improve(self, design: Design) -> Design:
+        """The best of a design and the optima reached from the middle and both ends of the voltage range."""
+        v, zero = self.model.voltages, self.objective.ZERO * self.objective.scale
+        for level in (1.0, min(self.exact.high[v].min(), 1.1), max(self.exact.low[v].max(), 0.9)):
+            start = self._start(None)
+            start[v] = level
+            # A walk stays near its start, where free steps would all drift to the same optimum.
+            near = self.local.walk(self.inside(_MARGINS[0]), start)
+            other = self.confirm(near.x) if near.converged else None
+            if other and other.objective < design.objective - zero:
+                design = other
+        return design
+
+    def proves(self, bound: float, design: Design) -> bool:
+        scale = self.objective.scale
+        return relative_gap(design.objective, bound * scale, self.objective.ZERO * scale) <= self.run.gap
 
     def settle(self, start: Array) -> Design | None:
         """Descend from a point, and keep away from the limits as far as the power flow demands."""
