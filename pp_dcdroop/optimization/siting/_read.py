@@ -48,7 +48,7 @@ def read_problem(
     availability: Any = None,
     curtail: Any = False,
     grid: Any = None,
-    transformer_losses: Any = False,
+    transformer_losses: Any = True,
     min_vm_pu: Any = None,
     max_vm_pu: Any = None,
 ) -> Problem:

@@ -27,7 +27,7 @@ def site_generators(
     availability: Any = None,
     curtail: bool = False,
     grid: Literal["dc", "ac"] | None = None,
-    transformer_losses: bool = False,
+    transformer_losses: bool = True,
     min_vm_pu: float | None = None,
     max_vm_pu: float | None = None,
     write: bool = True,
@@ -39,8 +39,8 @@ def site_generators(
 ) -> SitingResult:
     """Place and size generators for the least losses, within the voltage, line and source limits.
 
-    It takes DC grids, radial or meshed, and radial AC feeders, where the units run at unity power factor
-    and the losses of transformers count with those of lines. The objective is in MW times the weights.
+    It takes DC grids, radial or meshed, and radial AC feeders, where the units run at unity power factor.
+    The objective is in MW times the weights.
 
     Args:
         n_units: The most units to place, one to a bus.
@@ -53,6 +53,7 @@ def site_generators(
         availability: For each scenario, a unit's output per unit of its size; 1 by default.
         curtail: Let each unit give less than is available.
         grid: "dc" or "ac", where the net has both.
+        transformer_losses: Whether the losses of AC transformers count with those of the lines.
         min_vm_pu: In place of the buses' own lower limits.
         max_vm_pu: In place of the buses' own upper limits.
         write: Add the units to `sgen_dc` or `sgen` and run the power flow. Otherwise `result.apply` does.
