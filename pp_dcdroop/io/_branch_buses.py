@@ -104,7 +104,7 @@ class Buses:
         if wanted is None:
             found = self._root(on)
         else:
-            several = isinstance(wanted, Iterable) and not isinstance(wanted, str)
+            several = isinstance(wanted, Iterable) and not isinstance(wanted, str) and np.size(wanted) > 0
             found = np.array([*dict.fromkeys(map(self._position, wanted if several else [wanted]))], int)
         island = components(len(self.index), self.ends[on, 0], self.ends[on, 1])
         if len(dead := self.names[~np.isin(island, island[found])]):

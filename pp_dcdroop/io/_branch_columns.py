@@ -26,6 +26,7 @@ def _end(words: str, short: str) -> str:
     return f"({bus}?({words}){bus}?|{short})(no|nr|number|id|name)?"
 
 
+_AT = "(at(the)?(to|receiving|end)(bus|end|node))?"
 _IMPEDANCE = ("impedance", "impedance per length")
 ROLES = {
     "from_bus": Role("from-bus", _end("from|sending|send|start|von", "fbus|bus1|node1|busi")),
@@ -36,13 +37,13 @@ ROLES = {
     "x": Role("reactance", "(line|branch)?(x|x1|xij|reactance|reactancex|reaktanz)", _IMPEDANCE, "ohm"),
     "p": Role(
         "load",
-        "(load)?(p|pl|pd|pj|pdc|(active|real)?(power|load|demand)p?)(load|demand)?|last|(wirk)?leistung",
+        f"(load)?(p|pl|pd|pj|pdc|(active|real)?(power|load|demand)p?)(load|demand)?{_AT}|last|(wirk)?leistung",
         ("power",),
         "kW",
     ),
     "q": Role(
         "reactive load",
-        "(load)?(q|ql|qd|qj|reactive(power|load|demand)q?)(load|demand)?|blindleistung",
+        f"(load)?(q|ql|qd|qj|reactive(power|load|demand)q?)(load|demand)?{_AT}|blindleistung",
         ("reactive power",),
         "kvar",
     ),

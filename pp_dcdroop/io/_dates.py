@@ -7,6 +7,7 @@ import re
 import unicodedata
 from contextlib import suppress
 from functools import lru_cache
+from statistics import mode
 from typing import Any, NamedTuple
 
 from pp_dcdroop.io._numbers import parse_number
@@ -27,6 +28,8 @@ _CLOCK = re.compile(
 )
 _COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)(?:[T_ ]?(\d\d)(\d\d)(\d\d)?Z?)?")
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ", re.IGNORECASE)
+YEARS = range(1700, 2201)
+_PERIOD = re.compile(r"(.*?(\d\d?):(\d\d)) ?[-\u2013] ?(\d\d?):(\d\d)")
 ORDERS = {"dmy": (2, 1, 0), "mdy": (2, 0, 1), "ymd": (0, 1, 2)}
 
 
@@ -73,6 +76,20 @@ def parse_stamp(cell: Any) -> Stamp | None:
     return Stamp(days, seconds, offset)
 
 
+def period_starts(cells: list[Any]) -> list[Any]:
+    """Cells such as 04:00-05:00 cut to their starts. Only the whole column tells that from a UTC offset."""
+    periods = []
+    for cell in cells:
+        if (period := _PERIOD.fullmatch(text_of(cell))) is None:
+            return cells
+        periods.append(period)
+    minutes = [(60 * (int(p[4]) - int(p[2])) + int(p[5]) - int(p[3])) % 1440 for p in periods]
+    usual = mode(minutes)
+    regular = 0 < usual <= 60 and minutes.count(usual) > len(cells) / 2
+    moving = len({period.group(4, 5) for period in periods}) > 1
+    return [period[1] for period in periods] if regular and moving else cells
+
+
 @lru_cache(maxsize=4096)
 def _parse_date(text: str) -> dict[str, dt.date]:
     text = re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", text)
@@ -95,7 +112,7 @@ def _parse_date(text: str) -> dict[str, dt.date]:
         if len(year) in (2, 4):
             with suppress(ValueError, OverflowError):
                 full = int(year) if len(year) == 4 else dt.datetime.strptime(year, "%y").year
-                if 1700 <= full <= 2200:
+                if full in YEARS:
                     days[order] = dt.date(full, int(month), int(day))
     # A date that can be read in one way only agrees with every order of the others.
     return dict.fromkeys(ORDERS, days[orders[0]]) if days and len(orders) == 1 else days

@@ -41,7 +41,9 @@ class Target(NamedTuple):
 
 
 def _is_time_word(heading: str) -> bool:
-    return any(_TIME_WORDS.fullmatch(word_key(name)) for name, _ in splits(heading))
+    ways = list(splits(heading))
+    measured = any(find_unit(unit) for _, unit in ways)
+    return not measured and any(_TIME_WORDS.fullmatch(word_key(name)) for name, _ in ways)
 
 
 class ProfileColumns:
@@ -121,10 +123,11 @@ class ProfileColumns:
         if not found and self.time is None:
             found = [column for column in stamps if self.match(file.header.cells[column]) is None]
             found = found or ([0] if not file.headings[0] and text_of(file.first.cells[0]) else [])
+        found = [column for column in found if column in stamps] or found
         if not found:
             wanted = "there is no time column" if self.time is None else f"no heading is {self.time!r}"
             raise file.heading_error(0, f"{wanted}: name the time column's heading with time=", "time")
-        if len(found) > 2 or (len(found) == 2 and not set(found) <= set(stamps)):
+        if len(found) > (2 if found[0] in stamps else 1):
             listed = ", ".join(repr(file.headings[column]) for column in found)
             raise file.heading_error(
                 found[1], f"each of {listed} may be the time: name one with time=", "time"

@@ -69,7 +69,9 @@ def read_profiles(
     """
     if unit is not None and find_unit(unit) is None:
         raise InvalidFile(f"unit={unit!r} is not known; it is a unit such as 'kW' or 'MW'", keyword="unit")
-    if not (empty is None or empty in _FILLS or (not isinstance(empty, str) and np.isfinite(empty))):
+    if dayfirst not in (None, True, False):
+        raise InvalidFile(f"dayfirst is True or False, not {dayfirst!r}", keyword="dayfirst")
+    if not (np.isfinite(empty or 0) if pd.api.types.is_number(empty) else empty in (None, *_FILLS)):
         raise InvalidFile(f"empty is a number or one of {_FILLS}, not {empty!r}", keyword="empty")
     headings = ProfileColumns(net, table, names or {}, time)
     missing = (

@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from pp_dcdroop.errors import DcDroopError
-from pp_dcdroop.io._errors import InvalidFile
+from pp_dcdroop.io._errors import InvalidFile, require_positive
 
 MAX_TEXT_BYTES = 2 * 10**9
 MAX_UNPACKED_BYTES = 4 * 10**9
@@ -64,6 +64,8 @@ def open_layouts(
     path: Path, sheet: str | int | None, encoding: str | None, max_bytes: int | None
 ) -> Iterator[list[Layout]]:
     """The ways in which the file may hold a table. Its kind is told by its content, not by its name."""
+    if max_bytes is not None:
+        require_positive("max_bytes", max_bytes)
     size = path.stat().st_size
     if not path.is_file():
         raise InvalidFile(f"{path} is not a file")

@@ -49,7 +49,8 @@ class Table:
 
     def rows(self, keys: list[int]) -> Iterator[Row]:
         """The rows, as wide as the header, but for a last row of totals. Data fills the `keys` columns."""
-        last, seen = self.first, set()
+        last = self.first
+        seen: set[Any] = set()
         for row in self._rest:
             seen.update(last.cells[key] for key in keys)
             yield last

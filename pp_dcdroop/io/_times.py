@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_dcdroop.io._dates import ORDERS, Stamp, parse_stamp
+from pp_dcdroop.io._dates import ORDERS, YEARS, Stamp, parse_stamp, period_starts
 from pp_dcdroop.io._errors import InvalidFile, warn
 from pp_dcdroop.io._numbers import parse_number
 from pp_dcdroop.io._table import Table
@@ -81,13 +81,15 @@ class TimeColumn:
                 moment = dt.datetime.strptime(" ".join(map(text_of, cells)), time_format)
             except ValueError:
                 raise self._error(at, f"does not fit time_format={time_format!r}", "time_format") from None
+            if moment.year not in YEARS:
+                raise self._error(at, f"is in the year {moment.year}: check time_format=", "time_format")
             stamps.append(parse_stamp(moment))
         return [stamp for stamp in stamps if stamp is not None]
 
     def _stamps(self) -> list[Stamp] | pd.Index:
         parts = []
         for part, cells in enumerate(self.cells):
-            stamps = list(map(parse_stamp, cells))
+            stamps = list(map(parse_stamp, period_starts(cells)))
             if None in stamps:
                 message = (
                     "is not a date or time that is known here: mend it, or spell it out with time_format="

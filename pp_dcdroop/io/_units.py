@@ -46,7 +46,7 @@ _SEPARATOR = re.compile(r"[\s_]+in[\s_]+|[\s_/,-]+", re.IGNORECASE)
 
 def find_unit(text: str) -> Unit | None:
     """The unit that the text spells. "mW" is none, for it may be a milliwatt or a slip for MW."""
-    text = unicodedata.normalize("NFKC", text).strip()
+    text = unicodedata.normalize("NFKC", str(text)).strip()
     if text == "mW":
         return None
     key = re.sub(r"[\s_]+per[\s_]+", "/", text.casefold().replace("ω", "ohm").replace("ohms", "ohm"))

@@ -129,6 +129,7 @@ def test_reactive_load_alone_does_not_make_it_ac(tmp_path):
         ("Resistance / Ohms", 2, "Load\uff08kW\uff09", 0.003),
         ("R (ohm/km)", 0.1, "p_dc_mw", 3),
         ("R mOhm/m", 0.1, "Active power in kW", 0.003),
+        ("R1 [Ω]", 2, "Load at to-bus (kW)", 0.003),
     ],
 )
 def test_units_in_headings(tmp_path, r, ohm, p, mw):
@@ -234,6 +235,7 @@ def test_faults_are_named(tmp_path, text, cell, keyword, words):
         (None, {"units": "kW"}),
         (None, {"columns": {"load": "P"}}),
         (None, {"source_bus": "Nowhere"}),
+        (None, {"source_bus": []}),
         ("D1", {"units": {"p": "MW"}}),
         ("C2", {"decimal": ","}),
     ],

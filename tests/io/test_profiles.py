@@ -49,6 +49,7 @@ SAVED = {
     "reversed": "\n".join(",".join(line.split(",")[::-1]) for line in table().splitlines()),
     "date and time": table(TIMES.strftime("%d.%m.%Y,%H:%M"), "Date," + HEAD),
     "row counter": table([f"{k},{time}" for k, time in enumerate(TIMES)], "," + HEAD),
+    "step and time": table([f"{k},{time}" for k, time in enumerate(TIMES)], "step," + HEAD),
     "totals": table() + "\nSum,3.25,1241.5",
     "serial": table([45322, 45322.552083, 45323]),
     "end of day": table(["31.1.24 0:00", "31.1.24 13:15", "31.1.24 24:00"]),
@@ -154,7 +155,15 @@ def test_faults_are_named(tmp_path, text, cell, keyword, words):
 
 @pytest.mark.parametrize(
     "keywords",
-    [{"unit": "hp"}, {"empty": "zero"}, {"table": "bus"}, {"names": {"a": "nobody"}}, {"timezone": "Mars"}],
+    [
+        {"unit": "hp"},
+        {"dayfirst": "no"},
+        {"empty": [1]},
+        {"empty": "zero"},
+        {"table": "bus"},
+        {"names": {"a": "nobody"}},
+        {"timezone": "Mars"},
+    ],
 )
 def test_bad_keywords(tmp_path, keywords):
     refusal(None, *keywords, read, tmp_path, table(), **keywords)
@@ -188,6 +197,18 @@ def test_day_or_month_first(tmp_path):
     assert times_of(tmp_path, ["1. März 2024"])[0] == pd.Timestamp(2024, 3, 1)
     refusal("A2", "dayfirst", times_of, tmp_path, ["01/13/2024"], dayfirst=True)
     refusal("A2", "dayfirst", times_of, tmp_path, ["24-01-13"])
+
+
+def test_periods_are_not_offsets(tmp_path):
+    periods = times_of(tmp_path, ["2024-01-01 04:00-05:00", "2024-01-01 05:00-06:00"])
+    assert periods.equals(pd.date_range("2024-01-01 04:00", periods=2, freq="h"))
+    offsets = times_of(tmp_path, ["2024-01-01 04:00-05:00", "2024-01-02 04:00-05:00"])
+    assert offsets[0] == pd.Timestamp("2024-01-01 09:00Z")
+
+
+def test_an_element_named_like_the_time(tmp_path):
+    assert read(tmp_path, "time,T [MW]\n0,1", net_with_loads("T"))[KEY].to_dict() == {10: {0: 1}}
+    refusal("C1", "names", read, tmp_path, "time,3 [MW],T [MW]\n0,1,1")
 
 
 def test_times_without_dates(tmp_path):
