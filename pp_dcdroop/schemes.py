@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from numbers import Real
-from typing import Literal, get_args
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 
 from pp_dcdroop._types import Array, Net
-from pp_dcdroop.costs import read_costs
+from pp_dcdroop.costs import Cost, read_costs
 from pp_dcdroop.errors import InvalidNet, Problem
 from pp_dcdroop.model._check import checked_inputs
 from pp_dcdroop.model._limits import with_voltage_limits
@@ -18,6 +19,7 @@ from pp_dcdroop.tables._version import stamp_format
 __all__ = ["apply_droop_scheme"]
 
 Scheme = Literal["traditional", "max_cost", "average_cost"]
+SCHEMES: tuple[str, ...] = get_args(Scheme)
 
 
 def apply_droop_scheme(
@@ -37,63 +39,91 @@ def apply_droop_scheme(
     override the buses' limits.
     """
     inputs = with_voltage_limits(checked_inputs(net), "bus", min_vm_pu, max_vm_pu)
-    settings = _scheme_settings(net, inputs, scheme, f_min_hz, f_max_hz)
-    net["droop_ac"] = net["droop_ac"].assign(**settings)
+    if scheme not in SCHEMES:
+        raise InvalidNet(f"scheme must be one of {', '.join(map(repr, SCHEMES))}, not {scheme!r}")
+    on = inputs["droop_ac"]["in_service"][0]
+    bands = read_bands(inputs, on, f_min_hz, f_max_hz)
+    costs = [] if scheme == "traditional" else read_costs(net, "droop_ac")
+    settings = bands.settings(scheme_gains(inputs, on, costs, scheme)[None], np.ones(1))
+    kept = {
+        column: np.where(on, values[0], inputs["droop_ac"][column][0]) for column, values in settings.items()
+    }
+    net["droop_ac"] = net["droop_ac"].assign(**kept)
     stamp_format(net)
 
 
-def _scheme_settings(
-    net: Net, inputs: Inputs, scheme: str, f_min_hz: float, f_max_hz: float
-) -> dict[str, Array]:
-    """The six columns of `droop_ac` under a scheme; units out of service keep their values."""
-    if scheme not in get_args(Scheme):
-        raise InvalidNet(f"scheme must be one of {', '.join(map(repr, get_args(Scheme)))}, not {scheme!r}")
+class Bands(NamedTuple):
+    """The box that holds each droop line. Arrays are (2, units): P over frequency, then Q over voltage."""
+
+    start: Array
+    """The output at the line's upper end: zero, or the minimum of a unit that can absorb."""
+    span: Array
+    """From there to the unit's maximum."""
+    low: Array
+    high: Array
+
+    def settings(self, gain: Array, top: Array) -> dict[str, Array]:
+        """The six columns of `droop_ac`, with a row for each of some designs.
+
+        `gain` is the share of its band through which a line falls, and `top` the share at which it starts.
+        Both broadcast to (designs, 2, units).
+        """
+        width = self.high - self.low
+        with np.errstate(divide="ignore", invalid="ignore"):
+            lines = self.high - (1 - top) * width, gain * width / self.span, self.start[None]
+        level, slope, start = np.broadcast_arrays(*lines)
+        return {
+            "f_set_hz": level[:, 0],
+            "droop_hz_per_mw": slope[:, 0],
+            "vm_set_pu": level[:, 1],
+            "droop_pu_per_mvar": slope[:, 1],
+            "p_set_mw": start[:, 0],
+            "q_set_mvar": start[:, 1],
+        }
+
+
+def check_frequency_band(f_min_hz: float, f_max_hz: float) -> None:
     if not (isinstance(f_min_hz, Real) and isinstance(f_max_hz, Real) and 0 < f_min_hz < f_max_hz < np.inf):
         raise InvalidNet(f"f_min_hz must be positive and below f_max_hz, not {f_min_hz!r} and {f_max_hz!r}")
+
+
+def read_bands(inputs: Inputs, on: Array, f_min_hz: float, f_max_hz: float) -> Bands:
+    """Raises `InvalidNet` if a unit among `on` has no band or no range."""
+    check_frequency_band(f_min_hz, f_max_hz)
     units, buses = inputs["droop_ac"], inputs["bus"]
-    on = units["in_service"][0]
     if not on.any():
         raise InvalidNet(Problem("droop_ac", None, None, "the net has no droop unit in service"))
     low, high = (buses[column][0, units["bus"]] for column in ("min_vm_pu", "max_vm_pu"))
-    # A unit that can absorb starts its line there.
-    p_start, q_start = (np.fmin(units[column][0], 0.0) for column in ("min_p_mw", "min_q_mvar"))
-    p_range, q_range = units["max_p_mw"][0] - p_start, units["max_q_mvar"][0] - q_start
+    start = np.fmin([units["min_p_mw"][0], units["min_q_mvar"][0]], 0.0)
+    span = np.array([units["max_p_mw"][0], units["max_q_mvar"][0]]) - start
 
-    text = (
-        "a scheme needs a voltage band at each unit's bus: set both limits, or pass min_vm_pu and max_vm_pu"
-    )
+    text = "a droop unit's bus needs a voltage band: set both limits, or pass min_vm_pu and max_vm_pu"
     # pandapower fills in 0 and 2 for buses whose limits were never given.
     problems = [
         Problem("bus", index, column, text)
         for column, given in (("min_vm_pu", (low > 0) & ~(low >= high)), ("max_vm_pu", high < 2))
         for index in buses.index[np.unique(units["bus"][on & ~given])]
     ]
-    for column, span in (("max_p_mw", p_range), ("max_q_mvar", q_range)):
-        text = "a scheme needs this limit, above zero or above a negative minimum"
-        problems += [Problem("droop_ac", index, column, text) for index in units.index[on & ~(span > 0)]]
+    for column, width in zip(("max_p_mw", "max_q_mvar"), span, strict=True):
+        text = "a droop line needs this limit, above zero or above a negative minimum"
+        usable = (width > 0) & (width < np.inf)
+        problems += [Problem("droop_ac", index, column, text) for index in units.index[on & ~usable]]
     if problems:
         raise InvalidNet(problems)
-
-    factor = np.ones(len(units)) if scheme == "traditional" else _relative_costs(net, inputs, scheme)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        settings = {
-            "f_set_hz": np.full(len(units), float(f_max_hz)),
-            "droop_hz_per_mw": factor * (f_max_hz - f_min_hz) / p_range,
-            "p_set_mw": p_start,
-            "vm_set_pu": high,
-            "droop_pu_per_mvar": factor * (high - low) / q_range,
-            "q_set_mvar": q_start,
-        }
-    return {column: np.where(on, values, units[column][0]) for column, values in settings.items()}
+    f_low, f_high = (np.full(len(units), float(f)) for f in (f_min_hz, f_max_hz))
+    return Bands(start, span, np.array([f_low, low]), np.array([f_high, high]))
 
 
-def _relative_costs(net: Net, inputs: Inputs, scheme: str) -> Array:
+def scheme_gains(inputs: Inputs, on: Array, costs: Sequence[Cost | None], scheme: str) -> Array:
+    """Each unit's gains under a scheme, as a share of the traditional ones."""
     units = inputs["droop_ac"]
-    on, per_mw = units["in_service"][0], np.zeros(len(units))
-    for k, (cost, p_max) in enumerate(zip(read_costs(net, "droop_ac"), units["max_p_mw"][0], strict=True)):
+    if scheme == "traditional":
+        return np.ones(len(units))
+    per_mw = np.zeros(len(units))
+    for k, (cost, p_max) in enumerate(zip(costs, units["max_p_mw"][0], strict=True)):
         if cost is not None and on[k] and p_max > 0:
             per_mw[k] = ((cost(p_max) if scheme == "max_cost" else cost.mean(0, p_max)) - cost(0)) / p_max
     if len(free := units.index[on & ~(per_mw > 0)]):
-        text = f"{scheme} needs a cost that rises from zero power to a positive max_p_mw, or the gain would be zero"
+        text = f"{scheme} needs a cost that rises from zero power to a positive max_p_mw, for a gain above 0"
         raise InvalidNet(Problem("droop_ac", index, "max_p_mw", text) for index in free)
     return per_mw / per_mw.max()
