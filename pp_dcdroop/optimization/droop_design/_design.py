@@ -1,0 +1,195 @@
+"""Economic design of the droop settings of an islanded AC microgrid."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from math import inf, isfinite
+from typing import Any, Literal
+
+import numpy as np
+
+from pp_dcdroop._progress import Progress
+from pp_dcdroop._types import Net, ScenarioFrames
+from pp_dcdroop.errors import Infeasible, InvalidNet, Problem, SolverFailed
+from pp_dcdroop.optimization._arguments import bad_argument, choice, whole_number
+from pp_dcdroop.optimization._registry import register_routine
+from pp_dcdroop.optimization._run import Customize, Run, relative_gap
+from pp_dcdroop.optimization.droop_design._design_result import DroopDesignResult, design_result
+from pp_dcdroop.optimization.droop_design._island import P_LIMITS, Q_LIMITS, read_island, unit_output
+from pp_dcdroop.optimization.droop_design._judge import Judge, Space, TimeUp
+from pp_dcdroop.optimization.droop_design._search import Search
+from pp_dcdroop.optimization.droop_design._starts import scheme_starts
+from pp_dcdroop.schemes import read_bands
+
+_ROUTINE = "design_droop_ac"
+_DESIGNED = ("f_set_hz", "droop_hz_per_mw", "p_set_mw", "vm_set_pu", "droop_pu_per_mvar", "q_set_mvar")
+_DISPATCH_SHARE, _SEARCH_SHARE, _SOLVER_SHARE = 0.4, 0.9, 0.95
+"""The shares of the time limit by which each stage must end."""
+_BUILD_S = 2e-3
+"""A generous estimate of the time to build and hand over the model, per bus and scenario."""
+_MARGIN = 1e-5
+_SCIP_OPTIONS = {"heuristics/completesol/maxunknownrate": 1.0}
+
+
+@register_routine(_ROUTINE)
+def design_droop_ac(
+    net: Net,
+    scenarios: ScenarioFrames | None,
+    weights: Any = None,
+    *,
+    f_min_hz: float,
+    f_max_hz: float,
+    setpoints: Literal["free", "fixed"] = "free",
+    n_gains: int = 10,
+    method: Literal["both", "search", "micp"] = "both",
+    min_vm_pu: float | None = None,
+    max_vm_pu: float | None = None,
+    write: bool = True,
+    solver: str | None = None,
+    time_limit_s: float | None = 60.0,
+    gap: float | None = None,
+    progress: Progress = None,
+    customize: Customize = None,
+) -> DroopDesignResult:
+    """Choose the linear droop lines of all `droop_ac` units that cost least over the scenarios.
+
+    The design holds every voltage and loading limit in the exact power flow of each scenario, and each
+    line stays inside its band. The units need convex costs and all four limits, but no gains.
+
+    Args:
+        scenarios: None is the net as it stands.
+        weights: One for each scenario; equal shares of 1 by default.
+        f_min_hz: With `f_max_hz`, the frequency band.
+        setpoints: "fixed" keeps the no-load frequency and voltage at their maxima; "free" designs them too.
+        n_gains: The number of equal steps, up to the traditional gain, from which each gain is chosen.
+        method: "search" on the exact power flow, the mixed-integer conic model ("micp") with no start, or
+            "both": the model is started from the search. A meshed island has the search alone.
+        min_vm_pu: Overrides the buses' limits, as does `max_vm_pu`.
+        write: Put the design into `droop_ac`, and run the net's power flow.
+        solver: A Pyomo solver for the model; SCIP by default.
+        time_limit_s: The model usually takes all of it. The search ends by itself.
+        gap: The relative gap at which to stop; 1e-4 by default.
+        customize: Is given the Pyomo model, with the four designed columns by unit index, and `p_mw` and
+            `q_mvar` by scenario position and unit index.
+
+    Raises:
+        InvalidNet: The net is tied to a grid, or a unit lacks a convex cost, a limit or a voltage band.
+        Infeasible: No design holds the limits.
+        SolverFailed: Time ran out before a design was found.
+    """
+    shared: dict[str, Any] = {
+        "solver": solver,
+        "time_limit_s": time_limit_s,
+        "gap": gap,
+        "progress": progress,
+    }
+    with Run(_ROUTINE, write=write, customize=customize, default_gap=1e-4, **shared) as run:
+        free = choice("setpoints", setpoints, ("free", "fixed")) == "free"
+        n_gains, method = (
+            whole_number("n_gains", n_gains),
+            choice("method", method, ("both", "search", "micp")),
+        )
+        if method == "search" and (run.customized or solver is not None):
+            raise bad_argument("method", 'is "search", which has no model for a solver or for customize')
+        run.require_solver()
+        island = read_island(net, _ROUTINE, scenarios, weights, (min_vm_pu, max_vm_pu), P_LIMITS + Q_LIMITS)
+        if varied := [column for column in _DESIGNED if ("droop_ac", column) in (scenarios or {})]:
+            text = "is designed, so the scenarios may not vary it"
+            raise InvalidNet(Problem("droop_ac", None, column, text) for column in varied)
+        space = Space(read_bands(island.own, island.used, f_min_hz, f_max_hz), island.used, n_gains, free)
+        run.notes += island.notes
+        if island.obstacle is not None:
+            if method == "micp" or run.customized:
+                name = "customize" if run.customized else "method"
+                raise bad_argument(name, f"needs the conic model, which does not apply: {island.obstacle}")
+            run.notes.append(f"The search alone ran, and there is no bound: {island.obstacle}.")
+
+        judge = Judge(island, space, run)
+        central = _find(judge, run, method)
+        result = design_result(judge, run, central)
+        if run.write:
+            result.apply(net)
+        return result
+
+
+def _find(judge: Judge, run: Run, method: str) -> float:
+    """Leave the design in `judge.best` and the bound in `judge.bound`. Returns central dispatch's cost."""
+    island, search, central = judge.island, Search(judge, run.gap), np.nan
+    conic, finished, listed = island.obstacle is None, False, False
+    if method != "micp":
+        judge.judge(scheme_starts(island, judge.space))
+    if conic:
+        from pp_dcdroop.optimization.droop_design._central import central_dispatch
+
+        until_s = run.elapsed_s + _DISPATCH_SHARE * run.remaining_s
+        dispatch = central_dispatch(island, lambda: run.elapsed_s > until_s)
+        if not isfinite(judge.cost):
+            dispatch.require_feasible(island)
+        if isfinite(bound := dispatch.weighted_bound(island.weights)):
+            central = judge.bound = bound
+    modelled = conic and method != "search"
+    if method != "micp":
+        share = 0.5 if run.customized else _SEARCH_SHARE if modelled else 1.0
+        judge.until_s = run.elapsed_s + share * run.remaining_s
+        with suppress(TimeUp):
+            listed, finished = search.run(), True
+        if not finished:
+            run.notes.append("The search was cut short by the time limit.")
+        if listed and conic:
+            judge.bound = judge.cost
+    if modelled and (run.customized or not _proven(judge, run)) and judge.bound < inf:
+        _solve_models(judge, search, run)
+
+    if isfinite(judge.cost):
+        return central
+    if listed or judge.bound == inf:
+        extra = " and the constraints that customize adds" * run.customized
+        raise Infeasible(f"no design on these steps holds the limits{extra}.{judge.complaint()}")
+    if finished and not modelled:
+        raise Infeasible(
+            f"the search found no design that holds the limits, which is no proof.{judge.complaint()}"
+        )
+    raise SolverFailed(f"{run.out_of_time()}.{judge.complaint()}")
+
+
+def _proven(judge: Judge, run: Run) -> bool:
+    return isfinite(judge.cost) and relative_gap(judge.cost, judge.bound, judge.zero) <= run.gap
+
+
+def _solve_models(judge: Judge, search: Search, run: Run) -> None:
+    """The conic model and then, if it is solved but its replay leaves a gap, the exact equations."""
+    from pp_dcdroop.optimization.droop_design._micp import design_model, set_start, solved_design
+
+    island, space = judge.island, judge.space
+    start = judge.best if isfinite(judge.cost) else None
+    if run.customized:
+        judge.forget()
+    nonconvex = run.solver is None or "scip" in run.solver
+    for exact, margin in [(False, 0.0), (True, 0.0), (True, _MARGIN)][: 3 if nonconvex else 1]:
+        if _proven(judge, run) or (margin and isfinite(judge.cost)):
+            return
+        if run.remaining_s < _BUILD_S * island.network.live.sum():
+            run.notes.append(f"Too little time was left for the {'exact' if exact else 'conic'} model.")
+            return
+        model, unit = design_model(island, space, exact, margin)
+        run.customize(model)
+        if start is not None:
+            set_start(model, island, space, start, unit_output(judge.solve(start[None])))
+        limit_s = _SOLVER_SHARE * run.remaining_s
+        outcome = run.solve(
+            model, "scip_direct", time_limit_s=limit_s, warm_start=start is not None, options=_SCIP_OPTIONS
+        )
+        if not margin and not (outcome.status == "infeasible" and isfinite(judge.cost)):
+            judge.bound = max(judge.bound, outcome.bound * unit)
+        if outcome.has_solution:
+            design, judge.until_s = solved_design(model, space), inf
+            judge.judge(design[None])
+            judge.until_s = run.time_limit_s
+            with suppress(TimeUp):
+                if not run.customized:
+                    search.polish(design)
+            start = judge.best if isfinite(judge.cost) else None
+        if outcome.status != "solved":
+            if outcome.status == "stopped" and not _proven(judge, run) and not run.expired:
+                run.notes.append(f"The time limit of {run.time_limit_s:g} s ended the search.")
+            return

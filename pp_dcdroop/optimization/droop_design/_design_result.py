@@ -1,0 +1,110 @@
+"""The result of `design_droop_ac`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from pp_dcdroop._types import Array, Net
+from pp_dcdroop.errors import InvalidNet, NoOperatingPoint, Problem
+from pp_dcdroop.optimization._result import OptimizationResult
+from pp_dcdroop.optimization._run import Run
+from pp_dcdroop.optimization.droop_design._island import unit_output, with_settings
+from pp_dcdroop.optimization.droop_design._judge import Judge
+from pp_dcdroop.optimization.droop_design._measures import excess_percent, measures
+from pp_dcdroop.schemes import Bands
+from pp_dcdroop.tables._read import frame_index
+from pp_dcdroop.tables._version import stamp_format
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class DroopDesignResult(OptimizationResult):
+    """Droop settings for an AC island. `objective` is the weighted cost in the exact power flow.
+
+    Attributes:
+        units: By `droop_ac` index, the designed `f_set_hz`, `droop_hz_per_mw`, `vm_set_pu` and
+            `droop_pu_per_mvar`, and the `p_set_mw` and `q_set_mvar` at which the lines start.
+        central_cost: The weighted cost of central dispatch; NaN on a meshed island.
+        excess_cost_percent: How far `objective` lies above it.
+        scenarios: By scenario: cost, frequency, voltages and loading.
+        p_mw: Scenario by unit.
+        q_mvar: Scenario by unit.
+    """
+
+    central_cost: float
+    excess_cost_percent: float
+    scenarios: pd.DataFrame
+    p_mw: pd.DataFrame
+    q_mvar: pd.DataFrame
+    _names: pd.Series
+    _bands: Bands
+    _levels: Array
+    """The frequency and the voltage at the units, by scenario, kind and unit."""
+    _ranges: Array
+    """The units' least and most, by P or Q and unit."""
+
+    _edits: ClassVar[tuple[str, ...]] = ("droop_ac",)
+
+    def plot(self, ax: Axes | None = None, quantity: str = "p_mw") -> Axes:
+        """Draw the droop lines of "p_mw" or "q_mvar" in their band, with each scenario's point on them."""
+        from pp_dcdroop.plotting._design import plot_design
+
+        return plot_design(self, ax, quantity)
+
+    def _objective_unit(self) -> str:
+        return "cost"
+
+    def _write(self, net: Net) -> None:
+        if len(missing := self.units.index.difference(frame_index(net, "droop_ac"))):
+            raise InvalidNet(
+                Problem("droop_ac", index, None, "was designed but does not exist") for index in missing
+            )
+        table = net["droop_ac"]
+        for column, values in self.units.items():
+            table[column] = table[column].astype(float) if column in table else np.nan
+            table.loc[values.index, column] = values
+        stamp_format(net)
+
+    def _write_results(self, net: Net) -> None:
+        try:
+            super()._write_results(net)
+        except NoOperatingPoint:
+            # The net's own loads need not be among the scenarios. The notes say so.
+            net["converged"] = False
+
+
+def design_result(judge: Judge, run: Run, central_cost: float) -> DroopDesignResult:
+    """The result for `judge.best`."""
+    island, space, used = judge.island, judge.space, judge.space.used
+    assert judge.best is not None
+    settings, solution = space.settings(judge.best[None]), judge.solve(judge.best[None])
+    if not island.flow.solve(with_settings(island.own, settings)).converged[0]:
+        run.notes.append("The net's own loads have no operating point, so writing leaves its results empty.")
+    band = space.bands.low[0, 0], space.bands.high[0, 0]
+    table = measures(island, solution, np.arange(len(island.labels)), band)
+    shown = ["weight", "cost", "f_hz", "min_vm_pu", "max_vm_pu", "max_loading_percent"]
+    output, units = unit_output(solution)[..., used], island.own["droop_ac"]
+    columns = (("min_p_mw", "min_q_mvar"), ("max_p_mw", "max_q_mvar"))
+    return DroopDesignResult(
+        **run.verdict(judge.cost, judge.bound, judge.zero),
+        units=pd.DataFrame(
+            {column: values[0, used] for column, values in settings.items()}, island.index[used]
+        ),
+        central_cost=central_cost,
+        excess_cost_percent=float(excess_percent(judge.cost, central_cost, judge.zero)),
+        scenarios=table[shown],
+        p_mw=pd.DataFrame(output[:, 0], island.labels, island.index[used]),
+        q_mvar=pd.DataFrame(output[:, 1], island.labels, island.index[used]),
+        _names=island.names,
+        _bands=Bands(*(side[:, used] for side in space.bands)),
+        _levels=np.where(island.running[:, None], unit_output(solution, ("f_hz", "vm_pu")), np.nan)[
+            ..., used
+        ],
+        _ranges=np.array([[units[column][0, used] for column in side] for side in columns]),
+    )

@@ -1,0 +1,214 @@
+"""Central dispatch of a radial AC island."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from pp_dcdroop._progress import Progress
+from pp_dcdroop._types import Array, Net, ScenarioFrames
+from pp_dcdroop.errors import Infeasible, InvalidNet, Problem, SolverFailed
+from pp_dcdroop.model._write import clear_results, write_results
+from pp_dcdroop.optimization._registry import register_routine
+from pp_dcdroop.optimization._result import OptimizationResult
+from pp_dcdroop.optimization._run import Customize, Run
+from pp_dcdroop.optimization.droop_design._exact_dispatch import holding, mend, replayed
+from pp_dcdroop.optimization.droop_design._island import NO_COST, Island, read_island, with_settings
+from pp_dcdroop.powerflow._solver import PowerFlow
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from pp_dcdroop.optimization.droop_design._central import Central
+
+_ROUTINE = "dispatch_ac"
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class DispatchResult(OptimizationResult):
+    """The cheapest dispatch of an AC island. `objective` is the weighted cost.
+
+    Attributes:
+        units: `p_mw` and `q_mvar` by `droop_ac` index; of several scenarios, the weighted mean.
+        p_mw: Scenario by unit.
+        q_mvar: Scenario by unit.
+        scenarios: By scenario: `weight`, `cost`, its `bound`, `cone_slack`, and `cone_slack_mva`, the
+            power that the conic model burnt in currents that do not exist.
+        cone_slack: Whether the cone was slack in any scenario. The dispatch is still one of the exact
+            power flow, but `bound` may lie below every real dispatch.
+    """
+
+    p_mw: pd.DataFrame
+    q_mvar: pd.DataFrame
+    scenarios: pd.DataFrame
+    cone_slack: bool
+    _names: pd.Series
+    _settings: dict[str, Array] | None
+    """Droop lines that hold the dispatch of the net's own loads, if there is one."""
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Stack the units' powers by scenario."""
+        from pp_dcdroop.plotting._design import plot_dispatch
+
+        return plot_dispatch(self, ax)
+
+    def _objective_unit(self) -> str:
+        return "cost"
+
+    def _write(self, net: Net) -> None:
+        if not self.units.index.equals(net.get("droop_ac", pd.DataFrame()).index):
+            raise InvalidNet(Problem("droop_ac", None, None, "its units are not those that were dispatched"))
+
+    def _write_results(self, net: Net) -> None:
+        if self._settings is None:
+            clear_results(net)
+            return
+        flow = PowerFlow(net)
+        solution = flow.solve(with_settings(flow.inputs, self._settings)).require()
+        write_results(net, solution.inputs, solution.__getitem__)
+
+
+@register_routine(_ROUTINE)
+def dispatch_ac(
+    net: Net,
+    scenarios: ScenarioFrames | None = None,
+    weights: Any = None,
+    *,
+    min_vm_pu: float | None = None,
+    max_vm_pu: float | None = None,
+    write: bool = True,
+    solver: str | None = None,
+    time_limit_s: float | None = None,
+    gap: float | None = None,
+    progress: Progress = None,
+    customize: Customize = None,
+) -> DispatchResult:
+    """Dispatch the `droop_ac` units of a radial island at least cost, as a central operator would.
+
+    Each scenario is a conic optimal power flow within the limits of units, voltages and branches, and
+    is replayed through the exact power flow. No droop design is cheaper. The units need convex costs and
+    limits of P, but no gains.
+
+    Args:
+        scenarios: By default the net as it stands.
+        weights: One for each scenario; equal shares of 1 by default.
+        min_vm_pu: Overrides the buses' limits, as does `max_vm_pu`.
+        write: Fill the result tables with the dispatch of the net's own loads. No input is changed.
+        solver: A Pyomo solver for all scenarios in one model. By default Clarabel takes one at a time.
+        time_limit_s: None by default.
+        gap: The relative gap that counts as optimal; 1e-5 by default.
+        customize: Is given the Pyomo model, with `p_mw` and `q_mvar` by scenario position and unit index.
+
+    Raises:
+        InvalidNet: The island has a loop or is tied to a grid, or a unit lacks a convex cost or a limit.
+        Infeasible: No dispatch holds the limits in some scenario.
+        SolverFailed: Time ran out, or the cone is slack and no real dispatch was found.
+    """
+    shared: dict[str, Any] = {
+        "solver": solver,
+        "time_limit_s": time_limit_s,
+        "gap": gap,
+        "progress": progress,
+    }
+    with Run(_ROUTINE, write=write, customize=customize, **shared) as run:
+        run.require_solver()
+        island = read_island(net, _ROUTINE, scenarios, weights, (min_vm_pu, max_vm_pu))
+        run.notes += island.notes
+        central, bound = _conic(island, run, joint=solver is not None or run.customized)
+        output, cost = _exact(island, central, run)
+        if (slack := central.slack_mva > 0).any():
+            run.notes.append(
+                f"The cone is slack in {island.name(slack)}: the conic model burns up to "
+                f"{central.slack_mva.max():.3g} MVA. The dispatch is that of the exact power flow."
+            )
+        if scenarios is None:
+            settings: dict[str, Array] | None = holding(island, central.output, central.vm)
+        else:
+            settings = _own_settings(net, (min_vm_pu, max_vm_pu), run)
+
+        mean = np.average(output, axis=0, weights=island.weights)
+        table = {"weight": island.weights, "cost": cost, "bound": np.minimum(central.bound, cost)}
+        table |= {"cone_slack": slack, "cone_slack_mva": central.slack_mva}
+        result = DispatchResult(
+            **run.verdict(cost @ island.weights, bound, NO_COST * island.cost_scale * island.weights.sum()),
+            units=pd.DataFrame({"p_mw": mean[0], "q_mvar": mean[1]}, island.index),
+            p_mw=pd.DataFrame(output[:, 0], island.labels, island.index),
+            q_mvar=pd.DataFrame(output[:, 1], island.labels, island.index),
+            scenarios=pd.DataFrame(table, island.labels),
+            cone_slack=bool(slack.any()),
+            _names=island.names,
+            _settings=settings,
+        )
+        if run.write:
+            result.apply(net)
+        return result
+
+
+def _conic(island: Island, run: Run, joint: bool) -> tuple[Central, float]:
+    from pp_dcdroop.optimization.droop_design._central import central_dispatch, joint_dispatch
+
+    if joint:
+        return joint_dispatch(island, run)
+
+    def stop() -> bool:
+        run.tick()
+        return run.expired
+
+    central = central_dispatch(island, stop)
+    central.require_feasible(island)
+    if not central.solved.all():
+        raise (
+            run.out_of_time()
+            if run.expired
+            else SolverFailed(f'Clarabel failed in {island.name(~central.solved)}: try solver="scip_direct"')
+        )
+    return central, central.weighted_bound(island.weights)
+
+
+def _exact(island: Island, central: Central, run: Run) -> tuple[Array, Array]:
+    """P and Q, and the cost, by scenario. `central` is changed where it is no state of the power flow."""
+    parts = [replayed(island, central, rows) for rows in island.chunks(len(island.labels))]
+    output, cost, holds = map(np.concatenate, zip(*parts, strict=True))
+    dear = cost - island.cost(central.output[:, 0]) > run.gap * np.abs(cost) + NO_COST * island.cost_scale
+    # Mending knows nothing of the user's constraints.
+    for s in np.flatnonzero((~holds | dear) & (not run.customized)):
+        if run.expired:
+            break
+        run.tick()
+        before = central.output[s].copy(), central.vm[s].copy()
+        mend(island, central, s)
+        new_output, new_cost, new_holds = (part[0] for part in replayed(island, central, np.array([s])))
+        if new_holds and (not holds[s] or new_cost < cost[s]):
+            output[s], cost[s], holds[s] = new_output, new_cost, True
+        else:
+            central.output[s], central.vm[s] = before
+    if run.customized:
+        holds &= central.slack_mva == 0
+    if not holds.all():
+        if run.expired:
+            raise run.out_of_time()
+        burnt = central.slack_mva[~holds].max()
+        reason = f"The cone is slack, and burns up to {burnt:.3g} MVA. " if burnt else ""
+        raise SolverFailed(
+            f"in {island.name(~holds)} the conic model has a solution, but no dispatch was found that holds "
+            f"the limits in the exact power flow. {reason}There may be none: {island.shortage(~holds)}"
+        )
+    return output, cost
+
+
+def _own_settings(net: Net, voltage_limits: tuple[Any, Any], run: Run) -> dict[str, Array] | None:
+    """Result tables describe the net's own loads, which need not be among the scenarios."""
+    try:
+        if not run.customized:
+            with Run(_ROUTINE, progress=False) as own:
+                island = read_island(net, _ROUTINE, None, None, voltage_limits)
+                central, _ = _conic(island, own, joint=False)
+                _exact(island, central, own)
+                return holding(island, central.output, central.vm)
+    except (Infeasible, SolverFailed, InvalidNet):
+        pass
+    run.notes.append("No dispatch is known for the net's own loads, so writing leaves its results empty.")
+    return None

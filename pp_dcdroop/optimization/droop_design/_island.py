@@ -1,0 +1,271 @@
+"""An islanded AC grid with its scenarios and costs, checked once for dispatch, design and evaluation."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pp_dcdroop._types import Array, Net, ScenarioFrames
+from pp_dcdroop.costs import Cost, read_costs
+from pp_dcdroop.errors import InvalidNet, Problem
+from pp_dcdroop.model._ac import AcGrid, side_by_side
+from pp_dcdroop.model._dc import group_rows
+from pp_dcdroop.model._limits import Limit, limits, with_voltage_limits
+from pp_dcdroop.model._links import refuse_links
+from pp_dcdroop.model._pandapower import BRANCH_TABLES
+from pp_dcdroop.model._scenarios import read_scenarios, read_weights
+from pp_dcdroop.optimization._network import Network
+from pp_dcdroop.optimization._network_ac import ac_network
+from pp_dcdroop.optimization._replay import relative_excess
+from pp_dcdroop.powerflow._solver import PowerFlow, Solution
+from pp_dcdroop.tables._read import Inputs
+
+P_LIMITS, Q_LIMITS = ("min_p_mw", "max_p_mw"), ("min_q_mvar", "max_q_mvar")
+GRID_TABLES = ("bus", "line", "trafo", "trafo3w")
+"""The tables whose limits the units must keep."""
+NO_COST = 1e-7
+"""The share of `Island.cost_scale` that counts as no cost."""
+_CELLS_AT_ONCE = 2**18
+
+
+@dataclass(frozen=True)
+class Island:
+    """The parts of a net that droop units supply: one island or several. Arrays have a row per scenario."""
+
+    flow: PowerFlow
+    own: Inputs
+    """The net as it stands, with the caller's voltage limits."""
+    inputs: Inputs
+    labels: pd.Index
+    weights: Array
+    costs: list[Cost | None]
+    names: pd.Series
+    used: Array
+    """By unit: whether it is in service in the net or in some scenario."""
+    part: Array
+    """By unit: the number of the island that it runs in, or -1."""
+    load_mw: Array
+    """The sum of `load` at nominal voltage, and below the part of it that has no supply."""
+    unsupplied_mw: Array
+    notes: tuple[str, ...]
+
+    @property
+    def index(self) -> pd.Index:
+        return self.own["droop_ac"].index
+
+    @property
+    def running(self) -> Array:
+        return self.part >= 0
+
+    def unit_limits(self) -> tuple[Array, Array]:
+        """The least and the most, each by scenario, P or Q, and unit. Both are 0 for a unit at rest."""
+        units = self.inputs["droop_ac"]
+
+        def side(columns: Iterable[str], none: float) -> Array:
+            values = (np.where(np.isnan(units[column]), none, units[column]) for column in columns)
+            return np.stack([np.where(self.running, value, 0.0) for value in values], axis=1)
+
+        least, most = zip(P_LIMITS, Q_LIMITS, strict=True)
+        return side(least, -np.inf), side(most, np.inf)
+
+    def cost(self, p_mw: Array, rows: Array | slice = slice(None)) -> Array:
+        """The cost per hour of each row of powers, which belong to these scenarios."""
+        running = self.running[rows]
+        parts = (np.where(running[:, k], cost(p_mw[:, k]), 0.0) for k, cost in enumerate(self.costs) if cost)
+        return sum(parts, np.zeros(len(p_mw)))
+
+    @cached_property
+    def cost_scale(self) -> float:
+        """The size of a scenario's cost, but never zero: that of running every unit at half its range."""
+        low, high = (side[:, 0] for side in self.unit_limits())
+        swings = (
+            np.abs(cost.marginal([low[:, k], high[:, k]])).mean(axis=0) * (high - low)[:, k] / 2
+            for k, cost in enumerate(self.costs)
+            if cost
+        )
+        return float(np.mean(sum(swings))) or 1.0
+
+    def solve(self, settings: Mapping[str, Array], rows: Array) -> Solution:
+        """The power flow of some scenarios, with other columns of `droop_ac`: one row, or one for each."""
+        return self.flow.solve(with_settings(self.inputs.take(rows), settings))
+
+    def chunks(self, n: int, rows_each: int = 1) -> Iterator[Array]:
+        """The positions up to `n`, in parts whose power flows take little memory and time."""
+        step = max(1, _CELLS_AT_ONCE // (rows_each * self.flow.ac.n_nodes))
+        return (np.arange(first, min(first + step, n)) for first in range(0, n, step))
+
+    @cached_property
+    def _relaxable(self) -> Network | InvalidNet:
+        if self.flow.options.frequency_dependent:
+            text = "the branch-flow model keeps reactances at their nominal values"
+            return InvalidNet(Problem("user_pf_options", None, "frequency_dependent", text))
+        try:
+            network = ac_network(self.flow, self.inputs)
+        except InvalidNet as refusal:
+            return refusal
+        # A rating of a thousand times the peak stands for none, and would only spoil the solvers' scaling.
+        return replace(network, rating=np.where(network.rating[..., 3:] < 1e-8, np.nan, network.rating))
+
+    @property
+    def obstacle(self) -> str | None:
+        """Why the branch-flow model does not apply, if so: a loop, most often."""
+        found = self._relaxable
+        if isinstance(found, Network):
+            return None
+        return str(found.problems[0] if found.problems else found).rstrip(".")
+
+    @property
+    def network(self) -> Network:
+        """Raises `InvalidNet` if there is an `obstacle`."""
+        if isinstance(self._relaxable, InvalidNet):
+            raise self._relaxable
+        return self._relaxable
+
+    def name(self, flags: Array) -> str:
+        """The flagged scenarios in words."""
+        if len(self.labels) == 1:
+            return "the only scenario"
+        return f"scenario{'s' * int(flags.sum() > 1)} {_some(self.labels[flags])}"
+
+    def shortage(self, flags: Array) -> str:
+        """What most likely leaves the first of the flagged scenarios without a dispatch."""
+        s, network = int(flags.argmax()), self.network
+        demand = (network.demand + network.current + network.shunt)[
+            s, network.live[s]
+        ].sum() * network.base_mw
+        low, high = (side[s].sum(axis=1) for side in self.unit_limits())
+        return (
+            f"{'in the first, ' * int(flags.sum() > 1)}the net demand is {demand.real:.6g} MW and "
+            f"{demand.imag:.6g} Mvar before losses, and the units can give {low[0]:.6g} to {high[0]:.6g} MW "
+            f"and {low[1]:.6g} to {high[1]:.6g} Mvar. If that suits, voltage or loading limits are in the way"
+        )
+
+
+def with_settings(inputs: Inputs, settings: Mapping[str, Array]) -> Inputs:
+    return inputs.replace({("droop_ac", column): values for column, values in settings.items()})
+
+
+def unit_output(solution: Solution, columns: tuple[str, str] = ("p_mw", "q_mvar")) -> Array:
+    """By scenario, P or Q, and unit; 0 where there is none."""
+    return np.nan_to_num(np.stack([solution["res_droop_ac", column] for column in columns], axis=1))
+
+
+def grid_limits(inputs: Inputs) -> list[Limit]:
+    """The limits of AC buses and branches. Those of the units hold in every power flow."""
+    return [limit for limit in limits(inputs) if limit.table in GRID_TABLES]
+
+
+def excesses(solution: Solution, held: Iterable[Limit]) -> Array:
+    """By scenario, the relative excess over each of the limits: -1 at the least, and where none applies."""
+    parts = [relative_excess(solution, limit) for limit in held]
+    return np.fmax(np.concatenate([np.zeros((len(solution.converged), 0)), *parts], axis=1), -1.0)
+
+
+def read_island(
+    net: Net,
+    routine: str,
+    scenarios: ScenarioFrames | None,
+    weights: Any,
+    voltage_limits: tuple[float | None, float | None],
+    required: tuple[str, ...] = P_LIMITS,
+) -> Island:
+    """Raises `InvalidNet` for a tie to a grid, or a unit without a convex cost or the `required` limits."""
+    flow = PowerFlow(net)
+    checked = read_scenarios(flow.inputs, scenarios)
+    own = with_voltage_limits(flow.inputs, "bus", *voltage_limits)
+    inputs = with_voltage_limits(checked.over(flow.inputs), "bus", *voltage_limits)
+    shares = read_weights(weights, checked.labels)
+    refuse_links(inputs, routine)
+
+    units = inputs["droop_ac"]
+    used = own["droop_ac"]["in_service"][0] | units["in_service"].any(axis=0)
+    part, bus_live, bus_tied, problems = _connections(flow, inputs, routine)
+    if not (part >= 0).any():
+        raise InvalidNet(Problem("droop_ac", None, None, "the net has no droop unit in service"))
+    for column in required:
+        given = np.isfinite(units[column]).all(axis=0) & np.isfinite(own["droop_ac"][column][0])
+        text = f"{routine} needs this limit" + ": 0 for a unit that cannot absorb" * column.startswith("min")
+        problems += [Problem("droop_ac", index, column, text) for index in units.index[used & ~given]]
+    with_used = copy.copy(net)
+    with_used["droop_ac"] = net["droop_ac"].assign(in_service=used)
+    try:
+        costs = read_costs(with_used, "droop_ac", convex=True)
+    except InvalidNet as error:
+        problems += error.problems
+    if problems:
+        raise InvalidNet(problems)
+
+    dark = ~bus_live & ~bus_tied
+    load = AcGrid(inputs, flow.ac.network, flow.options).loads.p
+    notes = _remarks(net, inputs, dark, bus_tied)
+    if bus_tied.any():
+        gens = inputs["gen"]
+        off = {("ext_grid", "in_service"): np.zeros(len(inputs["ext_grid"]), bool)}
+        inputs = inputs.replace(off | {("gen", "in_service"): gens["in_service"] & ~gens["slack"]})
+    return Island(
+        flow=flow,
+        own=own,
+        inputs=inputs,
+        labels=checked.labels,
+        weights=shares,
+        costs=[cost if use else None for cost, use in zip(costs, used, strict=True)],
+        names=pd.Series(net["droop_ac"].get("name"), units.index, dtype=object),
+        used=used,
+        part=part,
+        load_mw=np.broadcast_to(load.sum(axis=1), len(part)),
+        unsupplied_mw=(load * dark[:, inputs["load"]["bus"]]).sum(axis=1),
+        notes=notes,
+    )
+
+
+def _connections(flow: PowerFlow, inputs: Inputs, routine: str) -> tuple[Array, Array, Array, list[Problem]]:
+    """Each unit's island, the buses that units supply, those that a slack does, and the ties."""
+    part = np.full((inputs.n_scenarios, len(inputs["droop_ac"])), -1)
+    live, tied = np.zeros((2, inputs.n_scenarios, len(inputs["bus"])), bool)
+    if not part.size:
+        return part, live, tied, []
+    layout = [inputs[table]["in_service"] for table in (*BRANCH_TABLES, "ext_grid", "gen", "droop_ac")]
+    groups = [rows for _, rows in group_rows(side_by_side(layout))]
+    holders = [(table, index) for table in ("ext_grid", "gen") for index in inputs[table].index]
+    text = f"ties the droop units to a grid, and {routine} needs an island: take it out of service"
+    problems = {}
+    for rows in groups if len(groups) > 1 else [np.arange(inputs.n_scenarios)]:
+        grid = AcGrid(inputs.take(rows[:1]), flow.ac.network, flow.options)
+        part[rows] = numbers = np.where(grid.active("droop_ac")[0], grid.island[grid.node("droop_ac")], -1)
+        slacks = np.flatnonzero(grid.holders.on & grid.holders.is_slack)
+        fed, of_bus = grid.island[grid.holders.node[slacks]], grid.island[grid.network.bus_node]
+        live[rows], tied[rows] = np.isin(of_bus, numbers), np.isin(of_bus, fed)
+        problems |= {k: Problem(*holders[k], "in_service", text) for k in slacks[np.isin(fed, numbers)]}
+    return part, live, tied, list(problems.values())
+
+
+def _remarks(net: Net, inputs: Inputs, dark: Array, tied: Array) -> tuple[str, ...]:
+    """What is left out, or taken as given though the net offers it for dispatch."""
+    buses, notes = inputs["bus"], []
+    for flags, text in ((dark, "without supply in some scenario"), (tied, "fed by a grid of their own")):
+        if len(found := buses.index[flags.any(axis=0) & buses["in_service"][0]]):
+            notes.append(f"Buses {text} are left out, with their loads: {_some(found)}.")
+    for table in ("gen", "sgen", "storage", "load"):
+        if len(index := inputs[table].index):
+            offered = index.isin(
+                net[table].index[
+                    net[table].get("controllable", pd.Series(False, index)).eq(True).fillna(False)
+                ]
+            )
+            for costs in (net[name] for name in ("poly_cost", "pwl_cost") if name in net):
+                offered |= index.isin(costs["element"][costs["et"] == table])
+            if len(found := index[offered & inputs[table]["in_service"].any(axis=0)]):
+                notes.append(
+                    f"Only droop_ac is dispatched and costed: {table} {_some(found)} keeps its power."
+                )
+    return tuple(notes)
+
+
+def _some(labels: pd.Index, most: int = 5) -> str:
+    return ", ".join(map(str, labels[:most])) + f" and {len(labels) - most} more" * (len(labels) > most)

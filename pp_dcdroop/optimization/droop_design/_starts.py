@@ -1,0 +1,48 @@
+"""First guesses at a design, made from the costs alone."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+
+import numpy as np
+
+from pp_dcdroop._types import Array
+from pp_dcdroop.errors import InvalidNet
+from pp_dcdroop.optimization.droop_design._island import Island
+from pp_dcdroop.optimization.droop_design._judge import Space
+from pp_dcdroop.schemes import SCHEMES, scheme_gains
+
+
+def scheme_starts(island: Island, space: Space) -> Array:
+    """Each scheme that the costs allow, on the nearest steps."""
+    gains = []
+    for scheme in SCHEMES:
+        with suppress(InvalidNet):
+            gains.append([scheme_gains(island.own, space.used, island.costs, scheme)[space.used]] * 2)
+    return space.designs(space.on_steps(np.array(gains)))
+
+
+def economic_starts(island: Island, space: Space) -> Array:
+    """Designs in which a falling frequency calls on ever dearer power. Their gains are not on the steps."""
+    start, span = space.bands.start[0, space.used], space.bands.span[0, space.used]
+    costs = [cost for cost in island.costs if cost]
+    along = np.linspace(0.001, 0.999, 21)
+    price = np.array([cost.marginal(a + along * b) for cost, a, b in zip(costs, start, span, strict=True)])
+    # The frequency stands for the marginal cost, or for the share of all power that is cheaper.
+    by_price = (price - price.min()) / (np.ptp(price) or 1.0)
+    cheaper = (np.sign(price[:, :, None, None] - price).mean(axis=3) + 1) / 2
+    by_merit = cheaper @ span / span.sum()
+    found = []
+    for depth in (by_price, by_merit):
+        if space.free:
+            first, last = depth[:, 0], depth[:, -1]
+            # A unit of constant marginal cost fills its own stretch of the merit order.
+            gain = np.maximum(last - first, span / span.sum() if depth is by_merit else 0)
+            gain = np.clip(gain, 1 / space.n_gains, 1)
+            top = 1 - (first + last - gain) / 2
+        else:
+            gain, top = np.clip(depth.mean(axis=1), 1 / space.n_gains, 1), np.ones(len(span))
+        for q_gain in (1 / space.n_gains, max(0.4, 1 / space.n_gains)):
+            ones = np.ones(len(span))
+            found.append(space.designs(np.array([gain, q_gain * ones]), np.array([top, ones])))
+    return np.array(found)

@@ -1,0 +1,136 @@
+"""Dispatch, droop lines, and how droop settings compare."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pp_dcdroop.plotting import _style
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from pp_dcdroop.optimization.droop_design import DispatchResult, DroopDesignResult
+    from pp_dcdroop.studies.evaluation import DroopComparison, DroopEvaluation
+
+_MOST_BARS = 48
+_MARKED = 30
+_LINES = {
+    "p_mw": ("Active power [MW]", "Frequency [Hz]", "f_set_hz", "droop_hz_per_mw", "p_set_mw"),
+    "q_mvar": ("Reactive power [Mvar]", "Voltage [pu]", "vm_set_pu", "droop_pu_per_mvar", "q_set_mvar"),
+}
+_SHARED = {
+    "cost": "Cost [currency/h × weight]",  # noqa: RUF001
+    "excess_cost_percent": "Cost above central dispatch [%]",
+    "buses_violated_percent": "Buses outside their voltage limits [%]",
+    "max_violation_pu": "Largest voltage violation [pu]",
+    "sum_violation_pu": "Sum of voltage violations [pu]",
+    "max_loading_percent": "Highest loading [%]",
+}
+_BY_SCENARIO = _SHARED | {
+    "cost": "Cost [currency/h]",
+    "f_hz": "Frequency [Hz]",
+    "min_vm_pu": "Lowest voltage [pu]",
+    "max_vm_pu": "Highest voltage [pu]",
+}
+_SUMMARIES = _SHARED | {
+    "max_excess_cost_percent": "Worst cost above central dispatch [%]",
+    "scenarios_violated_percent": "Scenarios that break a limit [%]",
+}
+
+
+def _require(quantity: str, known: Mapping[str, object]) -> None:
+    if quantity not in known:
+        raise ValueError(f"quantity must be one of {', '.join(map(repr, known))}, not {quantity!r}")
+
+
+def _legend(ax: Axes) -> None:
+    _style.legend(ax, loc="center left", bbox_to_anchor=(1, 0.5))
+
+
+def plot_dispatch(result: DispatchResult, ax: Axes | None) -> Axes:
+    power, many = result.p_mw, len(result.p_mw) > _MOST_BARS
+    ax = _style.axes(ax, "Scenarios, by rising total power" if many else "Scenario", "Active power [MW]")
+    if many:
+        power = power.iloc[np.argsort(power.sum(axis=1).to_numpy(), kind="stable")]
+    else:
+        _style.category_ticks(ax, list(power.index))
+    at, stacks = np.arange(len(power)), np.zeros((2, len(power)))
+    for position, (unit, column) in enumerate(power.items()):
+        turn, color = divmod(position, len(_style.COLORS))
+        label = _style.element_label("droop_ac", unit, result._names[unit])
+        look = {"facecolor": _style.COLORS[color], "hatch": ("", "//", "..")[turn % 3], "label": label}
+        for stack, part in zip(stacks, (column.clip(lower=0), column.clip(upper=0)), strict=True):
+            if many:
+                ax.fill_between(at, stack, stack + part.to_numpy(), edgecolor="white", linewidth=0, **look)
+            else:
+                ax.bar(at, part.to_numpy(), bottom=stack.copy(), edgecolor="white", linewidth=0, **look)
+            stack += part.to_numpy()
+    ax.use_sticky_edges = False
+    ax.axhline(0, color=_style.BLACK, linewidth=0.6)
+    _legend(ax)
+    return ax
+
+
+def plot_design(result: DroopDesignResult, ax: Axes | None, quantity: str) -> Axes:
+    _require(quantity, _LINES)
+    kind, (xlabel, ylabel, *columns) = list(_LINES).index(quantity), _LINES[quantity]
+    ax = _style.axes(ax, xlabel, ylabel)
+    low, high = result._bands.low[kind], result._bands.high[kind]
+    for k, (unit, (level, gain, start)) in enumerate(result.units[columns].iterrows()):
+        ends, points = result._ranges[:, kind, k], getattr(result, quantity)[unit].to_numpy()
+        label, look = _style.element_label("droop_ac", unit, result._names[unit]), _style.series(k)
+        ax.plot(ends.repeat(2), [high[k], *(level - gain * (ends - start)), low[k]], label=label, **look)
+        size = 5 if len(points) <= _MARKED else 2
+        marker = _style.MARKERS[k % len(_style.MARKERS)]
+        ax.plot(points, result._levels[:, kind, k], marker, color=look["color"], markersize=size)
+    ax.plot([], [], "o", color=_style.GREY, markersize=5, label="Scenarios")
+    _style.limit_lines(ax, [low, high], "Band")
+    _legend(ax)
+    return ax
+
+
+def plot_evaluation(result: DroopEvaluation, ax: Axes | None, quantity: str) -> Axes:
+    _require(quantity, _BY_SCENARIO)
+    ax, table = _style.axes(ax, "Total load [MW]", _BY_SCENARIO[quantity]), result.scenarios
+    for flags, marker, color, label in (
+        (table["within_limits"], "o", _style.BLUE, "Within the limits"),
+        (table["converged"] & ~table["within_limits"], "x", _style.LIMIT, "Breaks a limit"),
+    ):
+        if flags.any():
+            x, y = (table[column].to_numpy()[flags.to_numpy()] for column in ("load_mw", quantity))
+            ax.plot(x, y, marker, color=color, markersize=3.5, label=label)
+    if len(failed := table["load_mw"].to_numpy()[~table["converged"].to_numpy()]):
+        place = ax.get_xaxis_transform()
+        ax.plot(
+            failed,
+            np.full(len(failed), 0.02),
+            "|",
+            color=_style.BLACK,
+            transform=place,
+            label="No operating point",
+        )
+    _style.limit_lines(ax, result._limits.get(quantity))
+    _legend(ax)
+    return ax
+
+
+def plot_comparison(result: DroopComparison, ax: Axes | None, quantity: str) -> Axes:
+    _require(quantity, _SUMMARIES)
+    ax, table = _style.axes(ax, "Droop settings", _SUMMARIES[quantity]), result.table
+    sets, kinds = (list(table.index.unique(level)) for level in ("scenarios", "settings"))
+    width = 0.8 / len(sets)
+    for position, name in enumerate(sets):
+        rows, at = table.loc[name], np.arange(len(kinds)) + (position + 0.5) * width - 0.4
+        color = _style.COLORS[position % len(_style.COLORS)]
+        bars = ax.bar(at, rows[quantity], width, color=color, label=_style.plain(name))
+        ax.bar_label(bars, fmt="%.3g", fontsize="x-small", padding=2, rotation=90)
+        if (broken := (rows["scenarios_violated_percent"] > 0).to_numpy()).any():
+            look = {"fill": False, "hatch": "///", "edgecolor": _style.LIMIT, "label": "Breaks a limit"}
+            ax.bar(at[broken], rows[quantity][broken], width, **look)
+    ax.margins(y=0.15)
+    _style.category_ticks(ax, kinds)
+    _legend(ax)
+    return ax

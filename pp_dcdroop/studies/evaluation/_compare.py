@@ -1,0 +1,206 @@
+"""The three schemes and both designs, side by side."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from os import PathLike
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from pp_dcdroop._progress import Progress
+from pp_dcdroop._types import Array, Net, ScenarioFrames
+from pp_dcdroop.errors import Infeasible, InvalidNet, SolverFailed
+from pp_dcdroop.model._ac import AcGrid
+from pp_dcdroop.model._load_scenarios import sample_loads, scale_loads
+from pp_dcdroop.optimization._arguments import bad_argument, number, whole_number
+from pp_dcdroop.optimization._run import Run
+from pp_dcdroop.optimization.droop_design import DroopDesignResult, design_droop_ac
+from pp_dcdroop.optimization.droop_design._island import P_LIMITS, Q_LIMITS, Island, read_island
+from pp_dcdroop.schemes import SCHEMES, read_bands, scheme_gains
+from pp_dcdroop.studies.evaluation._evaluate import DroopEvaluation, Evaluator
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_ROUTINE = "compare_droop_ac"
+_DESIGNS: tuple[Literal["fixed", "free"], ...] = ("fixed", "free")
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class DroopComparison:
+    """Five kinds of droop settings, each on several sets of scenarios.
+
+    Attributes:
+        table: A row for each set of `scenarios` and kind of `settings`, with its evaluation's `summary`.
+            A scheme or design that does not exist has NaN, and a note.
+        designs: The results of `design_droop_ac` under "fixed" and "free". `apply(net)` writes one.
+        evaluations: The evaluation behind each row of `table`, under the row's index.
+        notes: Remarks on the designs and evaluations.
+    """
+
+    table: pd.DataFrame
+    designs: dict[str, DroopDesignResult]
+    evaluations: dict[tuple[str, str], DroopEvaluation]
+    notes: tuple[str, ...]
+
+    def plot(self, ax: Axes | None = None, quantity: str = "excess_cost_percent") -> Axes:
+        """Draw a column of `table` as bars, hatched where limits are broken."""
+        from pp_dcdroop.plotting._design import plot_comparison
+
+        return plot_comparison(self, ax, quantity)
+
+    def to_excel(self, path: str | PathLike[str]) -> None:
+        """Write a workbook: the table, each design's settings, every scenario of every row, and the notes."""
+        from pp_dcdroop.io._excel import write_excel
+
+        sheets = {"comparison": self.table, **{name: design.units for name, design in self.designs.items()}}
+        for label in self.table.index.unique("scenarios"):
+            frames = {kind: found.scenarios for (on, kind), found in self.evaluations.items() if on == label}
+            sheets[f"on {label}"] = pd.concat(frames, names=["settings"])
+        write_excel(path, sheets | {"notes": pd.DataFrame({"note": self.notes}, dtype=object)})
+
+    def __repr__(self) -> str:
+        shown = self.table[["cost", "excess_cost_percent", "scenarios_violated_percent", "max_violation_pu"]]
+        return "\n".join([shown.to_string(float_format="{:.6g}".format), *self.notes])
+
+
+def compare_droop_ac(
+    net: Net,
+    scenarios: ScenarioFrames | None,
+    weights: Any = None,
+    *,
+    f_min_hz: float,
+    f_max_hz: float,
+    n_gains: int = 10,
+    n_levels: int = 100,
+    n_samples: int = 1000,
+    low: float | None = None,
+    high: float | None = None,
+    seed: int | None = 0,
+    further: Mapping[str, ScenarioFrames] | None = None,
+    method: Literal["both", "search", "micp"] = "both",
+    min_vm_pu: float | None = None,
+    max_vm_pu: float | None = None,
+    solver: str | None = None,
+    time_limit_s: float | None = 60.0,
+    gap: float | None = None,
+    progress: Progress = None,
+) -> DroopComparison:
+    """Compare the three droop schemes and the designs with fixed and free set points. The net is left alone.
+
+    Each is evaluated on the "design" scenarios, on "levels" of load that move together, and on "samples" in
+    which loads move apart. In the last two, all but the loads is as in the net.
+
+    Args:
+        scenarios: With `weights`, what the designs are made for.
+        n_levels: The number of equally spaced load levels; 0 leaves them out.
+        n_samples: The number of samples, drawn with `seed`; 0 leaves them out.
+        low: With `high`, the range of levels and samples, in multiples of the net's loads. By default it
+            is that of the design scenarios' total load.
+        further: More sets of scenarios to evaluate on, by name, such as a measured year.
+        time_limit_s: For each of the two designs. It and the other arguments are `design_droop_ac`'s.
+    """
+    voltages, band = (min_vm_pu, max_vm_pu), (f_min_hz, f_max_hz)
+    shared: dict[str, Any] = {
+        "solver": solver,
+        "time_limit_s": time_limit_s,
+        "gap": gap,
+        "progress": progress,
+    }
+    Run(_ROUTINE, **shared).require_solver()
+    island = read_island(net, _ROUTINE, scenarios, weights, voltages, P_LIMITS + Q_LIMITS)
+    bands = read_bands(island.own, island.used, *band)
+    sets = _load_sets(
+        net,
+        island,
+        whole_number("n_levels", n_levels, 0),
+        whole_number("n_samples", n_samples, 0),
+        low,
+        high,
+        seed,
+    )
+    if further is not None:
+        if not isinstance(further, Mapping) or not all(isinstance(name, str) for name in further):
+            raise bad_argument("further", "must be {name: scenarios}")
+        if taken := {"design", *sets}.intersection(further):
+            raise bad_argument("further", f"may not use the name {min(taken)!r}")
+        sets |= further
+    islands = {"design": island} | {
+        name: read_island(net, _ROUTINE, x, None, voltages) for name, x in sets.items()
+    }
+
+    settings: dict[str, dict[str, Array]] = {}
+    designs, notes = {}, []
+    for scheme in SCHEMES:
+        try:
+            gains = scheme_gains(island.own, island.used, island.costs, scheme)
+            settings[scheme] = {
+                c: np.where(island.used, x, 1.0) for c, x in bands.settings(gains[None], np.ones(1)).items()
+            }
+        except InvalidNet as error:
+            notes.append(f"{scheme}: {error.problems[0]}.")
+    shared |= {
+        "n_gains": n_gains,
+        "method": method,
+        "min_vm_pu": min_vm_pu,
+        "max_vm_pu": max_vm_pu,
+        "write": False,
+    }
+    for kind in _DESIGNS:
+        try:
+            design = design_droop_ac(
+                net, scenarios, weights, f_min_hz=f_min_hz, f_max_hz=f_max_hz, setpoints=kind, **shared
+            )
+        except (Infeasible, SolverFailed) as error:
+            notes.append(f"{kind}: {error}")
+            continue
+        designs[kind] = design
+        settings[kind] = {
+            c: x.to_numpy() for c, x in design.units.reindex(island.index, fill_value=1.0).items()
+        }
+        notes += [f"{kind}: {note}" for note in design.notes if note not in island.notes]
+
+    evaluations = {}
+    for name, each in islands.items():
+        if len(idle := island.index[each.used & ~island.used]):
+            raise bad_argument("further", f"{name!r} runs droop_ac {idle[0]}, which no design scenario does")
+        evaluator = Evaluator(each, band, progress)
+        evaluations |= {(name, kind): evaluator.evaluate(columns) for kind, columns in settings.items()}
+    notes += [f"{name}: {note}" for (name, _), found in evaluations.items() for note in found.notes]
+    rows = pd.MultiIndex.from_product([list(islands), [*SCHEMES, *_DESIGNS]], names=["scenarios", "settings"])
+    table = pd.DataFrame({key: found.summary for key, found in evaluations.items()}).T.reindex(rows)
+    return DroopComparison(
+        table=table, designs=designs, evaluations=evaluations, notes=tuple(dict.fromkeys(notes))
+    )
+
+
+def _load_sets(
+    net: Net,
+    island: Island,
+    n_levels: int,
+    n_samples: int,
+    low: float | None,
+    high: float | None,
+    seed: int | None,
+) -> dict[str, ScenarioFrames]:
+    if not n_levels and not n_samples:
+        return {}
+    if low is None or high is None:
+        own = AcGrid(island.own, island.flow.ac.network, island.flow.options).loads.p.sum()
+        if own <= 0 or np.ptp(island.load_mw) <= 1e-9 * own:
+            text = "must be given, and high too: the design scenarios span no range of the net's loads"
+            raise bad_argument("low", text)
+        low = island.load_mw.min() / own if low is None else low
+        high = island.load_mw.max() / own if high is None else high
+    low, high = number("low", low), number("high", high)
+    if low > high:
+        raise bad_argument("low", f"is {low:g}, above high at {high:g}")
+    sets: dict[str, ScenarioFrames] = {}
+    if n_levels:
+        sets["levels"] = scale_loads(net, np.linspace(low, high, n_levels))
+    if n_samples:
+        sets["samples"] = sample_loads(net, n_samples, low, high, seed)
+    return sets
