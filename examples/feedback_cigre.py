@@ -1,4 +1,4 @@
-"""Distributed control of the CIGRE grid while the unit at R15 goes silent, after Olives-Camps et al. (2022)."""
+"""Distributed control of the CIGRE grid while R15 goes silent, after Olives-Camps et al. (2022)."""
 
 import pandas as pd
 from matplotlib import pyplot

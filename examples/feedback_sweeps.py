@@ -10,6 +10,7 @@ import pp_dcdroop as dcd
 
 net = dcd.networks.dc_two_source()
 doubling = dcd.Event(4.5, "load_dc", 0, "p_dc_mw", 0.05)
+pyplot.style.use("tableau-colorblind10")
 figure, (top, bottom) = pyplot.subplots(2, figsize=(7.5, 7), sharex=True, layout="constrained")
 optimum = 380 * dcd.run_feedback(net, 9, events=[doubling]).vm_pu.iloc[-1]
 
@@ -29,7 +30,8 @@ for alpha in (1e-5, 5e-5, 1e-4, 4e-4, 6e-4, None):
 def report(label, vm_pu, i_ka):
     """One line: the voltages, the currents, and how far each is from nominal and from the mean."""
     volts, amperes = 380 * vm_pu.to_numpy(), 1e3 * i_ka.to_numpy()
-    off = f"{100 * np.abs(volts / 380 - 1).max():5.2f} %  {100 * np.abs(amperes / amperes.mean() - 1).max():5.1f} %"
+    v_off, i_off = np.abs(volts / 380 - 1).max(), np.abs(amperes / amperes.mean() - 1).max()
+    off = f"{100 * v_off:5.2f} %  {100 * i_off:5.1f} %"
     print(f"{label:16} {volts[0]:.2f} {volts[1]:.2f}  {amperes[0]:.2f} {amperes[1]:.2f}  {off}")
 
 
@@ -49,6 +51,6 @@ for ohm in (0.05, 0.25, 1.0):
 
 for ax in (top, bottom):
     ax.set_ylabel("Current of unit 0 less that of unit 1 [A]")
-    ax.legend(loc="upper right")
+    ax.legend(loc="center left", bbox_to_anchor=(1, 0.5))
 bottom.set_xlabel("Time [s]")
 figure.savefig("feedback_sweeps.png")

@@ -194,13 +194,16 @@ class FeedbackController:
         cells: Any = i_a if named is None else [named.get(unit) for unit in units]
         if np.shape(cells) != (len(units),):
             raise bad_argument("i_a", f"needs one current for each of {len(units)} units")
+        heard = ~units.isin(quiet) if quiet else np.ones(len(units), bool)
+        if type(cells) is np.ndarray and cells.dtype == float:
+            return cells, heard
         try:
             i = np.array(
                 [np.nan if c is None or c is pd.NA or c is np.ma.masked else c for c in cells], float
             )
         except (TypeError, ValueError):
             raise bad_argument("i_a", f"must hold numbers, not {cells!r}") from None
-        return i, np.array([unit not in quiet for unit in units])
+        return i, heard
 
     def _series(self, values: Array, name: str) -> pd.Series:
         return pd.Series(values, self._units, name=name, copy=True)

@@ -56,7 +56,9 @@ class Task:
 
     @cached_property
     def coupling(self) -> Array:
-        return self.sharing.coupling().toarray()
+        (rows, columns, values), matrix = self.sharing.coupling(), np.zeros(self.h.shape)
+        np.add.at(matrix, (rows, columns), values)
+        return matrix
 
     @cached_property
     def hessian(self) -> Array:
@@ -72,6 +74,8 @@ class Task:
     @cached_property
     def stiffness(self) -> Array:
         """Zero for a unit that has no limit, or whose current no set point moves."""
+        if not self.limited.any():
+            return np.zeros(len(self.h))
         m, h = self._free
         give = np.einsum("jk,kj->j", h, np.linalg.solve(m, h.T))
         return np.divide(1, give, out=np.zeros(len(give)), where=self.limited & (give > 0))
@@ -95,8 +99,7 @@ class Task:
 
     def plain(self, alpha: float, rho: Array | None) -> Tuning:
         """The paper's step. The default `rho` uses at most half of the stability that `alpha` leaves."""
-        if rho is None:
-            rho = _MILD * self.stiffness
+        if rho is None and (rho := _MILD * self.stiffness).any():
             spare = max(2 / alpha - _largest(self._free[0]), 0.02 / alpha)
             rho = rho * min(1.0, 0.5 * spare / (1.5 * _largest(self._penalty(rho))))
         return Tuning(np.full(len(self.h), alpha), rho)

@@ -36,7 +36,7 @@ def plot_opf(result: OpfDcResult, ax: Axes | None, quantity: str) -> Axes:
         _style.category_ticks(ax, [f"{table} {index}" for table, index in limits.index])
     for side in ("min_", "max_"):
         _draw_limits(ax, limits[side + quantity])
-    _style.legend(ax)
+    _style.legend(ax, loc="center left", bbox_to_anchor=(1, 0.5))
     return ax
 
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 
@@ -121,11 +119,11 @@ class SharingObjective(Objective):
         bus = units.bus[members]
         self._v, self._volts = model.v[bus], 1e3 * model.kv[bus]
         i, amperes = model.i[members], 1e3 * model.base[bus] / model.kv[bus]
-        coupling: Any = sharing.coupling().tocoo()
-        between = coupling.data * amperes[coupling.row] * amperes[coupling.col]
+        rows, columns, coupling = sharing.coupling()
+        between = coupling * amperes[rows] * amperes[columns]
         self._square += [
             (self._v, self._v, 2 * sharing.beta * self._volts**2),
-            (i[coupling.row], i[coupling.col], between),
+            (i[rows], i[columns], between),
         ]
         self._linear.append((self._v, -2 * sharing.beta * self._volts * sharing.v_ref))
         self.offset = float(sharing.beta @ sharing.v_ref**2)

@@ -18,7 +18,6 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
-from scipy.sparse import csr_matrix
 
 from pp_dcdroop._types import Array
 from pp_dcdroop.errors import InvalidNet, Problem
@@ -57,12 +56,11 @@ class Sharing:
         apart = share[..., self.links[:, 0]] - share[..., self.links[:, 1]]
         return (v - self.v_ref) ** 2 @ self.beta + 2 * apart**2 @ self.gamma
 
-    def coupling(self) -> csr_matrix:
-        """The matrix `K` with `dJ/di = K i`."""
-        scaled = (2 * np.sqrt(self.gamma)[:, None] * self.weight[self.links] * [1, -1]).ravel()
-        rows = np.repeat(np.arange(len(self.links)), 2)
-        root = csr_matrix((scaled, (rows, self.links.ravel())), (len(self.links), len(self.units)))
-        return (root.T @ root).tocsr()
+    def coupling(self) -> tuple[Array, Array, Array]:
+        """The matrix `K` with `dJ/di = K i`, as rows, columns and values. Values at one place add up."""
+        rows, columns = self.links[:, [0, 1, 0, 1]], self.links[:, [0, 1, 1, 0]]
+        values = 4 * self.gamma[:, None] * self.weight[rows] * self.weight[columns] * [1, 1, -1, -1]
+        return rows.ravel(), columns.ravel(), values.ravel()
 
     def among(self, present: Array) -> Sharing:
         """The objective without the links of the units that are not `present`."""
