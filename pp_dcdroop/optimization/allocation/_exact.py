@@ -15,7 +15,7 @@ import numpy as np
 from pp_dcdroop._types import Array
 from pp_dcdroop.optimization._run import Run
 from pp_dcdroop.optimization.allocation._linear import Screen, covers
-from pp_dcdroop.optimization.allocation._model import Breakpoints, Model
+from pp_dcdroop.optimization.allocation._model import HIGHS_OPTIONS, Breakpoints, Model, scip_options
 from pp_dcdroop.optimization.allocation._polish import Goal, polish
 from pp_dcdroop.optimization.allocation._sharing import share_perfectly
 from pp_dcdroop.optimization.allocation._task import IDLE, LEAST_SHARE, LOAD, Design, Placement, Task
@@ -25,15 +25,6 @@ _PATIENCE = 8
 """After this many MILPs in a row without a better design, the unapproximated model takes over."""
 _NEAR = 0.01
 """A placement this near to the best is excluded by name, as the approximation may not tell them apart."""
-HIGHS_OPTIONS = {
-    "mip_heuristic_run_feasibility_jump": False,
-    "mip_heuristic_run_rins": False,
-    "mip_heuristic_run_rens": False,
-    "mip_heuristic_run_root_reduced_cost": False,
-    "mip_allow_restart": False,
-    "mip_pscost_minreliable": 0,
-}
-"""The models mostly prove that nothing better exists, which the search for solutions only delays."""
 
 
 class Found(NamedTuple):
@@ -100,7 +91,7 @@ class _Search:
                 "scip_direct" if exact else "highs",
                 time_limit_s=self.until_s - self.run.elapsed_s,
                 gap=self.gap / 2 if exact else 0.3,
-                options={} if exact else HIGHS_OPTIONS,
+                options=scip_options(proving=self.best is not None) if exact else HIGHS_OPTIONS,
                 own=exact,
             )
             bound = outcome.bound

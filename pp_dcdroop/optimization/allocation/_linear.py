@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve, solve_triangular
+from scipy.linalg.lapack import dtrtri
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
@@ -109,8 +109,7 @@ def covers(task: Task, low: Array, high: Array) -> list[Placement]:
     for distance in dijkstra(graph, directed=False, indices=seeds):
         order = np.argsort(distance, kind="stable")[:_LARGEST_COVER]
         # The leading blocks of one factorisation give the drops in every region of the sequence.
-        factor = cho_factor(matrix[np.ix_(order, order)], check_finite=False)[0]
-        inverse = solve_triangular(factor, np.eye(len(order)), check_finite=False)
+        inverse = dtrtri(np.linalg.cholesky(matrix[np.ix_(order, order)]).T)[0]
         drops = np.cumsum(inverse * (demand[order] @ inverse), axis=1)
         needs = (np.triu(drops) > room[order, None]).any(axis=0)
         rank = np.full(n, len(order))
@@ -126,7 +125,7 @@ def covers(task: Task, low: Array, high: Array) -> list[Placement]:
 
 def _trimmed(matrix: Array, demand: Array, room: Array, region: Array, site_at: Array) -> Array:
     """The region without the sites at which a unit would not mend its voltage either."""
-    z = cho_solve(cho_factor(matrix[np.ix_(region, region)]), np.eye(len(region)))
+    z = np.linalg.inv(matrix[np.ix_(region, region)])
     drop, keep = z @ demand[region], np.ones(len(region), bool)
     while len(sites := np.flatnonzero(keep & (site_at[region] >= 0))):
         after = drop - z[sites] * (drop[sites] / z[sites, sites])[:, None]

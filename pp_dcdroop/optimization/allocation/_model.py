@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from itertools import combinations, pairwise
 from typing import Any
 
@@ -22,6 +23,28 @@ from pp_dcdroop.optimization._run import Run
 from pp_dcdroop.optimization.allocation._task import LOAD, Placement, Task
 
 _TANGENTS = 3
+HIGHS_OPTIONS = {
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_allow_restart": False,
+    "mip_pscost_minreliable": 0,
+}
+"""The models mostly prove that nothing better exists, which the search for solutions only delays."""
+
+
+@cache
+def scip_options(proving: bool) -> dict[str, Any]:
+    """SCIP's own settings for fast separation and, where a good design is known, for no heuristics."""
+    from pyscipopt import SCIP_PARAMSETTING, Model
+
+    scip = Model()
+    before = scip.getParams()
+    scip.setSeparating(SCIP_PARAMSETTING.FAST)
+    if proving:
+        scip.setHeuristics(SCIP_PARAMSETTING.OFF)
+    return {name: value for name, value in scip.getParams().items() if value != before[name]}
 
 
 @dataclass

@@ -15,19 +15,24 @@ import numpy as np
 
 from pp_dcdroop._types import Array
 from pp_dcdroop.optimization._run import Run
-from pp_dcdroop.optimization.allocation._exact import HIGHS_OPTIONS, Found, least_rating
+from pp_dcdroop.optimization.allocation._exact import Found, least_rating
 from pp_dcdroop.optimization.allocation._linear import Screen, covers
-from pp_dcdroop.optimization.allocation._model import Breakpoints, Model
+from pp_dcdroop.optimization.allocation._model import HIGHS_OPTIONS, Breakpoints, Model, scip_options
 from pp_dcdroop.optimization.allocation._polish import EQUAL, Goal, polish
 from pp_dcdroop.optimization.allocation._task import IDLE, LEAST_SHARE, LOAD, Design, Placement, Task
 
 _SEGMENTS = 8
 _MILPS = 3
+"""The most in a row, as long as they bring better designs."""
+_MILP_GAP = 0.5
+_ANY = 1e3
+"""A gap that the first solution meets."""
 _NEIGHBOURS = 6
 _MOST_TERMS = 100_000
 """Beyond this many pairs of sites and segments, no solver would get anywhere: the search is local."""
 _RATING_GAP = 1e-5
-_ERROR_S = 10.0
+_ERROR_S = 5.0
+_NEARBY = 0.03
 
 
 class Answer(NamedTuple):
@@ -55,6 +60,7 @@ class _Search:
         self.equal = EQUAL * float(task.weights.sum())
         self.designs: list[Design] = []
         self.points: dict[float, Breakpoints] = {}
+        self.tried: dict[Goal, set[Placement]] = {}
         self.until_s = 0.0
         self.allow(0.2)
         self.seeds = [] if run.customized else list(self.screen.grow(self.over, every_size=True))
@@ -143,7 +149,7 @@ class _Search:
 
     def descend(self, goal: Goal, placements: list[Placement]) -> None:
         """Polish these placements, then the most promising neighbours of the best while that helps."""
-        tried: set[Placement] = set()
+        tried = self.tried.setdefault(goal, set())
         while True:
             for sites in placements:
                 if sites not in tried and not self.over():
@@ -152,13 +158,16 @@ class _Search:
                     known = min(same, key=goal.value, default=None)
                     self.tune(goal, sites, known.ratings if known else None)
             best = self.best(goal)
-            if best is None or self.run.customized or self.over():
+            if (
+                not self.seeds
+                or self.over()
+                or (best and goal.mismatch is None and best.mismatch <= self.equal)
+            ):
                 return
-            if goal.mismatch is None and best.mismatch <= self.equal:
-                return
-            placements = [sites for _, sites in self.screen.swaps(best.sites, _NEIGHBOURS)]
-            if goal.mismatch is None and len(best.sites) > 1:
-                placements += [tuple(j for j in best.sites if j != gone) for gone in best.sites]
+            centre = best.sites if best else self.seeds[-1]
+            placements = [sites for _, sites in self.screen.swaps(centre, _NEIGHBOURS)]
+            if best and goal.mismatch is None and len(centre) > 1:
+                placements += [tuple(j for j in centre if j != gone) for gone in centre]
             if tried.issuperset(placements):
                 return
 
@@ -171,34 +180,44 @@ class _Search:
         ):
             self.run.notes.append("The model is too large to solve: the design comes from the local search.")
             return Found(self.best(goal), bound)
-        for step in range(_MILPS + 2):
-            best, exact = self.best(goal), step >= _MILPS
+        exact = False
+        for step in range(1, _MILPS + 3):
+            best = self.best(goal)
             cutoff = goal.value(best) * (1 - 0.95 * min(gap, 1)) if best else np.inf
             if self.over() or (best and (gap == np.inf or max(bound, self.equal) >= cutoff)):
                 break
+            if best and not exact:
+                self.refine(goal.budget, best.sites, best.ratings, task.shares(best))
             model = self.build(goal, cutoff, exact)
             outcome = self.run.solve(
                 model.pyomo,
                 "scip_direct" if exact else "highs",
                 time_limit_s=(self.until_s - self.run.elapsed_s) * (1 if exact else 0.2),
-                gap=min(gap / 2, 1e3) if exact else 1e3 if gap == np.inf else 0.2,
-                options={} if exact else HIGHS_OPTIONS,
+                gap=_ANY if gap == np.inf else gap / 2 if exact else _MILP_GAP,
+                options=scip_options(proving=best is not None) if exact else HIGHS_OPTIONS,
                 own=exact,
             )
             bound = max(bound, min(outcome.bound, cutoff))
-            if outcome.has_solution:
-                sites = model.placement()
-                ratings = np.array([model.grid.rating[j].value for j in sites])
-                share = model.values("share")
-                self.refine(goal.budget, sites, ratings, share)
-                if task.n_states == 1:
-                    ratings = model.values("current")[0, list(sites)] / np.maximum(
-                        share[0, task.sites[list(sites)]], 1e-6
-                    )
-                self.tune(goal, sites, ratings)
-            elif outcome.status == "infeasible":
+            if outcome.status == "infeasible":
                 break
+            if outcome.has_solution:
+                self.take(goal, model)
+            after = self.best(goal)
+            helped = outcome.has_solution and (after is None or goal.value(after) < cutoff)
+            exact = exact or step >= _MILPS or not helped
         return Found(self.best(goal), bound)
+
+    def take(self, goal: Goal, model: Model) -> None:
+        """Refine the breakpoints at a model's solution, and make a design of it."""
+        sites, share = model.placement(), model.values("share")
+        ratings = np.array([model.grid.rating[j].value for j in sites])
+        self.refine(goal.budget, sites, ratings, share)
+        if self.task.n_states == 1:
+            own = np.maximum(share[0, self.task.sites[list(sites)]], LEAST_SHARE)
+            ratings = model.values("current")[0, list(sites)] / own
+        self.tune(goal, sites, ratings)
+        if goal.mismatch != np.inf:
+            self.descend(goal, [])
 
     def scale(self, budget: float) -> float:
         """The rating that counts as 1 beside a share, such that both are alike in an average unit."""
@@ -247,15 +266,17 @@ class _Search:
     def error(self, design: Design, budget: float) -> Array:
         """`(V - (Vmax - r i)) / V` of each unit in the MILP's own solution, once refined near the design."""
         task, sites = self.task, design.sites
-        self.refine(budget, sites, design.ratings, task.shares(design))
+        share = task.shares(design)
+        self.refine(budget, sites, design.ratings, share)
+        low, high = np.fmax(task.low, share - _NEARBY), np.fmin(task.high, share + _NEARBY)
         alone = replace(task, sites=task.sites[list(sites)])
-        model = Model(alone, task.low, task.high, min(task.cap, 1.1 * design.ratings.max()))
+        model = Model(alone, low, high, min(task.cap, (1 + _NEARBY) * design.ratings.max()))
         model.add_network(self.points[budget])
         total = model.add_ratings(budget)
         model.add_piecewise_law(self.points[budget], self.scale(budget), _SEGMENTS, one_sided=False)
         for j, rating in enumerate(design.ratings):
             model.chosen[j].fix(1)
-            model.grid.rating[j].bounds = 0.9 * rating, min(1.1 * rating, task.cap)
+            model.grid.rating[j].bounds = (1 - _NEARBY) * rating, min((1 + _NEARBY) * rating, task.cap)
         objective = model.add_mismatch()
         if design.mismatch <= self.equal:
             model.rows("better", [objective <= 2 * self.equal])
