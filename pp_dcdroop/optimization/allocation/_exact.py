@@ -14,12 +14,23 @@ import numpy as np
 
 from pp_dcdroop._types import Array
 from pp_dcdroop.optimization._run import Run
-from pp_dcdroop.optimization.allocation._linear import Screen, covers
+from pp_dcdroop.optimization.allocation._linear import Screen, covers, highest_rise
 from pp_dcdroop.optimization.allocation._model import HIGHS_OPTIONS, Breakpoints, Model, scip_options
 from pp_dcdroop.optimization.allocation._polish import Goal, polish
 from pp_dcdroop.optimization.allocation._sharing import share_perfectly
-from pp_dcdroop.optimization.allocation._task import IDLE, LEAST_SHARE, LOAD, Design, Placement, Task
+from pp_dcdroop.optimization.allocation._task import (
+    FINE_GAP,
+    IDLE,
+    LEAST_SHARE,
+    LOAD,
+    RESERVE_GAP,
+    Design,
+    Placement,
+    Task,
+)
 
+_FINE_ROUNDS = 2
+"""A gap up to `RESERVE_GAP` is settled for only after this many MILPs in a row without a better design."""
 _NEIGHBOURS = 12
 _PATIENCE = 8
 """After this many MILPs in a row without a better design, the unapproximated model takes over."""
@@ -79,9 +90,10 @@ class _Search:
             placement = self.best.sites
 
     def prove(self) -> None:
-        task, stalled = self.task, 0
+        task, stalled = self.task, _FINE_ROUNDS if self.gap > RESERVE_GAP else 0
         while not self.over():
-            cutoff = self.best.total * (1 - 0.8 * self.gap) if self.best else self.budget
+            gap = min(self.gap, FINE_GAP) if stalled < _FINE_ROUNDS else self.gap
+            cutoff = self.best.total * (1 - 0.8 * gap) if self.best else self.budget
             if self.bound >= cutoff:
                 break
             exact = stalled >= _PATIENCE
@@ -120,29 +132,25 @@ class _Search:
         task, most = self.task, min(cutoff, LOAD / LEAST_SHARE, self.task.cap * self.task.n_units)
         low, high, least = task.low.copy(), task.high.copy(), LEAST_SHARE
         for _ in range(3):
-            least = min(max(least, float(task.demand_range(low, high)[0][0].sum()) / most), 1.0)
-            if task.passive:
-                low = np.minimum(np.maximum(low, least), high)
-        if task.n_states > 1:
-            growth = _growth(task, low, high, least)
-            if task.passive:
-                low[1], high[0] = (
-                    np.maximum(low[1], low[0] * growth[0]),
-                    np.minimum(high[0], high[1] / growth[0]),
-                )
-                low = np.minimum(low, high)
+            demand = task.demand_range(low, high)[0][0]
+            least, rise = min(max(least, float(demand.sum()) / most), 1.0), highest_rise(task, demand)
+            low[0] = np.minimum(np.maximum(low[0], least - rise), high[0])
+        slow, fast = _growth(task, low, high, least) if task.n_states > 1 else (0.0, np.inf)
+        if slow:
+            low[1], high[0] = np.maximum(low[1], low[0] * slow), np.minimum(high[0], high[1] / slow)
+            low = np.minimum(low, high)
 
         model = Model(task, low, high, min(task.cap, most))
         if self.best and task.passive:
             self.points.add_shares(task.shares(self.best))
         model.add_network(None if exact else self.points)
-        common = model.add_common_share(least)
+        common = model.add_common_share(least, rise)
         current = [model.grid.current[0, j] for j in model.sites]
         model.rows("better", [sum(current) <= most * common])
         if task.cap < np.inf:
             model.rows("cap", (unit <= task.cap * common for unit in current))
         if task.n_states > 1:
-            _add_reserve(model, *growth)
+            _add_reserve(model, slow, fast)
         model.add_covers(covers(task, low, high))
         near = self.best.total * (1 + _NEAR) if self.best else 0.0
         joined = task.flow.dc.joints.any()
@@ -158,32 +166,32 @@ class _Search:
 
 
 def _growth(task: Task, low: Array, high: Array, least: float) -> tuple[float, float]:
-    """Bounds on the factor by which the reserve raises the share of any unit.
+    """Bounds on the factor by which the reserve raises the share of any unit; 0 for no lower one.
 
-    In a passive grid the shares are sums of the buses' demands with positive weights. So they grow no less
-    than the demand that grows least, and no more than the one that grows most.
+    The shares are sums of the buses' demands with positive weights. So if no demand grows by less than some
+    factor, or by more, then neither does a share. Each bound narrows the voltages, and so the other.
     """
-    if not task.passive:
-        return 0.0, 1 / least
-    slow, fast = 0.0, float(high[1].max()) / least
+    slow, fast = 0.0, max(float(high[1].max()), 1.0) / least
     for _ in range(12):
-        ratios = []
-        top = np.maximum(np.minimum(high[0], high[1] / max(slow, 1e-9)), low[0])
-        for before in np.linspace(low[0], top, 9):
-            for factor in np.linspace(slow, fast, 3):
-                demand = task.demand(np.array([before, np.clip(factor * before, low[1], high[1])]))
-                ratios.append(demand[1, demand[0] > 0] / demand[0, demand[0] > 0])
-        every = np.concatenate(ratios)
-        slow, fast = max(slow, every.min() * (1 - 1e-6)), min(fast, every.max() * (1 + 1e-6))
-        fast = max(slow, fast)
-    return slow, fast
+        before = np.linspace(low[0], np.maximum(np.minimum(high[0], high[1] / (slow or 1e-9)), low[0]), 9)
+        bottom = np.clip(slow * before if slow else low[1], low[1], high[1])
+        top = np.clip(fast * before if task.passive and slow else high[1], bottom, high[1])
+        shares = np.broadcast_arrays(before, np.linspace(*np.broadcast_arrays(bottom, top, before)[:2], 3))
+        first, second = np.moveaxis(task.demand(np.stack(shares, axis=-2)), -2, 0)
+        ratios = second[first > 0] / first[first > 0]
+        if not len(ratios) or (second < (factor := ratios.min() * (1 - 1e-6)) * first).any():
+            break
+        if task.passive and slow:
+            fast = min(fast, ratios.max() * (1 + 1e-6))
+        slow = max(slow, factor)
+    return slow, max(slow, fast)
 
 
 def _add_reserve(model: Model, slow: float, fast: float) -> None:
     """Tie the state with the reserve to the first: a unit's current grows by the same factor as its share."""
-    grid, task = model.grid, model.task
-    pairs = [(grid.current[0, j], grid.current[1, j]) for j in model.sites]
-    if task.passive:
-        pairs += [(grid.share[0, k], grid.share[1, k]) for k in model.buses]
-    model.rows("reserve", (after >= slow * before for before, after in pairs))
-    model.rows("reserve", (after <= fast * before for before, after in pairs))
+    grid = model.grid
+    currents = [(grid.current[0, j], grid.current[1, j]) for j in model.sites]
+    shares = [(grid.share[0, k], grid.share[1, k]) for k in model.buses] if slow else []
+    model.rows("reserve", (after >= slow * before for before, after in currents + shares))
+    bounded = currents + shares if model.task.passive else currents
+    model.rows("reserve", (after <= fast * before for before, after in bounded))

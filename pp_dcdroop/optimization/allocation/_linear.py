@@ -18,16 +18,16 @@ _SMALL_SHARE = 0.02
 _PENALTY = 10.0
 
 
-def _conductances(task: Task, state: int) -> tuple[Array, Array]:
+def _conductances(task: Task, state: int, leak: float = 1.0) -> tuple[Array, Array]:
     """Each line's conductance, a large one for no resistance, and the grid's matrix of them."""
-    g = task.on[state] / np.maximum(task.r[state], 1e-7 * (task.r[state].max(initial=0) or 1.0))
+    g = task.on[state] / np.maximum(task.r[state], 1e-7 * min(task.r[state].max(initial=0) or 1.0, 1.0))
     n = task.low.shape[1]
     matrix = np.zeros((n, n))
     for a, b in ((task.start, task.end), (task.end, task.start)):
         np.add.at(matrix, (a, a), g)
         np.add.at(matrix, (a, b), -g)
     # A faint path to ground keeps a part without a unit solvable, at a very large drop.
-    return g, matrix + np.diag(1e-11 * matrix.diagonal() + 1e-7 * LOAD / n)
+    return g, matrix + leak * np.diag(1e-11 * matrix.diagonal() + 1e-7 * LOAD / n)
 
 
 class Screen:
@@ -87,6 +87,23 @@ class Screen:
                 while not stop() and (best := self.swaps(placement, 1)[0])[0] < score - 1e-9:
                     score, placement = best
                 yield placement
+
+
+def highest_rise(task: Task, demand: Array) -> Array:
+    """By bus: how far, in shares, generators can lift it above units that are all at one voltage.
+
+    That is furthest with no loads and a single unit, wherever it stands.
+    """
+    feed = np.maximum(-demand, 0)
+    if not feed.any():
+        return feed
+    matrix = _conductances(task, 0, leak=0.0)[1]
+    live = np.flatnonzero(matrix.diagonal())[1:]
+    z = np.zeros(matrix.shape)
+    z[np.ix_(live, live)] = np.linalg.inv(matrix[np.ix_(live, live)])
+    lift, sites = z @ feed, task.sites
+    rise = lift - lift[sites, None] + feed.sum() * (z[sites, sites, None] - z[sites])
+    return rise.max(axis=0) * (1 + 1e-6) + 1e-9
 
 
 def covers(task: Task, low: Array, high: Array) -> list[Placement]:

@@ -212,20 +212,18 @@ class Model:
             inside = sum(self.chosen[j] for j in sites)
             self.rows("excluded", [inside - sum(self.chosen[j] for j in others) <= len(sites) - 1])
 
-    def add_common_share(self, least: float) -> Any:
-        """In the first state every unit is at one share, which is returned."""
-        grid, task = self.grid, self.task
-        most = max(min(1.0, float(self.high[0].min() if task.passive else 1.0)), least)
-        grid.common_share = common = pyo.Var(bounds=(least, most))
-        site_at = dict(zip(task.sites.tolist(), self.chosen, strict=True))
+    def add_common_share(self, least: float, rise: Array) -> Any:
+        """In the first state every unit is at one share, which is returned. No bus is `rise` below it."""
+        grid = self.grid
+        grid.common_share = common = pyo.Var(
+            bounds=(least, max(min(1.0, (self.high[0] + rise).min()), least))
+        )
+        site_at = dict(zip(self.task.sites.tolist(), self.chosen, strict=True))
         for k in self.buses:
             above, free = grid.share[0, k] - common, 1 - site_at.get(k, 0)
+            self.rows("equal_shares", [above >= -float(min(rise[k], 1 - self.low[0, k])) * free])
             if k in site_at:
                 self.rows("equal_shares", [above <= float(self.high[0, k] - least) * free])
-            if task.passive:
-                self.rows("equal_shares", [above >= 0])
-            elif k in site_at:
-                self.rows("equal_shares", [-above <= float(most - self.low[0, k]) * free])
         return common
 
     def add_ratings(self, budget: float) -> Any:

@@ -18,8 +18,18 @@ from pp_dcdroop.optimization._run import Run
 from pp_dcdroop.optimization.allocation._exact import Found, least_rating
 from pp_dcdroop.optimization.allocation._linear import Screen, covers
 from pp_dcdroop.optimization.allocation._model import HIGHS_OPTIONS, Breakpoints, Model, scip_options
-from pp_dcdroop.optimization.allocation._polish import EQUAL, Goal, polish
-from pp_dcdroop.optimization.allocation._task import IDLE, LEAST_SHARE, LOAD, Design, Placement, Task
+from pp_dcdroop.optimization.allocation._polish import Goal, polish
+from pp_dcdroop.optimization.allocation._task import (
+    EQUAL,
+    FINE_GAP,
+    IDLE,
+    LEAST_SHARE,
+    LOAD,
+    RESERVE_GAP,
+    Design,
+    Placement,
+    Task,
+)
 
 _SEGMENTS = 8
 _MILPS = 3
@@ -30,7 +40,6 @@ _ANY = 1e3
 _NEIGHBOURS = 6
 _MOST_TERMS = 100_000
 """Beyond this many pairs of sites and segments, no solver would get anywhere: the search is local."""
-_RATING_GAP = 1e-5
 _ERROR_S = 5.0
 _NEARBY = 0.03
 
@@ -101,15 +110,16 @@ class _Search:
     def within(self, budget: float) -> Found:
         task, run, goal = self.task, self.run, Goal(budget)
         if len(task.weights) == 1:
-            perfect = least_rating(task, run, min(run.gap, _RATING_GAP), budget, 0.4 * run.remaining_s)
+            gap = min(run.gap, RESERVE_GAP if task.n_states > 1 else FINE_GAP)
+            perfect = least_rating(task, run, gap, budget, 0.4 * run.remaining_s)
             if perfect.design:
-                self.note_ties(perfect, min(run.gap, _RATING_GAP))
+                self.note_ties(perfect, gap)
                 self.designs.append(perfect.design)
                 return Found(perfect.design, 0.0)
         self.allow(0.4)
         known = [design.sites for design in sorted(self.designs, key=lambda design: design.total)[:3]]
         self.descend(goal, [*known, *self.seeds])
-        self.allow(0.93)
+        self.allow(0.9)
         design, bound = self.prove(goal, run.gap)
         if design is None:
             return Found(None, bound)
@@ -184,7 +194,9 @@ class _Search:
         for step in range(1, _MILPS + 3):
             best = self.best(goal)
             cutoff = goal.value(best) * (1 - 0.95 * min(gap, 1)) if best else np.inf
-            if self.over() or (best and (gap == np.inf or max(bound, self.equal) >= cutoff)):
+            if self.over() or (best and (gap == np.inf or bound >= cutoff)):
+                break
+            if best and goal.mismatch is None and best.mismatch <= task.negligible:
                 break
             if best and not exact:
                 self.refine(goal.budget, best.sites, best.ratings, task.shares(best))

@@ -11,6 +11,8 @@ from scipy.optimize import minimize
 
 from pp_dcdroop._types import Array
 from pp_dcdroop.optimization.allocation._task import (
+    EQUAL,
+    FULL,
     HAIR,
     IDLE,
     LEAST_SHARE,
@@ -21,8 +23,6 @@ from pp_dcdroop.optimization.allocation._task import (
     Task,
 )
 
-EQUAL = 1e-6
-"""Mismatches, in shares per unit of weight, that differ by no more than this are equal."""
 _SMOOTHING = (1e-2, 1e-4, 1e-6, 1e-8)
 _MISMATCH_PRICE = 1e3
 _STEP = 1e-6
@@ -53,7 +53,7 @@ class _Trial:
             flows = task.droop(task.by_site(self._sites, ratings))
             share = np.nan_to_num(flows.share[..., task.sites[list(self._sites)]], nan=_COLLAPSED)
             spent = ratings.sum(axis=1, keepdims=True) / self._budget - 1
-            excess = np.concatenate([flows.excess, share - 1, -share], axis=2).reshape(len(ratings), -1)
+            excess = np.concatenate([flows.excess, share - FULL, -share], axis=2).reshape(len(ratings), -1)
             self._x, self._values = x.copy(), (share, np.minimum(np.hstack([excess, spent]), _COLLAPSED))
         return self._values
 

@@ -23,9 +23,18 @@ from pp_dcdroop.optimization._replay import TOLERANCE, breaches, describe, worst
 from pp_dcdroop.optimization._run import Customize, Run
 from pp_dcdroop.optimization.allocation._island import cut_island
 from pp_dcdroop.optimization.allocation._result import AllocationResult
-from pp_dcdroop.optimization.allocation._task import HAIR, LOAD, Design, Task, new_task
+from pp_dcdroop.optimization.allocation._task import (
+    EQUAL,
+    FINE_GAP,
+    HAIR,
+    LOAD,
+    RESERVE_GAP,
+    Design,
+    Task,
+    new_task,
+)
 
-_DEFAULT_GAP = {"exact": 1e-5, "piecewise": 1e-2}
+_MISMATCH_GAP = 1e-2
 _EDGE = 1e-3
 """A design is marginal if this share more load leaves it without an operating point."""
 
@@ -76,7 +85,8 @@ def allocate_droop_dc(
         write: Add the `droop_dc` rows and their power flow to the net; else `result.apply(net)` does.
         solver: The Pyomo solver for the MILPs; HiGHS by default.
         time_limit_s: Then the best design so far is returned as "feasible". None is no limit.
-        gap: The relative gap that counts as optimal: by default 1e-5 for "exact", 0.01 for "piecewise".
+        gap: The relative gap that counts as optimal: by default 1e-5 for "exact" (0.002 with a reserve)
+            and 0.01 for "piecewise".
         progress: True or False for a bar, or a function of the seconds used and the limit.
         customize: A function that adds constraints on the binaries `model.chosen[bus]` to each Pyomo model.
 
@@ -86,7 +96,7 @@ def allocate_droop_dc(
         Infeasible: No design holds the limits.
         SolverFailed: The time limit came before any design, or the solver cannot be used.
     """
-    method = choice("method", method, _DEFAULT_GAP)
+    method, reserve = choice("method", method, ("exact", "piecewise")), number("reserve", reserve)
     with Run(
         "allocate_droop_dc",
         write=write,
@@ -95,9 +105,9 @@ def allocate_droop_dc(
         gap=gap,
         progress=progress,
         customize=customize,
-        default_gap=_DEFAULT_GAP[method],
+        default_gap=_MISMATCH_GAP if method == "piecewise" else RESERVE_GAP if reserve else FINE_GAP,
     ) as run:
-        n_units, reserve = whole_number("n_units", n_units), number("reserve", reserve)
+        n_units = whole_number("n_units", n_units)
         cap = np.inf if max_i_ka is None else number("max_i_ka", max_i_ka, positive=True, infinite=True)
         if k is not None:
             number("k", k, positive=True)
@@ -214,9 +224,8 @@ def _report(
         hair = 2 * HAIR * total**2 / units["i_ka"].sum()
         verdict = run.verdict(total, min(bound * task.ka, total - hair), zero=1.01 * hair)
     else:
-        verdict = run.verdict(
-            mismatch_v @ task.weights, bound * volts, zero=2e-6 * volts * task.weights.sum()
-        )
+        none = task.negligible if design.mismatch <= task.negligible else EQUAL * task.weights.sum()
+        verdict = run.verdict(mismatch_v @ task.weights, bound * volts, zero=1.01 * none * volts)
     by_scenario = {"weight": task.weights, "mismatch_v": mismatch_v}
     by_scenario |= {"min_vm_pu": np.nanmin(vm, axis=1), "max_vm_pu": np.nanmax(vm, axis=1)}
     return AllocationResult(

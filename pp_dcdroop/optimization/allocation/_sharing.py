@@ -12,6 +12,7 @@ import numpy as np
 
 from pp_dcdroop._types import Array
 from pp_dcdroop.optimization.allocation._task import (
+    FULL,
     HAIR,
     IDLE,
     LEAST_SHARE,
@@ -66,12 +67,12 @@ def _measure(task: Task, chosen: Array, share: Array) -> tuple[Array, Array]:
     """The excess over each limit, and the units' currents, by trial."""
     flows = task.hold(chosen, share)
     currents = np.nan_to_num(flows.unit_i[:, 0])
-    parts = [flows.excess[:, 0], np.where(chosen, -currents / LOAD, -1.0), share[:, None] - 1]
+    parts = [flows.excess[:, 0], np.where(chosen, -currents / LOAD, -1.0), share[:, None] - FULL]
     if task.cap < np.inf:
         parts.append(currents / task.cap - share[:, None] * (1 - HAIR))
     if task.n_states > 1:
         reserve = task.droop(np.maximum(currents / share[:, None], IDLE) * chosen, np.ones(1, int))
-        parts += [reserve.excess[:, 0], np.where(chosen, reserve.share[:, 0, task.sites] - 1, -1.0)]
+        parts += [reserve.excess[:, 0], np.where(chosen, reserve.share[:, 0, task.sites] - FULL, -1.0)]
     return np.hstack(parts), currents
 
 

@@ -29,10 +29,19 @@ HAIR = 2e-7
 """How far inside each limit a design stays, in shares or relatively, so that rounding cannot break it."""
 NOISE = 1e-9
 """The excess over a limit that is only rounding."""
+FULL = 1 - HAIR / 4
+"""The highest share of a unit. Beyond 1 it is cut off, where even rounding can lose the operating point."""
 LEAST_SHARE = 1e-4
 """No design is considered whose units are loaded less than this at their peak."""
 IDLE = 1e-7 * LOAD
 """A rating this small is no unit."""
+
+FINE_GAP, RESERVE_GAP = 1e-5, 2e-3
+"""The default gaps on the total rating. The MILP encloses the state with a reserve less tightly."""
+EQUAL = 1e-6
+"""Mismatches, in shares per unit of weight, that differ by no more than this are equal."""
+NEGLIGIBLE = 1e-3
+"""With several scenarios, a mismatch below this, in shares per unit of weight, is as good as none."""
 
 Placement = tuple[int, ...]
 """Sorted positions among the sites."""
@@ -97,6 +106,11 @@ class Task:
     @property
     def n_states(self) -> int:
         return len(self.low)
+
+    @property
+    def negligible(self) -> float:
+        """The mismatch that needs no proof. Scenarios hardly ever allow exactly none."""
+        return (NEGLIGIBLE if len(self.weights) > 1 else EQUAL) * float(self.weights.sum())
 
     def voltage(self, share: Array) -> Array:
         return self.max_vm - self.band * share
