@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator
 from concurrent.futures import Executor
 from contextlib import closing
-from typing import Any
+from itertools import tee
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,7 +23,7 @@ from pp_dcdroop.studies._worst import EXTREMES, FIGURES, SIGNS, Worst, element_t
 from pp_dcdroop.tables._read import Inputs
 
 _CELLS_IN_CACHE = 2**19
-"""A chunk's outages are solved in steps of about this size, whose arrays stay in the processor's cache."""
+_LARGEST_CHUNK = 2**20
 _SCENARIOS_WORTH_A_SOLVE = 32
 """From so many scenarios on, each outage is solved by itself, so that they share one topology."""
 _COLUMNS = (
@@ -31,6 +32,14 @@ _COLUMNS = (
     *("min_vm_at", "max_vm_at", "max_loading_at", "reason"),
 )
 _Band = tuple[float | None, float | None]
+
+
+class _Chunk(NamedTuple):
+    first: int
+    """The row of its first outage in the result."""
+    scenarios: slice
+    table: str
+    positions: Array
 
 
 def run_contingency(
@@ -77,16 +86,16 @@ def run_contingency(
     with_voltage_band(flow.inputs, *bands[0])
 
     n_outages = sum(len(positions) for _, positions in runs)
-    workers = worker_count(threads, executor)
-    size = split(flow.inputs, max(1, n_outages * len(checked)), workers, chunk_size)[0].stop
-    chunks = list(_chunks(runs, len(checked), size))
+    total, workers = n_outages * len(checked), worker_count(threads, executor)
+    size = split(flow.inputs, min(total, _LARGEST_CHUNK) or 1, workers, chunk_size)[0].stop
+    if executor is None and total <= size:
+        workers = 1
+    chunks, ahead = tee(_chunks(runs, len(checked), size, _rows_in_cache(flow.inputs)))
     named = scenarios is not None
-    jobs = ((flow, checked.part(rows), table, out, bands, named) for _, rows, table, out in chunks)
-    # Threads gain nothing on a study that is one chunk's work, however many tables it spans.
-    workers = min(workers, max(1, len(chunks) if executor else -(-n_outages * len(checked) // size)))
+    jobs = ((flow, checked.part(rows), table, out, bands, named) for _, rows, table, out in ahead)
     worst = Worst.of_nothing(n_outages)
     with (
-        ProgressBar(progress, n_outages * len(checked), "Outages", "power flows") as bar,
+        ProgressBar(progress, total, "Outages", "power flows") as bar,
         closing(run_chunks(_solve_chunk, jobs, workers, executor)) as results,
     ):
         for (first, rows, _, out), result in zip(chunks, results, strict=True):
@@ -95,13 +104,21 @@ def run_contingency(
     return _table(flow.inputs, runs, worst)
 
 
-def _chunks(runs: list[tuple[str, Array]], n: int, size: int) -> Iterator[tuple[int, slice, str, Array]]:
-    """About `size` power flows each: the first outage's row, the scenarios, and the elements to take out."""
-    first, outages = 0, max(1, size // n)
+def _rows_in_cache(inputs: Inputs) -> int:
+    """So many power flows at a time keep their arrays in the processor's cache."""
+    return WIDTH * max(1, _CELLS_IN_CACHE // (WIDTH * max(1, sum(map(len, inputs.tables.values())))))
+
+
+def _chunks(runs: list[tuple[str, Array]], n: int, size: int, step: int) -> Iterator[_Chunk]:
+    """At most `size` power flows each, over at most `step` of the `n` scenarios."""
+    step = min(n, size, step)
+    first, outages = 0, size // step
     for table, positions in runs:
         for at in range(0, len(positions), outages):
-            for start in range(0, n, size):
-                yield first + at, slice(start, min(start + size, n)), table, positions[at : at + outages]
+            for start in range(0, n, step):
+                yield _Chunk(
+                    first + at, slice(start, min(start + step, n)), table, positions[at : at + outages]
+                )
         first += len(positions)
 
 
@@ -114,8 +131,7 @@ def _solve_chunk(
     name_scenario: bool,
 ) -> Worst:
     intact, n = scenarios.over(flow.inputs), len(scenarios)
-    fitting = _CELLS_IN_CACHE // (n * sum(map(len, intact.tables.values())))
-    step = 1 if n >= _SCENARIOS_WORTH_A_SOLVE else max(1, fitting // WIDTH) * WIDTH
+    step = 1 if n >= _SCENARIOS_WORTH_A_SOLVE else max(1, _rows_in_cache(intact) // n)
     worst = Worst.of_nothing(len(positions))
     for first in range(0, len(positions), step):
         out = positions[first : first + step]

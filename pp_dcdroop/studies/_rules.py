@@ -75,7 +75,7 @@ def without_branches(inputs: Inputs) -> AcGrid:
 def demand_mw(inputs: Inputs, table: str) -> Array:
     """By scenario and load: what it would draw at nominal voltage. A negative load asks for nothing."""
     if table == "load_dc":
-        p = inputs[table]["p_dc_mw"] * inputs[table]["scaling"] * active(inputs, table)
+        p = inputs[table]["p_dc_mw"] * (inputs[table]["scaling"] * active(inputs, table))
     else:
         p = without_branches(inputs).power(table)[0]
     return np.maximum(p, 0.0)

@@ -32,7 +32,7 @@ def executor(request, tmp_path_factory):
         where = {"host": "127.0.0.1", "local_directory": str(tmp_path_factory.mktemp("dask"))}
         quiet = {"dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
         with (
-            LocalCluster(n_workers=2, threads_per_worker=1, **where, **quiet) as cluster,
+            LocalCluster(n_workers=1, threads_per_worker=2, **where, **quiet) as cluster,
             Client(cluster) as client,
         ):
             yield client.get_executor()
