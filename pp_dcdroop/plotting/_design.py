@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -61,7 +61,11 @@ def plot_dispatch(result: DispatchResult, ax: Axes | None) -> Axes:
     for position, (unit, column) in enumerate(power.items()):
         turn, color = divmod(position, len(_style.COLORS))
         label = _style.element_label("droop_ac", unit, result._names[unit])
-        look = {"facecolor": _style.COLORS[color], "hatch": ("", "//", "..")[turn % 3], "label": label}
+        look: dict[str, Any] = {
+            "facecolor": _style.COLORS[color],
+            "hatch": ("", "//", "..")[turn % 3],
+            "label": label,
+        }
         for stack, part in zip(stacks, (column.clip(lower=0), column.clip(upper=0)), strict=True):
             if many:
                 ax.fill_between(at, stack, stack + part.to_numpy(), edgecolor="white", linewidth=0, **look)
@@ -128,7 +132,12 @@ def plot_comparison(result: DroopComparison, ax: Axes | None, quantity: str) -> 
         bars = ax.bar(at, rows[quantity], width, color=color, label=_style.plain(name))
         ax.bar_label(bars, fmt="%.3g", fontsize="x-small", padding=2, rotation=90)
         if (broken := (rows["scenarios_violated_percent"] > 0).to_numpy()).any():
-            look = {"fill": False, "hatch": "///", "edgecolor": _style.LIMIT, "label": "Breaks a limit"}
+            look: dict[str, Any] = {
+                "fill": False,
+                "hatch": "///",
+                "edgecolor": _style.LIMIT,
+                "label": "Breaks a limit",
+            }
             ax.bar(at[broken], rows[quantity][broken], width, **look)
     ax.margins(y=0.15)
     _style.category_ticks(ax, kinds)

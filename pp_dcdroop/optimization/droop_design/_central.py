@@ -152,8 +152,8 @@ class _Template:
         low, high, running = problem.low.copy(), problem.high.copy(), self._output >= 0
         for side, limit in zip((low, high), self._limits, strict=True):
             side[self._output[running]] = limit[s][running] / network.base_mw
-        sides = {"row_low": problem.row_low + shift, "row_high": problem.row_high + shift}
-        return replace(problem, rows=rows, low=low, high=high, **sides)
+        row_low, row_high = problem.row_low + shift, problem.row_high + shift
+        return replace(problem, rows=rows, low=low, high=high, row_low=row_low, row_high=row_high)
 
 
 def _by_scenario(network: Network) -> dict[str, Any]:

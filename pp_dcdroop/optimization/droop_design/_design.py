@@ -115,7 +115,7 @@ def design_droop_ac(
 def _find(judge: Judge, run: Run, method: str) -> float:
     """Leave the design in `judge.best` and the bound in `judge.bound`. Returns central dispatch's cost."""
     island, search, central = judge.island, Search(judge, run.gap), np.nan
-    conic, finished, listed = island.obstacle is None, False, False
+    conic, in_time, listed = island.obstacle is None, False, False
     if method != "micp":
         judge.judge(scheme_starts(island, judge.space))
     if conic:
@@ -132,23 +132,21 @@ def _find(judge: Judge, run: Run, method: str) -> float:
         share = 0.5 if run.customized else _SEARCH_SHARE if modelled else 1.0
         judge.until_s = run.elapsed_s + share * run.remaining_s
         with suppress(TimeUp):
-            listed, finished = search.run(), True
-        if not finished:
+            listed, in_time = search.run(), True
+        if not in_time:
             run.notes.append("The search was cut short by the time limit.")
         if listed and conic:
             judge.bound = judge.cost
     if modelled and (run.customized or not _proven(judge, run)) and judge.bound < inf:
-        _solve_models(judge, search, run)
+        in_time = _solve_models(judge, search, run, searching=method == "both")
 
     if isfinite(judge.cost):
         return central
     if listed or judge.bound == inf:
         extra = " and the constraints that customize adds" * run.customized
         raise Infeasible(f"no design on these steps holds the limits{extra}.{judge.complaint()}")
-    if finished and not modelled:
-        raise Infeasible(
-            f"the search found no design that holds the limits, which is no proof.{judge.complaint()}"
-        )
+    if in_time:
+        raise Infeasible(f"no design was found that holds the limits, which is no proof.{judge.complaint()}")
     raise SolverFailed(f"{run.out_of_time()}.{judge.complaint()}")
 
 
@@ -156,8 +154,11 @@ def _proven(judge: Judge, run: Run) -> bool:
     return isfinite(judge.cost) and relative_gap(judge.cost, judge.bound, judge.zero) <= run.gap
 
 
-def _solve_models(judge: Judge, search: Search, run: Run) -> None:
-    """The conic model and then, if it is solved but its replay leaves a gap, the exact equations."""
+def _solve_models(judge: Judge, search: Search, run: Run, searching: bool) -> bool:
+    """The conic model and then, if it is solved but its replay leaves a gap, the exact equations.
+
+    Returns whether time sufficed. Unless `searching`, a model's gains change only if they break a limit.
+    """
     from pp_dcdroop.optimization.droop_design._micp import design_model, set_start, solved_design
 
     island, space = judge.island, judge.space
@@ -167,10 +168,10 @@ def _solve_models(judge: Judge, search: Search, run: Run) -> None:
     nonconvex = run.solver is None or "scip" in run.solver
     for exact, margin in [(False, 0.0), (True, 0.0), (True, _MARGIN)][: 3 if nonconvex else 1]:
         if _proven(judge, run) or (margin and isfinite(judge.cost)):
-            return
+            break
         if run.remaining_s < _BUILD_S * island.network.live.sum():
             run.notes.append(f"Too little time was left for the {'exact' if exact else 'conic'} model.")
-            return
+            return False
         model, unit = design_model(island, space, exact, margin)
         run.customize(model)
         if start is not None:
@@ -188,8 +189,13 @@ def _solve_models(judge: Judge, search: Search, run: Run) -> None:
             with suppress(TimeUp):
                 if not run.customized:
                     search.polish(design)
+                    if searching or not isfinite(judge.cost):
+                        search.settle(design)
             start = judge.best if isfinite(judge.cost) else None
-        if outcome.status != "solved":
-            if outcome.status == "stopped" and not _proven(judge, run) and not run.expired:
-                run.notes.append(f"The time limit of {run.time_limit_s:g} s ended the search.")
-            return
+        if outcome.status == "infeasible":
+            break
+        if outcome.status == "stopped":
+            if not _proven(judge, run):
+                run.notes.append("The solver had not closed the gap when its time was up.")
+            return False
+    return True

@@ -133,7 +133,9 @@ def dispatch_ac(
         table = {"weight": island.weights, "cost": cost, "bound": np.minimum(central.bound, cost)}
         table |= {"cone_slack": slack, "cone_slack_mva": central.slack_mva}
         result = DispatchResult(
-            **run.verdict(cost @ island.weights, bound, NO_COST * island.cost_scale * island.weights.sum()),
+            **run.verdict(
+                float(cost @ island.weights), bound, NO_COST * island.cost_scale * island.weights.sum()
+            ),
             units=pd.DataFrame({"p_mw": mean[0], "q_mvar": mean[1]}, island.index),
             p_mw=pd.DataFrame(output[:, 0], island.labels, island.index),
             q_mvar=pd.DataFrame(output[:, 1], island.labels, island.index),
@@ -174,7 +176,7 @@ def _exact(island: Island, central: Central, run: Run) -> tuple[Array, Array]:
     output, cost, holds = map(np.concatenate, zip(*parts, strict=True))
     dear = cost - island.cost(central.output[:, 0]) > run.gap * np.abs(cost) + NO_COST * island.cost_scale
     # Mending knows nothing of the user's constraints.
-    for s in np.flatnonzero((~holds | dear) & (not run.customized)):
+    for s in np.flatnonzero((~holds | dear) & (not run.customized)).tolist():
         if run.expired:
             break
         run.tick()

@@ -234,14 +234,16 @@ def _connections(flow: PowerFlow, inputs: Inputs, routine: str) -> tuple[Array, 
     groups = [rows for _, rows in group_rows(side_by_side(layout))]
     holders = [(table, index) for table in ("ext_grid", "gen") for index in inputs[table].index]
     text = f"ties the droop units to a grid, and {routine} needs an island: take it out of service"
-    problems = {}
+    problems: dict[int, Problem] = {}
     for rows in groups if len(groups) > 1 else [np.arange(inputs.n_scenarios)]:
         grid = AcGrid(inputs.take(rows[:1]), flow.ac.network, flow.options)
         part[rows] = numbers = np.where(grid.active("droop_ac")[0], grid.island[grid.node("droop_ac")], -1)
         slacks = np.flatnonzero(grid.holders.on & grid.holders.is_slack)
         fed, of_bus = grid.island[grid.holders.node[slacks]], grid.island[grid.network.bus_node]
         live[rows], tied[rows] = np.isin(of_bus, numbers), np.isin(of_bus, fed)
-        problems |= {k: Problem(*holders[k], "in_service", text) for k in slacks[np.isin(fed, numbers)]}
+        for k in slacks[np.isin(fed, numbers)]:
+            table, index = holders[k]
+            problems[k] = Problem(table, index, "in_service", text)
     return part, live, tied, list(problems.values())
 
 

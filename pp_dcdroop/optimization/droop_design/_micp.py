@@ -30,8 +30,8 @@ def design_model(island: Island, space: Space, exact: bool = False, margin: floa
     """
     network = island.network
     if margin:
-        tighter = {"min_vm": network.min_vm * (1 + margin), "max_vm": network.max_vm * (1 - margin)}
-        network = replace(network, rating=network.rating * (1 + margin) ** 2, **tighter)
+        low, high = network.min_vm * (1 + margin), network.max_vm * (1 - margin)
+        network = replace(network, min_vm=low, max_vm=high, rating=network.rating * (1 + margin) ** 2)
     rows = np.arange(len(island.labels))
     model, unit = dispatch_model(island, network, rows, island.weights, magnitudes=True, exact=exact)
     add_lines(model, space)

@@ -53,12 +53,12 @@ class Search:
         for start in starts[np.argsort(self._merit(starts, _SOFT), kind="stable")]:
             if self._close_enough():
                 return False
-            self._settle(self._rounded(self._optimised(start, gains=True)))
+            self.settle(self._rounded(self._optimised(start, gains=True)))
         failures = 0
         while failures < _PATIENCE and not self._close_enough():
             before = self._merit(judge.best[None], _HARD)[0]
             start = self._disturbed(judge.best)
-            self._settle(self._rounded(self._optimised(start, gains=True)) if failures % 3 == 2 else start)
+            self.settle(self._rounded(self._optimised(start, gains=True)) if failures % 3 == 2 else start)
             better = self._merit(judge.best[None], _HARD)[0] < before - 10 * _GAIN_WORTH
             failures = 0 if better else failures + 1
         self.polish(judge.best)
@@ -141,7 +141,7 @@ class Search:
             gains = design[GAIN] * random.uniform(0.5, 2, (2, 1)) + hit * random.normal(0, 0.1, self._shape)
         return self._turned(design, space.on_steps(gains), self._pivot(design))
 
-    def _settle(self, design: Array) -> None:
+    def settle(self, design: Array) -> None:
         """Descend, first across small violations and then, if it ends outside the limits, back into them."""
         for penalty in (_SOFT, _HARD):
             design = self._descended(design, penalty)

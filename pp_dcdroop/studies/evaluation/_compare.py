@@ -133,7 +133,8 @@ def compare_droop_ac(
     }
 
     settings: dict[str, dict[str, Array]] = {}
-    designs, notes = {}, []
+    designs: dict[str, DroopDesignResult] = {}
+    notes = []
     for scheme in SCHEMES:
         try:
             gains = scheme_gains(island.own, island.used, island.costs, scheme)
@@ -163,7 +164,7 @@ def compare_droop_ac(
         }
         notes += [f"{kind}: {note}" for note in design.notes if note not in island.notes]
 
-    evaluations = {}
+    evaluations: dict[tuple[str, str], DroopEvaluation] = {}
     for name, each in islands.items():
         if len(idle := island.index[each.used & ~island.used]):
             raise bad_argument("further", f"{name!r} runs droop_ac {idle[0]}, which no design scenario does")
