@@ -20,7 +20,7 @@ QUARTER_HOURS = 35_136
 
 
 def meshed_grid(ties: int) -> pp.pandapowerNet:
-    """1,000 buses with a source and four droop units, which reach their limits in some outages."""
+    """1,000 buses with a source and four droop units that have current limits."""
     net = dc_feeder(1000, ties=ties)
     dcd.create_droops_dc(net, [200, 450, 700, 950], r_droop_ohm=5.0, max_i_ka=0.06)
     return net
