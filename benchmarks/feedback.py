@@ -17,7 +17,7 @@ MODES = {"centralized": 10, "distributed": 300}
 
 def run(report: Report) -> None:
     net = dcd.networks.cigre_lv_dc()
-    optimum = dcd.runopp_dc(net, "sharing", gamma=1, write=False).units.vm_pu.to_numpy()
+    optimum = dcd.runopp_dc(net, "sharing", gamma=1, write=False, progress=False).units.vm_pu.to_numpy()
     simulate = partial(dcd.run_feedback, net, period_s=1, gamma=1, progress=False)
 
     def periods(**options: object) -> int:

@@ -124,7 +124,8 @@ class FeedbackController:
             given = by_unit("vm_v", start, self._units, np.nan)
             memory[[V, BEHIND]] = np.where(np.isnan(given), memory[[V, BEHIND]], given)
         self._start(task, arguments, memory)
-        if not refresh:
+        # New settings excuse earlier swings, unless the step is still known to be too long.
+        if not (refresh or (running and (arguments["alpha"] or 0) > task.alpha_limit())):
             self._watch = SwingWatch(task.sharing.v_ref)
 
     def _start(self, task: Task, arguments: dict[str, Any], memory: Array) -> None:
@@ -251,6 +252,7 @@ class FeedbackController:
     def to_dict(self) -> dict[str, Any]:
         """The settings and the memory as lists, numbers, strings and None, fit for JSON."""
         state = {"units": self._units.tolist(), "messages": self.messages, "memory": self._loop.memory}
+        state["watch"] = self._watch.state()
         state |= {**self._arguments, "gamma": self._task.sharing.gamma, "links": self._task.sharing.links}
         return {key: _plain(value) for key, value in state.items()}
 
@@ -259,13 +261,14 @@ class FeedbackController:
         """The controller that `to_dict` described, ready to carry on."""
         given = dict(state)
         units, messages, memory = given.pop("units"), given.pop("messages"), given.pop("memory")
+        watch = given.pop("watch")
         for name in _LIMITS:
             given[name] = np.array(given[name], float)
         given["links"] = [(units[a], units[b]) for a, b in given["links"]]
         given["gamma"] = dict(zip(given["links"], given["gamma"], strict=True))
         controller = cls(pd.DataFrame(given.pop("sensitivity"), units, units), **given)
         controller._start(controller._task, controller._arguments, np.array(memory, float))
-        controller.messages = messages
+        controller.messages, controller._watch = messages, SwingWatch(controller._task.sharing.v_ref, watch)
         return controller
 
 

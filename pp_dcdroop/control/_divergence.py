@@ -21,9 +21,13 @@ class SwingWatch:
     the same now and then, but not `_SWINGS` times in a row.
     """
 
-    def __init__(self, v_ref: Array) -> None:
+    def __init__(self, v_ref: Array, state: list[float] | None = None) -> None:
         self._v_ref, self._quiet = v_ref, _QUIET**2 * float(v_ref @ v_ref)
-        self._last, self._sizes, self._swings = np.zeros(len(v_ref)), (0.0, 0.0), 0
+        swings, older, newer, *last = state or [0.0] * (3 + len(v_ref))
+        self._last, self._sizes, self._swings = np.array(last), (older, newer), int(swings)
+
+    def state(self) -> list[float]:
+        return [self._swings, *self._sizes, *self._last.tolist()]
 
     def symptom(self, before: Array, v: Array) -> str | None:
         """What is wrong with the move from `before` to `v`, if anything."""
@@ -54,7 +58,7 @@ def recorded_symptom(v: Array, cost: Array, task: Task) -> str | None:
     k = (last / task.sharing.v_ref).argmax()
     if last[k] > _QUIET * task.sharing.v_ref[k] and last[k] >= 0.98 * earlier[k] and travel[k] > 4 * last[k]:
         return f"the set points swing by {last[k]:.3g} V and do not die down"
-    floor = task.sharing.beta @ (1e-3 * task.sharing.v_ref) ** 2
+    floor = task.sharing.beta @ (1e-3 * task.sharing.v_ref) ** 2 + 1e-9
     if not task.limited.any() and cost[-quarter:].min() > 4 * cost[0] + floor:
         return f"the objective has climbed from {cost[0]:.4g} to {cost[-1]:.4g}"
     return None

@@ -217,6 +217,15 @@ def test_a_saved_net_carries_on_where_it_was(form):
     np.testing.assert_allclose(net.source_dc.vm_pu, expected, atol=1e-10)
 
 
+@pytest.mark.parametrize("periods", [None, 1])
+def test_divergence_is_reported_from_pandapower_loops(periods):
+    net = two_source()
+    dcd.FeedbackControl(net, alpha=1e-3, periods=periods)
+    with pytest.raises(dcd.FeedbackDiverged, match="alpha"):
+        for _ in range(30):
+            run_control(net, run=dcd.runpp_droop)
+
+
 def test_a_refused_controller_does_not_join_the_net():
     net = two_source()
     with pytest.raises(dcd.InvalidNet):

@@ -131,6 +131,20 @@ def test_the_loop_settles_where_the_model_says(seed, mode):
     np.testing.assert_allclose(result.vm_pu.iloc[-1], best.units.vm_pu["source_dc"], atol=2e-5)
 
 
+@MODES
+@pytest.mark.parametrize("alpha", [None, 1e-4])
+def test_nothing_to_steer(mode, alpha):
+    net = two_source(50, 50)
+    assert (dcd.run_feedback(net, 2, mode=mode, alpha=alpha, link_failures={0: 0, 1: 0}).vm_pu == 1).all(
+        axis=None
+    )
+    net.source_dc["controllable"] = False
+    assert len(dcd.run_feedback(net, 2, mode=mode, alpha=alpha).broken_limits) == 1
+    net.source_dc[["controllable", "in_service"]] = [[True, False], [True, True]]
+    alone = dcd.run_feedback(net, 10, mode=mode, alpha=alpha, vm_ref_pu=1.02)
+    assert alone.vm_pu.iloc[-1, 1] == pytest.approx(1.02, abs=1e-5)
+
+
 def test_sharing_by_rating():
     result = dcd.run_feedback(two_source(), 1, beta=1e-3, share_by={0: 3, 1: 1})
     assert result.i_ka.iloc[-1, 0] / result.i_ka.iloc[-1, 1] == pytest.approx(3, rel=1e-4)

@@ -253,3 +253,10 @@ def test_a_slack_cone_proves_nothing(solver):
     assert result.bound <= result.objective
     assert result.status == "feasible"
     assert "No bound proves" in result.notes[-1]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_sharing_is_proven_beside_a_fixed_generator(seed):
+    net = random_grid(seed)
+    dcd.create_sgen_dc(net, net.bus_dc.index[2], 0.2 * net.load_dc.p_dc_mw.sum())
+    assert dcd.runopp_dc(net, "sharing", solver="scipy").status == "optimal"

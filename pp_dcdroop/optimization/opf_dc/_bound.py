@@ -37,11 +37,14 @@ def lower_bound(
 
     def attempt(currents: bool = True, cone: bool = False) -> ConicSolution:
         _follow_sources(flow, model, low, high)
+        _follow_powers(model, low, high)
         boxed = replace(program, low=low, high=high)
         relaxed = Relaxation(boxed if currents else boxed.without(model.f[model.lines]))
         if cone:
             relaxed.join_cone(model, objective, x, currents)
-        return relaxed.solve(run, x, 1.0 if x is None else max(abs(best), 1e-3))
+        found = relaxed.solve(run, x, 1.0 if x is None else max(abs(best), 1e-3))
+        # With a feasible point at hand, a verdict of infeasibility is the solver's rounding.
+        return found._replace(bound=-np.inf) if x is not None and found.bound == np.inf else found
 
     if isinstance(objective, SharingObjective) and x is not None:
         # J exceeds its least value over a convex set by at least beta times the squared distance from
@@ -55,7 +58,7 @@ def lower_bound(
             np.maximum.at(low, at, centre - reach)
             np.minimum.at(high, at, centre + reach)
             found = attempt()
-            if not bound < found.bound < np.inf:
+            if not bound < found.bound:
                 break
             gained = best - found.bound < 0.8 * (best - bound)
             bound, centre = found.bound, found.x[at]
@@ -84,3 +87,12 @@ def _follow_sources(flow: PowerFlow, model: Formulation, low: Array, high: Array
             solution = flow.solve(model.with_set_points(corner))
             if solution.converged[0]:
                 tighter.at(side, model.v[model.live], solution["res_bus_dc", "vm_pu"][0, model.live] + pad)
+
+
+def _follow_powers(model: Formulation, low: Array, high: Array) -> None:
+    """Narrow the box of each unit's current to what those of its power and its voltage allow."""
+    v = model.v[model.units.bus]
+    with np.errstate(all="ignore"):
+        least, most = (side[model.p] / np.array([low[v], high[v]]) for side in (low, high))
+    low[model.i] = np.fmax(low[model.i], least.min(axis=0))
+    high[model.i] = np.fmin(high[model.i], most.max(axis=0))

@@ -37,11 +37,11 @@ class LocalSearch:
                 break
         return found
 
-    def walk(self, program: Program, start: Array) -> Found:
+    def walk(self, program: Program, start: Array, most: int = _MOST_WALKS) -> Found:
         """Hold each curve to one piece, and move those that end on a corner to the next while that pays."""
         curves = program.curves
         piece, best = curves.piece_at(np.clip(start, program.low, program.high)[curves.column]), None
-        for _ in range(_MOST_WALKS):
+        for _ in range(most):
             found = self.solver(program.on_pieces(piece), start, _MAX_ITERATION, self._stop)
             if not found.converged or (
                 best and program.objective(found.x) > program.objective(best.x) - 1e-9

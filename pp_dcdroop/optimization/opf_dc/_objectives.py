@@ -17,7 +17,7 @@ from pp_dcdroop.powerflow._solver import Solution
 class Objective:
     """A convex quadratic in the variables. The program gets it divided by `scale`, its usual size."""
 
-    ZERO = 1e-7
+    ZERO = 1e-8
     """The share of `scale` that counts as nothing."""
     unit: str
 
@@ -109,6 +109,7 @@ class Costs(Objective):
 
 
 class SharingObjective(Objective):
+    ZERO = 1e-10  # at high voltage, a small share of the scale is all that J ever reaches
     unit = ""
 
     def __init__(self, model: Formulation, options: SharingOptions, table: str) -> None:

@@ -164,9 +164,7 @@ def _result(search: Search, design: Design, bound: float, solver: str) -> OpfDcR
         run.notes.append(f"No source or droop unit supplies {len(dark)} load(s), such as load_dc {dark[0]}.")
     if not design.as_planned:
         run.notes.append("With these set points the grid settles at other voltages than the solver's.")
-    verdict = run.verdict(
-        design.objective, bound * goal.scale if bound < np.inf else -np.inf, goal.ZERO * goal.scale
-    )
+    verdict = run.verdict(design.objective, bound * goal.scale, goal.ZERO * goal.scale)
     if verdict["status"] != "optimal" and not run.expired:
         verdict["notes"] += ("No bound proves that this local optimum is the global one.",)
     columns = dict(zip(("vm_pu", "i_ka", "p_mw"), units.state(solution), strict=True))

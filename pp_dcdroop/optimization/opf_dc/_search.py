@@ -27,6 +27,7 @@ The first is a hair outside: a limit that the equations pin a variable to would 
 """
 _TIE = 1e-8
 """Among equal optima, this weight picks small currents near nominal voltage."""
+_SHORT_WALK = 6
 _SAME_PU = 1e-6
 _BEYOND_ROUNDING = 1e-7
 
@@ -89,7 +90,7 @@ class Search:
             start = self._start(None)
             start[v] = level
             # A walk stays near its start, where free steps would all drift to the same optimum.
-            near = self.local.walk(self.inside(_MARGINS[0]), start)
+            near = self.local.walk(self.inside(_MARGINS[0]), start, _SHORT_WALK)
             other = self.confirm(near.x) if near.converged else None
             if other and other.objective < design.objective - zero:
                 design = other
