@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from math import inf
+from threading import Event
 from typing import Any, Literal, NamedTuple
 
 import clarabel
@@ -12,6 +13,7 @@ from scipy import sparse
 
 from pp_dcdroop._types import Array
 from pp_dcdroop.optimization._matrices import Matrices
+from pp_dcdroop.optimization._watch import watched
 
 _STATUS: dict[str, Any] = {
     "Solved": "solved",
@@ -37,7 +39,7 @@ class ConicSolution(NamedTuple):
 def solve_conic(
     problem: Matrices, stop: Callable[[], bool] | None = None, options: Mapping[str, Any] | None = None
 ) -> ConicSolution:
-    """Solve with integers relaxed. `stop` is asked at each iteration, and may raise."""
+    """Solve with integers relaxed. `stop` is asked now and then, and may raise."""
     n, n_rows = len(problem.cost), len(problem.row_low)
     rows = sparse.vstack([problem.rows, sparse.identity(n, format="csr")], "csr")
     low, high = np.append(problem.row_low, problem.low), np.append(problem.row_high, problem.high)
@@ -53,19 +55,9 @@ def solve_conic(
         setattr(settings, name, value)
     hessian = sparse.triu(problem.hessian, format="csc")
     solver = clarabel.DefaultSolver(hessian, problem.cost, matrix, sides, cones, settings)
-    raised: list[BaseException] = []
-
-    def should_stop(_: Any) -> bool:
-        try:
-            return stop is not None and stop()
-        except BaseException as error:  # Clarabel would print it and carry on
-            raised.append(error)
-            return True
-
-    solver.set_termination_callback(should_stop)
-    found = solver.solve()
-    if raised:
-        raise raised[0]
+    interrupted = Event()
+    solver.set_termination_callback(lambda _: interrupted.is_set())
+    found = watched(solver.solve, interrupted.set, stop or interrupted.is_set)
 
     duals = np.split(np.array(found.z), np.cumsum([len(equal), len(above), len(below)]))
     price = np.zeros(len(low))

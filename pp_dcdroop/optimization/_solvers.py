@@ -1,16 +1,14 @@
 """The one place that hands Pyomo models to solvers. Routines come here through `Run.solve`.
 
-SCIP, HiGHS and Clarabel run in a thread of their own, so that the caller can show progress, keep the
-deadline and take Ctrl-C. Pyomo's own calls would block it and swallow the terminal's output meanwhile.
+SCIP, HiGHS and Clarabel are started here and not by Pyomo, whose calls would block Ctrl-C and swallow the
+progress bar.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, wait
 from functools import partial
 from math import inf, isnan
-from threading import Event
 from time import monotonic
 from typing import Any, Literal, NamedTuple
 
@@ -23,8 +21,8 @@ from scipy import sparse
 
 from pp_dcdroop.errors import SolverFailed
 from pp_dcdroop.optimization._matrices import Unsuitable, matrices
+from pp_dcdroop.optimization._watch import watched
 
-_POLL_S = 0.05
 _BUNDLED = '"scip_direct" (any model), "highs" (linear) and "clarabel" (conic, no integers) are installed'
 
 
@@ -39,6 +37,10 @@ class Request(NamedTuple):
     @property
     def remaining_s(self) -> float:
         return min(max(self.deadline - monotonic(), 0.0), 1e9)
+
+    def should_stop(self) -> bool:
+        self.tick()
+        return not self.remaining_s
 
 
 class Outcome(NamedTuple):
@@ -86,23 +88,6 @@ def find_solver(name: str) -> Callable[[Any, Request], Outcome]:
     return partial(_other, name, solver)
 
 
-def _watched(work: Callable[[], Any], interrupt: Callable[[], Any], request: Request) -> Any:
-    """Do work that releases the GIL. It is interrupted at the deadline, or if anything is raised here."""
-    with ThreadPoolExecutor(1) as pool:
-        future = pool.submit(work)
-        try:
-            while wait([future], _POLL_S).not_done and request.remaining_s:
-                request.tick()
-        finally:
-            while not future.done():
-                interrupt()
-                wait([future], _POLL_S)
-    try:
-        return future.result()
-    except Exception as error:
-        raise SolverFailed(f"the solver broke down: {error}") from error
-
-
 def _scip(model: Any, request: Request) -> Outcome:
     interface = SolverFactory("scip_direct")
     try:
@@ -113,6 +98,8 @@ def _scip(model: Any, request: Request) -> Outcome:
         raise Unsuitable(str(error)) from error
     scip.hideOutput()
     settings = {"limits/time": request.remaining_s, "limits/gap": request.gap, "misc/catchctrlc": False}
+    # Any tighter, and SCIP's LP solver writes warnings to the terminal.
+    settings["propagating/obbt/dualfeastol"] = 1e-7
     scip.setParams(settings | request.options)
     if request.warm_start:
         start = scip.createPartialSol()
@@ -120,7 +107,7 @@ def _scip(model: Any, request: Request) -> Outcome:
             if variable.is_integer() and variable.value is not None:
                 start[column] = round(variable.value)
         scip.addSol(start)
-    _watched(scip.optimizeNogil, scip.interruptSolve, request)
+    watched(scip.optimizeNogil, scip.interruptSolve, request.should_stop)
     status = scip.getStatus()
     if status in ("infeasible", "inforunbd"):
         return _INFEASIBLE
@@ -168,7 +155,7 @@ def _highs(model: Any, request: Request) -> Outcome:
         values = np.round([float(problem.variables[k].value) for k in given])
         highs.setSolution(len(given), np.array(given, np.int32), values)
     highs.HandleUserInterrupt = True
-    _watched(highs.run, highs.cancelSolve, request)
+    watched(highs.run, highs.cancelSolve, request.should_stop)
 
     status, info = highs.getModelStatus().name, highs.getInfo()
     if status in ("kInfeasible", "kUnboundedOrInfeasible"):
@@ -190,8 +177,7 @@ def _clarabel(model: Any, request: Request) -> Outcome:
     problem = matrices(model)
     if problem.integer.any():
         raise Unsuitable("it has integer variables")
-    stop = Event()
-    found = _watched(lambda: solve_conic(problem, stop.is_set, request.options), stop.set, request)
+    found = solve_conic(problem, request.should_stop, request.options)
     if found.status == "infeasible":
         return _INFEASIBLE
     if found.status == "stopped":

@@ -4,6 +4,7 @@ from dataclasses import replace
 from itertools import combinations, product
 
 import numpy as np
+import pandapower.networks
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -160,7 +161,24 @@ def test_no_cut_or_tree_bound_is_above_a_design(seed, kind, most, share, min_vm)
         assert (cut.bounds(placements) <= true * (1 + 1e-7)).all()
         if sites is not None:
             assert cut.bounds(sites[None])[0] == pytest.approx(relaxed.solution.bound, rel=1e-5)
-        if cut.blocks[0].gram.size and true.min() < np.inf:
-            ceiling = 1.5 * true.min()
-            _, by_site = TreeBound(problem, cut, ceiling).solve(np.zeros(0, int), np.arange(6), 2)
-            assert (by_site[placements].max(axis=1) <= true * (1 + 1e-7))[true < ceiling].all()
+    ceiling = min(1.5 * true.min(), 1.0)
+    tree = TreeBound.of(problem, ceiling)
+    assert (tree is None) == (kind == "meshed")
+    if tree is not None:
+        assert tree.least(np.zeros(0, int), np.arange(6), 2, run) <= true.min()
+        for sites, loss in zip(placements[true < ceiling], true[true < ceiling], strict=True):
+            assert (tree.room(loss)[sites] >= 0).all()
+        for sites, loss in zip(placements[::4], true[::4], strict=True):
+            assert tree.least(sites[:1], sites[1:], 2, run) <= loss
+
+
+@pytest.mark.parametrize("transformer_losses", [True, False])
+def test_the_tree_bound_is_close_below_the_optimum_behind_tapped_transformers(transformer_losses):
+    net = pandapower.networks.create_cigre_network_mv(with_der="pv_wind")
+    net.trafo["vn_lv_kv"], net.trafo["pfe_kw"], net.trafo["i0_percent"] = [20.6, 19.9], 10.0, 0.1
+    net.bus["min_vm_pu"] = 0.9
+    best = dcd.site_generators(net, 2, 3, transformer_losses=transformer_losses, write=False)
+    problem = read_problem(net, 2, 3, transformer_losses=transformer_losses)
+    tree, run = TreeBound.of(problem, 1.2 * best.objective), Run("test", progress=False)
+    assert 0.9 * best.objective < tree.least(np.zeros(0, int), np.arange(15), 2, run) <= best.objective
+    assert (tree.room(best.objective)[best.units.bus] >= 0).all()

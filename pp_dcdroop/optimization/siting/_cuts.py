@@ -21,12 +21,12 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
-from scipy.sparse.csgraph import dijkstra
 from scipy.sparse.linalg import splu
 
 from pp_dcdroop._types import Array
 from pp_dcdroop.optimization._network import Network
 from pp_dcdroop.optimization._run import Run
+from pp_dcdroop.optimization.siting._feeder import spanning_forest
 from pp_dcdroop.optimization.siting._placements import Block, placement_bounds
 from pp_dcdroop.optimization.siting._relaxation import Relaxation, Relaxed, worth
 
@@ -42,8 +42,6 @@ class _Term(NamedTuple):
     gram: Array | None = None
     """`|z|^2` as a quadratic form of the outputs followed by a 1."""
     bend: float = 0.0
-    weight: Array | None = None
-    """Of each branch in `|z|^2`, per MW squared."""
 
 
 @dataclass(frozen=True)
@@ -55,16 +53,15 @@ class Cut:
 
     constant: float
     blocks: list[Block]
-    origin: Relaxed
-    weight: Array
-    """Of each branch in the curvature over the sizes."""
+    is_ray: bool
+    """If so, it bounds no losses but shows where the limits cannot be held."""
 
     def bounds(self, placements: Array) -> Array:
         """For each row of sites."""
         found = np.full(len(placements), self.constant)
         for block in self.blocks:
             placement_bounds(block, placements, found)
-        if self.origin.solution.status == "infeasible":
+        if self.is_ray:
             # A ray is scaled to about 1 where it was found; what it shows beyond rounding is infeasible.
             return np.where(found > 1e-3, np.inf, -np.inf)
         return found
@@ -93,14 +90,13 @@ def make_cut(relaxation: Relaxation, relaxed: Relaxed, run: Run) -> Cut | None:
     least, loss = 0.0 if problem.curtail else problem.min_mw, abs(relaxed.solution.objective)
     blocks = [Block(*_combine(group, loss), least, problem.max_mw, problem.total_mw) for group in groups]
     constant = sum(term.constant for term in terms)
-    weights = [share**2 * term.weight for share, term in lit if term.weight is not None]
     if status == "infeasible":
         scale = 1 / relaxed.solution.objective
         constant, blocks = constant * scale, [b._replace(slope=b.slope * scale) for b in blocks]
-    return Cut(constant, blocks, relaxed, sum(weights, np.zeros(len(problem.network.start))))
+    return Cut(constant, blocks, status == "infeasible")
 
 
-def largest_ratio(top: Array, bottom: Array) -> float:
+def _largest_ratio(top: Array, bottom: Array) -> float:
     """The most that one quadratic form can be of another, where that does not vanish."""
     ridge = 1e-12 * max(bottom.diagonal().max(), 1e-200) * np.eye(len(bottom))
     last = [len(top) - 1] * 2
@@ -121,7 +117,7 @@ def _combine(group: list[tuple[float, _Term]], loss: float) -> tuple[Array, Arra
     while curved:
         gram = np.sum([part for part, _ in curved], axis=0)
         # Each scenario holds at most this share of the whole `|z|^2`, so it bends by that much less.
-        shares = [min(largest_ratio(part, gram), 1.0) if len(curved) > 1 else 1.0 for part, _ in curved]
+        shares = [min(_largest_ratio(part, gram), 1.0) if len(curved) > 1 else 1.0 for part, _ in curved]
         bends = np.sqrt(shares) * [bend for _, bend in curved]
         weak = ~(bends * np.sqrt(loss) <= _MOST_BEND)
         if not weak.any():
@@ -204,37 +200,13 @@ def _curved_term(relaxation: Relaxation, relaxed: Relaxed, s: int) -> _Term | No
     resistance = np.zeros(len(w))
     resistance[cones] = np.abs(network.z[s, cones]) ** 2 / kappa
     vm, gamma = _voltage_reach(network, s, w, resistance)
-    weight = np.zeros(len(w))
-    weight[cones] = np.where(acts, kappa, 0) / (behind * vm[network.start[cones]] ** 2)
-    response = factors.solve(y.T.toarray(), "T") * np.tile(np.sqrt(weight[cones]), len(flows))
+    weight = np.where(acts, kappa, 0) / (behind * vm[network.start[cones]] ** 2)
+    response = factors.solve(y.T.toarray(), "T") * np.tile(np.sqrt(weight), len(flows))
     beta = (np.linalg.norm(response[first_cone:], axis=1) / kappa).max()
     z = np.vstack([-response[balance] * per_mw[:, None], sides @ response])
     if not (np.isfinite(z).all() and np.isfinite(beta + gamma)):
         return _Term(constant, slope)
-    return _Term(constant, slope, z @ z.T, beta + gamma, weight / network.base_mw**2)
-
-
-def spanning_forest(network: Network, s: int, length: Array) -> list[tuple[int, int, int]]:
-    """The shortest paths from the sources: each (node, node before it, branch between), roots outward."""
-    shortest: dict[tuple[int, int], int] = {}
-    on = np.flatnonzero(network.on[s])
-    for branch in on[np.argsort(-length[on])].tolist():
-        a, b = int(network.start[branch]), int(network.end[branch])
-        shortest[a, b] = shortest[b, a] = branch
-    roots = np.flatnonzero(
-        network.live[s] & (network.held_p[0][s] < network.held_p[1][s]) & (network.held_vm[s] > 0)
-    )
-    if not shortest or not len(roots):
-        return []
-    lengths = length[list(shortest.values())] + 1e-12 * max(length.max(), 1e-100)
-    graph = sparse.csr_matrix((lengths, tuple(np.array(list(shortest)).T)), (network.n_nodes,) * 2)
-    distance, before, _ = dijkstra(graph, indices=roots, min_only=True, return_predecessors=True)
-    order = np.argsort(distance)
-    order = order[before[order] >= 0]
-    return [
-        (node, up, shortest[node, up])
-        for node, up in zip(order.tolist(), before[order].tolist(), strict=True)
-    ]
+    return _Term(constant, slope, z @ z.T, beta + gamma)
 
 
 def _voltage_reach(network: Network, s: int, w: Array, resistance: Array) -> tuple[Array, float]:

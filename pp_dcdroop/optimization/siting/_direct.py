@@ -14,7 +14,7 @@ from pp_dcdroop.optimization._run import Run
 from pp_dcdroop.optimization.siting._model import build_model, objective_scale, read_design
 from pp_dcdroop.optimization.siting._problem import Design, Problem
 
-_SCIP_OPTIONS = {"constraints/nonlinear/tightenlpfeastol": False}
+SCIP_OPTIONS = {"constraints/nonlinear/tightenlpfeastol": False, "numerics/feastol": 1e-7}
 _SEARCH_SHARE = 0.9
 """Of the time that is left. The rest is for making the design hold in the exact power flow."""
 _MARGIN = 1e-6
@@ -26,7 +26,7 @@ def solve_relaxation(problem: Problem, run: Run) -> tuple[Any, float]:
     model = build_model(problem)
     run.customize(model)
     outcome = run.solve(
-        model, "scip_direct", time_limit_s=_SEARCH_SHARE * run.remaining_s, options=_SCIP_OPTIONS
+        model, "scip_direct", time_limit_s=_SEARCH_SHARE * run.remaining_s, options=SCIP_OPTIONS
     )
     return model if outcome.has_solution else None, outcome.bound / objective_scale(problem)
 
@@ -55,7 +55,7 @@ def solve_customized(problem: Problem, run: Run) -> tuple[Design, float]:
         run.customize(exact)
         _fix(exact, choices if keep_choices else {})
         limit_s = run.remaining_s / 2 if keep_choices else np.inf
-        outcome = run.solve(exact, "scip_direct", time_limit_s=limit_s, options=_SCIP_OPTIONS, own=True)
+        outcome = run.solve(exact, "scip_direct", time_limit_s=limit_s, options=SCIP_OPTIONS, own=True)
         if outcome.has_solution:
             found.append(_true_design(exact, problem))
     designs = [design for design in found if design is not None]

@@ -17,6 +17,8 @@ _FEW_PLACEMENTS = 400
 """So many are all sized; of more, only those that look best at first sight."""
 _SHORTLIST = 8
 _CELLS_AT_ONCE = 500_000
+_START_CELLS = 500_000
+"""A start looks at only as many candidates as make about this many voltages."""
 
 
 def better(*designs: Design) -> Design:
@@ -26,8 +28,9 @@ def better(*designs: Design) -> Design:
 def greedy(problem: Problem, run: Run) -> Design:
     """Add one unit after another where it helps most."""
     best = design = problem.empty
+    sample = max(_START_CELLS // problem.network.live.size, _SHORTLIST)
     for _ in range(problem.unit_counts[-1]):
-        found = next(_additions(problem, design, run), None)
+        found = next(_additions(problem, design, run, sample), None)
         if found is None:
             break
         design = best_sizes(problem, found, run)
@@ -87,9 +90,11 @@ def _remainders(problem: Problem, design: Design) -> Iterator[Design]:
         yield problem.replay(design.sites[keep], design.size[keep], design.output[:, keep])
 
 
-def _additions(problem: Problem, design: Design, run: Run) -> Iterator[Design]:
-    """The design with a unit more at each free candidate, roughly sized, the most promising first."""
+def _additions(problem: Problem, design: Design, run: Run, sample: int = 0) -> Iterator[Design]:
+    """The design with a unit more at each free candidate (or a sample), roughly sized, the best first."""
     free, trials = np.setdiff1d(np.arange(len(problem.candidates)), design.sites), _trial_sizes(problem)
+    if 0 < sample < len(free):
+        free = np.random.default_rng(len(free)).choice(free, sample, replace=False)
     k, spare = len(design.sites), design.size - problem.min_mw
     # The others shrink to make room within the total.
     trials = np.minimum(trials, problem.total_mw - k * problem.min_mw)

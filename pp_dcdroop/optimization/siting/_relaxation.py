@@ -24,8 +24,6 @@ class Relaxed(NamedTuple):
     size: Array
     """In MW, by candidate."""
     output: Array
-    total_price: float
-    """What a further MW of total size would save."""
 
 
 def worth(price: Array, low: Array, high: Array) -> float:
@@ -65,7 +63,6 @@ class Relaxation:
         if problem.curtail and len(model.output):
             scenario, bus = zip(*model.output.keys(), strict=True)
             self._output[scenario, problem.buses.get_indexer(bus)] = form.at(model.output.values())
-        self._total = form.at([getattr(model, "penetration", None)])[0]
         self.cost = form.cost / objective_scale(problem)
 
     def solve(self, sites: Array | None = None) -> Relaxed:
@@ -104,8 +101,7 @@ class Relaxation:
         output = problem.availability[:, None] * size
         if problem.curtail:
             output = np.where(self._output >= 0, x[self._output], 0) * problem.network.base_mw
-        price = -found.row_price[self._total] / problem.network.base_mw if self._total >= 0 else 0.0
-        return Relaxed(found, size, output, max(price, 0.0))
+        return Relaxed(found, size, output)
 
     def _should_stop(self) -> bool:
         self._run.tick()

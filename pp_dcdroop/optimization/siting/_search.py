@@ -48,7 +48,8 @@ class Search:
         self._cuts: list[Cut] = []
         self._leader: Cut | None = None
         """The cut of the placement with the least bound."""
-        self._trees: list[tuple[Cut, TreeBound]] = []
+        self._tree: TreeBound | bool | None = None
+        """None until there is a design to beat; False if the grid is no feeder."""
         self._solved: set[frozenset[int]] = set()
         self._floor = inf
         """The least bound of the solved placements."""
@@ -71,52 +72,40 @@ class Search:
         self.bound = max(root.solution.bound, 0.0)
         if self.bound >= self._ceiling or self._stopped:
             return
-        self._root = make_cut(self._relaxation, root, self._run)
-        self._cuts += [self._root] if self._root else []
+        if cut := make_cut(self._relaxation, root, self._run):
+            self._cuts.append(cut)
         self._descend(self.best.sites)
 
-        # A set of placements: its bound, the sites that all have, and those of which they have `more`.
+        # A set of placements: its bound, then `more` of the `allowed` sites besides the `forced` ones.
         none, everywhere, order = np.zeros(0, np.int64), np.arange(len(self.problem.candidates)), counter()
-        sets = [(self.bound, next(order), none, everywhere, more) for more in self.problem.unit_counts[::-1]]
+        sets = [(self.bound, more, next(order), none, everywhere) for more in self.problem.unit_counts]
         while sets and sets[0][0] < self._ceiling and not self._stopped:
-            bound, _, forced, allowed, more = heapq.heappop(sets)
+            bound, more, _, forced, allowed = heapq.heappop(sets)
             if comb(len(allowed), more) > _LISTED:
-                allowed, bounds = self._screen(forced, allowed, more, bound)
-                bound = bounds[more - 1] if len(allowed) >= more else inf
-            size = comb(len(allowed), more)
+                allowed, least = self._screen(forced, allowed, more)
+                bound = max(bound, least)
+            size = comb(len(allowed), more) if bound < self._ceiling else 0
             if size > _LISTED:
                 for at in range(len(allowed) - more + 1):
-                    child = np.append(forced, allowed[at]), allowed[at + 1 :], more - 1
-                    heapq.heappush(sets, (bounds[at + more - 1], -next(order), *child))
+                    child = np.append(forced, allowed[at]), allowed[at + 1 :]
+                    heapq.heappush(sets, (bound, more - 1, next(order), *child))
             elif size and (left := self._settle(list_placements(forced, allowed, more, size))) < inf:
-                heapq.heappush(sets, (max(left, bound), next(order), forced, allowed, more))
+                heapq.heappush(sets, (max(left, bound), more, next(order), forced, allowed))
             self.bound = max(self.bound, min(self._floor, self._ceiling, sets[0][0] if sets else inf))
 
-    def _screen(self, forced: Array, allowed: Array, more: int, bound: float) -> tuple[Array, Array]:
-        """The allowed sites that a better design might use, and the bound if it does, the least first."""
-        bounds, ceiling = np.full(len(allowed), bound), self._ceiling
-        for tree in self._tree_bounds():
-            if len(allowed) >= more and not self._stopped:
-                _, by_site = tree.solve(forced, allowed, len(forced) + more)
-                bounds = np.maximum(bounds, by_site)
-                order = np.argsort(bounds, kind="stable")
-                order = order[bounds[order] < ceiling]
-                allowed, bounds = allowed[order], bounds[order]
-                if not len(forced):
-                    self._descend(allowed[np.argsort(by_site[order], kind="stable")[:more]])
-        return allowed, bounds
-
-    def _tree_bounds(self) -> list[TreeBound]:
-        cuts = [cut for cut in (self._root, self._leader) if cut and len(cut.blocks) == 1]
-        if not self.best.feasible or self.problem.curtail:
-            return []
-        known = {id(cut): tree for cut, tree in self._trees}
-        self._trees = [
-            (cut, known.get(id(cut)) or TreeBound(self.problem, cut, self._ceiling))
-            for cut in cuts
-            if cut.blocks[0].gram.size and not self._stopped
-        ]
-        return [tree for _, tree in self._trees if tree.useful]
+    def _screen(self, forced: Array, allowed: Array, more: int) -> tuple[Array, float]:
+        """The allowed sites that a better design might use, the likeliest first, and a bound for all."""
+        if self._tree is None and self.best.feasible:
+            self._tree = TreeBound.of(self.problem, self._ceiling) or False
+        if not isinstance(self._tree, TreeBound):
+            return allowed, 0.0
+        least = self._tree.least(forced, allowed, len(forced) + more, self._run)
+        if least < self._ceiling and not len(forced) and not self._stopped:
+            self._descend(self._tree.best_sites(least, more))
+        if least >= self._ceiling or self._stopped:
+            return allowed, least
+        room = self._tree.room(self._ceiling)[allowed]
+        return allowed[np.argsort(-room)[: (room >= 0).sum()]], least
 
     def _descend(self, sites: Array) -> None:
         """Solve a placement, and then the most promising one a move away from the best, while that helps."""

@@ -4,16 +4,19 @@ from __future__ import annotations
 
 from math import inf
 
+import numpy as np
+
 from pp_dcdroop.errors import Infeasible, SolverFailed
 from pp_dcdroop.optimization._replay import breaches, describe
 from pp_dcdroop.optimization._run import Run
 from pp_dcdroop.optimization.siting._direct import solve_customized, solve_relaxation
-from pp_dcdroop.optimization.siting._local import better, greedy, improve
+from pp_dcdroop.optimization.siting._local import better, greedy, improve, sized
 from pp_dcdroop.optimization.siting._model import read_design
 from pp_dcdroop.optimization.siting._problem import Design, Problem
 from pp_dcdroop.optimization.siting._relaxation import Relaxation
 from pp_dcdroop.optimization.siting._search import Search, fits
 from pp_dcdroop.optimization.siting._sizing import best_sizes, tidy
+from pp_dcdroop.optimization.siting._tree_bound import TreeBound
 
 _BUILD_S = 4e-4
 """Generous seconds to build and solve the model, for each node and scenario. That cannot be interrupted."""
@@ -23,8 +26,8 @@ _SLACK = (
     "The design holds the limits in the exact power flow, but the bound is the cone's."
 )
 _INEXACT = (
-    "The cone does not model every element exactly (constant-current loads, droop units, enforced Q limits). "
-    "The design comes from a search on the exact power flow, and the bound is loose."
+    "The cone does not model every element exactly (constant-current loads, droop units). "
+    "The design comes from a search on the exact power flow, and the bound is not tight."
 )
 
 
@@ -44,15 +47,17 @@ def find_design(problem: Problem, run: Run) -> tuple[Design, float]:
         if bound < inf and (not problem.exact_cone or (slack and best.loss > bound * (1 + run.gap))):
             best = improve(problem, best, run)
     elif size > _LARGEST_MODEL or size * _BUILD_S > run.remaining_s:
-        run.notes.append("The model that gives a bound is too large for the time or memory at hand.")
-        best = improve(problem, best, run)
+        run.notes += [] if run.expired else ["The exact search needs more time or memory than is at hand."]
+        best, bound = _search_locally(problem, best, run)
     elif problem.exact_cone and fits(problem):
         search = Search(problem, run, best)
         search.explore()
         best, bound, slack = search.best, search.bound, search.slack
     else:
         bound = Relaxation(problem, run).solve().solution.bound
-        best = improve(problem, best, run) if bound < inf else best
+        if bound < inf:
+            best, least = _search_locally(problem, best, run)
+            bound = max(bound, least)
         if problem.exact_cone:
             run.notes.append("The grid is too large for the exact search: the design is a local optimum.")
     if not best.feasible:
@@ -61,6 +66,17 @@ def find_design(problem: Problem, run: Run) -> tuple[Design, float]:
     if best.loss - bound > max(run.gap * best.loss, problem.zero_mw):
         run.notes += [_INEXACT] if not problem.exact_cone else [_SLACK] if slack else []
     return best, bound
+
+
+def _search_locally(problem: Problem, best: Design, run: Run) -> tuple[Design, float]:
+    """On a feeder, the tree gives a bound and a good start."""
+    bound, count = 0.0, problem.unit_counts[-1]
+    tree = TreeBound.of(problem, best.loss) if best.feasible and not run.expired else None
+    if tree is not None:
+        bound = tree.least(np.zeros(0, np.int64), np.arange(len(problem.candidates)), count, run)
+        if not run.expired:
+            best = better(best, sized(problem, tree.best_sites(bound, count), run))
+    return improve(problem, best, run), bound
 
 
 def _refuse_surplus(problem: Problem) -> None:

@@ -1,0 +1,28 @@
+"""Run a solver in a thread, so that the caller can show progress, keep a deadline and take Ctrl-C."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Any
+
+from pp_dcdroop.errors import SolverFailed
+
+_POLL_S = 0.05
+
+
+def watched(work: Callable[[], Any], interrupt: Callable[[], Any], stop: Callable[[], bool]) -> Any:
+    """The result of `work`. It is interrupted once `stop` says so, or if anything is raised meanwhile."""
+    with ThreadPoolExecutor(1) as pool:
+        future = pool.submit(work)
+        try:
+            while not stop() and wait([future], _POLL_S).not_done:
+                pass
+        finally:
+            while not future.done():
+                interrupt()
+                wait([future], _POLL_S)
+    try:
+        return future.result()
+    except Exception as error:
+        raise SolverFailed(f"the solver broke down: {error}") from error
