@@ -88,7 +88,7 @@ def make_cut(relaxation: Relaxation, relaxed: Relaxed, run: Run) -> Cut | None:
     lit = [(share, term) for share, term in zip(problem.availability, terms, strict=True) if share > 0]
     groups = [[pair] for pair in lit] if problem.curtail else [lit] if lit else []
     least, loss = 0.0 if problem.curtail else problem.min_mw, abs(relaxed.solution.objective)
-    blocks = [Block(*_combine(group, loss), least, problem.max_mw, problem.total_mw) for group in groups]
+    blocks = [Block(*_combine(group, loss, run), least, problem.max_mw, problem.total_mw) for group in groups]
     constant = sum(term.constant for term in terms)
     if status == "infeasible":
         scale = 1 / relaxed.solution.objective
@@ -106,7 +106,7 @@ def _largest_ratio(top: Array, bottom: Array) -> float:
         return np.inf
 
 
-def _combine(group: list[tuple[float, _Term]], loss: float) -> tuple[Array, Array, float]:
+def _combine(group: list[tuple[float, _Term]], loss: float, run: Run) -> tuple[Array, Array, float]:
     """The slope, quadratic form and bend over the sizes, of scenarios whose outputs are shares of those."""
     slope = np.sum([share * term.slope for share, term in group], axis=0)
     curved = []
@@ -114,10 +114,12 @@ def _combine(group: list[tuple[float, _Term]], loss: float) -> tuple[Array, Arra
         if term.gram is not None:
             scale = np.append(np.full(len(slope), share), 1.0)
             curved.append((term.gram * scale * scale[:, None], term.bend))
-    while curved:
+    while curved and not run.expired:
         gram = np.sum([part for part, _ in curved], axis=0)
         # Each scenario holds at most this share of the whole `|z|^2`, so it bends by that much less.
-        shares = [min(_largest_ratio(part, gram), 1.0) if len(curved) > 1 else 1.0 for part, _ in curved]
+        shares = [
+            1.0 if len(curved) == 1 or run.expired else min(_largest_ratio(p, gram), 1) for p, _ in curved
+        ]
         bends = np.sqrt(shares) * [bend for _, bend in curved]
         weak = ~(bends * np.sqrt(loss) <= _MOST_BEND)
         if not weak.any():

@@ -48,8 +48,8 @@ class Search:
         self._cuts: list[Cut] = []
         self._leader: Cut | None = None
         """The cut of the placement with the least bound."""
-        self._tree: TreeBound | bool | None = None
-        """None until there is a design to beat; False if the grid is no feeder."""
+        self._tree: TreeBound | None = None
+        self._tree_tried = False
         self._solved: set[frozenset[int]] = set()
         self._floor = inf
         """The least bound of the solved placements."""
@@ -74,7 +74,8 @@ class Search:
             return
         if cut := make_cut(self._relaxation, root, self._run):
             self._cuts.append(cut)
-        self._descend(self.best.sites)
+        if self.problem.n_placements <= _LISTED or self._feeder_bound() is None:
+            self._descend(self.best.sites)
 
         # A set of placements: its bound, then `more` of the `allowed` sites besides the `forced` ones.
         none, everywhere, order = np.zeros(0, np.int64), np.arange(len(self.problem.candidates)), counter()
@@ -93,18 +94,23 @@ class Search:
                 heapq.heappush(sets, (max(left, bound), more, next(order), forced, allowed))
             self.bound = max(self.bound, min(self._floor, self._ceiling, sets[0][0] if sets else inf))
 
+    def _feeder_bound(self) -> TreeBound | None:
+        """It needs a feeder, and a design to beat."""
+        if self.best.feasible and not self._tree_tried:
+            self._tree, self._tree_tried = TreeBound.of(self.problem, self._ceiling), True
+        return self._tree
+
     def _screen(self, forced: Array, allowed: Array, more: int) -> tuple[Array, float]:
         """The allowed sites that a better design might use, the likeliest first, and a bound for all."""
-        if self._tree is None and self.best.feasible:
-            self._tree = TreeBound.of(self.problem, self._ceiling) or False
-        if not isinstance(self._tree, TreeBound):
+        tree = self._feeder_bound()
+        if tree is None:
             return allowed, 0.0
-        least = self._tree.least(forced, allowed, len(forced) + more, self._run)
+        least = tree.least(forced, allowed, len(forced) + more, self._run)
         if least < self._ceiling and not len(forced) and not self._stopped:
-            self._descend(self._tree.best_sites(least, more))
+            self._descend(tree.best_sites(least, more))
         if least >= self._ceiling or self._stopped:
             return allowed, least
-        room = self._tree.room(self._ceiling)[allowed]
+        room = tree.room(self._ceiling)[allowed]
         return allowed[np.argsort(-room)[: (room >= 0).sum()]], least
 
     def _descend(self, sites: Array) -> None:
