@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_LABELS = 40
+_MOST_LETTERS = 160
 _NEUTRAL = "0.55"
 
 
@@ -39,7 +40,8 @@ def plot_grid(
 
     Args:
         ax: The axes to draw on; by default those of a new figure. They are returned.
-        labels: Whether to write each bus's name, or else its index; by default on small grids.
+        labels: Whether to write the buses' names. By default small grids get names or, if those are
+            long, indices.
         use_geo: Use the coordinates in the `geo` columns. Buses that have none are laid out automatically.
         min_vm_pu: In place of the lower limit of every bus; likewise `max_vm_pu`.
     """
@@ -55,11 +57,8 @@ def plot_grid(
     _draw_buses(ax, buses, points, size, is_solved(net))
     spokes = _spokes(graph, at)
     _draw_units(ax, net, branches, at, spokes, size)
-    if labels or (labels is None and len(graph) <= _MOST_LABELS):
-        for (node, point), name in zip(at.items(), buses["name"], strict=True):
-            _write(
-                ax, style.plain(name if style.is_name(name) else node[1]), point, _free_angle(spokes[node])
-            )
+    for (node, point), text in zip(at.items(), _labels(buses, labels), strict=False):
+        _write(ax, style.plain(text), point, _free_angle(spokes[node]))
     ax.set_aspect("equal", adjustable="datalim")
     ax.margins(0.06)
     ax.autoscale_view()
@@ -231,6 +230,17 @@ def _draw_units(
     for mark, places in marks.items():
         area = max(1.4 * size, min(80, 1200 / len(places))) * {"*": 1.7, "D": 0.7}.get(mark.marker, 1)
         style.scatter(ax, places, s=area, linewidths=0.5, zorder=4, **mark.style())
+
+
+def _labels(buses: pd.DataFrame, wanted: bool | None) -> list[str]:
+    """The buses' names. Unless they are asked for, indices stand in for long ones, and many get none."""
+    indices = [str(index) for _, index in buses.index]
+    names = [str(name) if style.is_name(name) else k for name, k in zip(buses["name"], indices, strict=True)]
+    if wanted is not None:
+        return names if wanted else []
+    if len(names) > _MOST_LABELS:
+        return []
+    return names if sum(map(len, names)) <= _MOST_LETTERS else indices
 
 
 def _write(ax: Axes, text: str, point: Array, angle: float) -> None:

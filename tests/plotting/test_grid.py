@@ -106,6 +106,19 @@ def test_buses_without_coordinates_are_placed_near_their_neighbours():
     assert places[1].tolist() == pytest.approx([10, 1], abs=1)
 
 
+def test_long_names_give_way_to_indices_unless_asked_for():
+    def written(**options):
+        return [text.get_text() for text in plot_grid(net, **options).texts]
+
+    net = chain()
+    net.bus_dc["name"] = ["a", None, "c", "d"]
+    assert written() == ["a", "2", "c", "d"]
+    net.bus_dc["name"] = ["a long name " * 5] * 4
+    assert written() == ["5", "2", "9", "4"]
+    assert written(labels=True) == net.bus_dc.name.tolist()
+    assert written(labels=False) == []
+
+
 def test_coordinates_that_cannot_be_read_are_named():
     net = chain()
     net.bus_dc.loc[9, "geo"] = "north"
