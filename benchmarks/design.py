@@ -59,13 +59,14 @@ def design(net: pp.pandapowerNet, scenarios: dict, **options) -> tuple[dcd.Droop
     require_agreement("design", checked.cost, result.objective, 1e-7 * result.objective)
     require_agreement("limits broken", checked.summary["scenarios_violated_percent"], 0, 0)
     figure = f"{result.objective:.3f}, {result.excess_cost_percent:.3f} % above central dispatch"
-    return result, f"{figure}, in {result.runtime_s:.1f} s"
+    unmended = "".join(f". {note}" for note in result.notes if note.startswith("As the solver left it"))
+    return result, f"{figure}, in {result.runtime_s:.1f} s{unmended}"
 
 
 def dispatch(report: Report) -> None:
     net = dcd.networks.ac_island_33()
     samples, few = dcd.sample_loads(net, 1000, 0.4, 1.0, seed=0), 10
-    dcd.dispatch_ac(net, write=False)
+    dcd.dispatch_ac(net, write=False, progress=False)
     ours = dcd.dispatch_ac(net, samples, write=False, progress=False)
     start = time.perf_counter()
     costs = [

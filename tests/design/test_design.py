@@ -186,3 +186,24 @@ def test_an_interruption_leaves_the_net_alone():
     with pytest.raises(KeyboardInterrupt):
         dcd.design_droop_ac(net, None, **BAND, method="micp", customize=interrupt)
     assert_inputs_equal(net, before)
+
+
+def test_many_scenarios_are_searched_by_sample_and_all_hold():
+    """The scenarios with a weak line are not at the ends of the demand, and so not in the first sample."""
+    net = feeder()
+    scenarios = dcd.sample_loads(net, 100, 0.5, 1.0, seed=1)
+    scenarios["line", "max_i_ka"] = pd.DataFrame({5: np.where(np.arange(100) == 41, 0.03, 1.0)})
+    result = dcd.design_droop_ac(net, scenarios, setpoints="fixed", n_gains=3, method="search", **QUIET)
+    assert result.objective == pytest.approx(cheapest_by_listing(net, scenarios, 3), rel=1e-5)
+    del scenarios["line", "max_i_ka"]
+    assert cheapest_by_listing(net, scenarios, 3) < 0.999 * result.objective
+
+
+def test_a_vast_and_dear_reserve_does_not_blunt_dispatch_or_design():
+    net = feeder()
+    scenarios = dcd.scale_loads(net, LEVELS)
+    without = dcd.dispatch_ac(net, scenarios, write=False).objective
+    unit = dcd.create_droop_ac(net, 30, min_p_mw=0, max_p_mw=1e4, min_q_mvar=0, max_q_mvar=1e-3)
+    pp.create_poly_cost(net, unit, "droop_ac", 1e5)
+    assert dcd.dispatch_ac(net, scenarios, write=False).objective == pytest.approx(without, rel=1e-4)
+    assert dcd.design_droop_ac(net, scenarios, method="search", gap=2e-3, **QUIET).objective < 1.002 * without

@@ -71,6 +71,15 @@ def test_a_shared_model_equals_each_scenario_alone(seed):
     np.testing.assert_allclose(together.cost, [each.objective for each in alone], rtol=1e-5)
 
 
+def test_every_unit_at_its_limit_of_q():
+    """More power from the cheap, far unit would lose more reactive power than the units have."""
+    net = feeder(3.0, costs=((10, 0), (200, 0)), max_q_mvar=0.212)
+    result = dcd.dispatch_ac(net)
+    assert result.status == "optimal"
+    assert result.objective == pytest.approx(pandapower_dispatch(net), rel=2e-5)
+    np.testing.assert_allclose(net.res_droop_ac.q_mvar, 0.212, atol=1e-6)
+
+
 def test_a_slack_cone_is_reported_and_the_dispatch_is_real():
     """A unit that is paid to run makes the conic model burn power."""
     net = feeder(costs=((-50, 0), (90, 0)), max_p_mw=[3.0, 1.0], max_q_mvar=2.0)

@@ -36,6 +36,7 @@ def concave(net):
         (lambda net: net.poly_cost.drop(0, inplace=True), "droop_ac, index 7: has no cost"),
         (put("droop_ac", 3, "max_p_mw", np.nan), "droop_ac, index 3, column max_p_mw"),
         (put("droop_ac", 3, "min_p_mw", np.nan), "droop_ac, index 3, column min_p_mw"),
+        (put("bus", [10, 20, 30], "max_vm_pu", np.nan), "bus, index 10, column max_vm_pu"),
         (lambda net: pp.create_ext_grid(net, 30, index=4), "ext_grid, index 4.*needs an island"),
         (lambda net: pp.create_gen(net, 30, 0, slack=True), "gen, index 0.*needs an island"),
         (put("droop_ac", [7, 3], "in_service", False), "no droop unit in service"),
@@ -74,7 +75,7 @@ def test_a_design_needs_q_limits_and_a_voltage_band():
     with pytest.raises(dcd.InvalidNet, match="index 3, column max_q_mvar"):
         CALLS["design"](feeder(max_q_mvar=[1, np.nan]))
     net = feeder()
-    net.bus[["min_vm_pu", "max_vm_pu"]] = np.nan
+    net.bus["min_vm_pu"] = np.nan
     with pytest.raises(dcd.InvalidNet, match="bus, index 10, column min_vm_pu"):
         CALLS["design"](net)
     result = dcd.design_droop_ac(

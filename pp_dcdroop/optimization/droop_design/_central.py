@@ -99,7 +99,7 @@ class _Template:
     """The matrices of one scenario, into which the numbers of others like it are put."""
 
     def __init__(self, island: Island, first: int) -> None:
-        self._island, self._first, self._limits = island, first, island.unit_limits()
+        self._island, self._first, self._limits = island, first, island.unit_limits
         rows = np.array([first])
         picked = {name: _take(value, rows) for name, value in _by_scenario(island.network).items()}
         self._network = network = replace(island.network, **picked)

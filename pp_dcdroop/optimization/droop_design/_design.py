@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from itertools import count
 from math import inf, isfinite
 from typing import Any, Literal
 
@@ -16,7 +17,8 @@ from pp_dcdroop.optimization._registry import register_routine
 from pp_dcdroop.optimization._run import Customize, Run, relative_gap
 from pp_dcdroop.optimization.droop_design._design_result import DroopDesignResult, design_result
 from pp_dcdroop.optimization.droop_design._island import P_LIMITS, Q_LIMITS, read_island, unit_output
-from pp_dcdroop.optimization.droop_design._judge import Judge, Space, TimeUp
+from pp_dcdroop.optimization.droop_design._judge import Judge, Space, TimeUp, Verdicts
+from pp_dcdroop.optimization.droop_design._sample import MOST_SCENARIOS, search_by_sample
 from pp_dcdroop.optimization.droop_design._search import Search
 from pp_dcdroop.optimization.droop_design._starts import scheme_starts
 from pp_dcdroop.schemes import read_bands
@@ -27,6 +29,7 @@ _DISPATCH_SHARE, _SEARCH_SHARE, _SOLVER_SHARE = 0.4, 0.9, 0.95
 """The shares of the time limit by which each stage must end."""
 _BUILD_S = 2e-3
 """A generous estimate of the time to build and hand over the model, per bus and scenario."""
+_FIRST_FEW = 50
 _MARGIN = 1e-5
 _SCIP_OPTIONS = {"heuristics/completesol/maxunknownrate": 1.0}
 
@@ -114,25 +117,21 @@ def design_droop_ac(
 
 def _find(judge: Judge, run: Run, method: str) -> float:
     """Leave the design in `judge.best` and the bound in `judge.bound`. Returns central dispatch's cost."""
-    island, search, central = judge.island, Search(judge, run.gap), np.nan
+    island, search = judge.island, Search(judge, run.gap)
     conic, in_time, listed = island.obstacle is None, False, False
     if method != "micp":
         judge.judge(scheme_starts(island, judge.space))
-    if conic:
-        from pp_dcdroop.optimization.droop_design._central import central_dispatch
-
-        until_s = run.elapsed_s + _DISPATCH_SHARE * run.remaining_s
-        dispatch = central_dispatch(island, lambda: run.elapsed_s > until_s)
-        if not isfinite(judge.cost):
-            dispatch.require_feasible(island)
-        if isfinite(bound := dispatch.weighted_bound(island.weights)):
-            central = judge.bound = bound
+    central = _central_cost(judge, run) if conic else np.nan
     modelled = conic and method != "search"
     if method != "micp":
         share = 0.5 if run.customized else _SEARCH_SHARE if modelled else 1.0
         judge.until_s = run.elapsed_s + share * run.remaining_s
         with suppress(TimeUp):
-            listed, in_time = search.run(), True
+            if len(island.labels) > MOST_SCENARIOS:
+                search_by_sample(judge, run)
+            else:
+                listed = search.run()
+            in_time = True
         if not in_time:
             run.notes.append("The search was cut short by the time limit.")
         if listed and conic:
@@ -148,6 +147,39 @@ def _find(judge: Judge, run: Run, method: str) -> float:
     if in_time:
         raise Infeasible(f"no design was found that holds the limits, which is no proof.{judge.complaint()}")
     raise SolverFailed(f"{run.out_of_time()}.{judge.complaint()}")
+
+
+def _central_cost(judge: Judge, run: Run) -> float:
+    """It is the first bound, and is given up as soon as it is clear that it would take too long."""
+    from pp_dcdroop.optimization.droop_design._central import central_dispatch
+
+    island, started_s, allowed_s, done = (
+        judge.island,
+        run.elapsed_s,
+        _DISPATCH_SHARE * run.remaining_s,
+        count(),
+    )
+
+    def stop() -> bool:
+        run.tick()
+        share = (_FIRST_FEW + next(done)) / len(island.labels) + 0.1
+        return run.elapsed_s - started_s > allowed_s * min(share, 1)
+
+    dispatch = central_dispatch(island, stop)
+    if not isfinite(judge.cost):
+        dispatch.require_feasible(island)
+    if isfinite(bound := dispatch.weighted_bound(island.weights)):
+        judge.bound, judge.scale = bound, max(judge.scale, abs(bound))
+        return bound
+    run.notes.append("Central dispatch, which gives the first bound, was not solved in the time allowed.")
+    return np.nan
+
+
+def _as_left(raw: Verdicts) -> str:
+    if not np.isfinite(raw.cost[0]):
+        return "As the solver left it, the design had no operating point in some scenario."
+    broken = f", and broke a limit by {100 * raw.by_scenario.max():.2g} %" * bool(raw.violation[0])
+    return f"As the solver left it, the design cost {raw.cost[0]:.7g}{broken}."
 
 
 def _proven(judge: Judge, run: Run) -> bool:
@@ -184,7 +216,9 @@ def _solve_models(judge: Judge, search: Search, run: Run, searching: bool) -> bo
             judge.bound = max(judge.bound, outcome.bound * unit)
         if outcome.has_solution:
             design, judge.until_s = solved_design(model, space), inf
-            judge.judge(design[None])
+            raw = judge.judge(design[None])
+            if not searching and outcome.status == "stopped":
+                run.notes.append(_as_left(raw))
             judge.until_s = run.time_limit_s
             with suppress(TimeUp):
                 if not run.customized:

@@ -15,7 +15,7 @@ from pp_dcdroop.model._write import clear_results, write_results
 from pp_dcdroop.optimization._registry import register_routine
 from pp_dcdroop.optimization._result import OptimizationResult
 from pp_dcdroop.optimization._run import Customize, Run
-from pp_dcdroop.optimization.droop_design._exact_dispatch import holding, mend, replayed
+from pp_dcdroop.optimization.droop_design._exact_dispatch import ACCURACY, Replay, holding, mended, replay
 from pp_dcdroop.optimization.droop_design._island import NO_COST, Island, read_island, with_settings
 from pp_dcdroop.powerflow._solver import PowerFlow
 
@@ -118,16 +118,17 @@ def dispatch_ac(
         island = read_island(net, _ROUTINE, scenarios, weights, (min_vm_pu, max_vm_pu))
         run.notes += island.notes
         central, bound = _conic(island, run, joint=solver is not None or run.customized)
-        output, cost = _exact(island, central, run)
+        found = _exact(island, central, run)
+        output, cost = found.output, found.cost
         if (slack := central.slack_mva > 0).any():
             run.notes.append(
                 f"The cone is slack in {island.name(slack)}: the conic model burns up to "
                 f"{central.slack_mva.max():.3g} MVA. The dispatch is that of the exact power flow."
             )
-        if scenarios is None:
-            settings: dict[str, Array] | None = holding(island, central.output, central.vm)
-        else:
-            settings = _own_settings(net, (min_vm_pu, max_vm_pu), run)
+        elif (island.network.current != 0).any():
+            run.notes.append("Constant-current loads enter the conic model relaxed, which can leave a gap.")
+        voltages = min_vm_pu, max_vm_pu
+        settings = _lines(island, found) if scenarios is None else _own_settings(net, voltages, run)
 
         mean = np.average(output, axis=0, weights=island.weights)
         table = {"weight": island.weights, "cost": cost, "bound": np.minimum(central.bound, cost)}
@@ -170,23 +171,30 @@ def _conic(island: Island, run: Run, joint: bool) -> tuple[Central, float]:
     return central, central.weighted_bound(island.weights)
 
 
-def _exact(island: Island, central: Central, run: Run) -> tuple[Array, Array]:
-    """P and Q, and the cost, by scenario. `central` is changed where it is no state of the power flow."""
-    parts = [replayed(island, central, rows) for rows in island.chunks(len(island.labels))]
-    output, cost, holds = map(np.concatenate, zip(*parts, strict=True))
-    dear = cost - island.cost(central.output[:, 0]) > run.gap * np.abs(cost) + NO_COST * island.cost_scale
-    # Mending knows nothing of the user's constraints.
-    for s in np.flatnonzero((~holds | dear) & (not run.customized)).tolist():
+def _exact(island: Island, central: Central, run: Run) -> Replay:
+    """The dispatch of each scenario as a state of the power flow that holds the limits."""
+    parts = (replay(island, central.output[k], central.vm[k], k) for k in island.chunks(len(island.labels)))
+    # Of each scenario's limits, the worst is all that counts from here on.
+    slim = (part._replace(excess=part.excess.max(axis=1, keepdims=True)) for part in parts)
+    found = Replay(*map(np.concatenate, zip(*slim, strict=True)))
+    target = island.cost(central.output[:, 0])
+    target += run.gap * np.abs(target) + NO_COST * island.cost_scale
+
+    def offer(s: int, other: Replay) -> None:
+        if other.holds[0] and (found.excess[s, 0] > ACCURACY or other.cost[0] < found.cost[s]):
+            for column, value in zip(found, other._replace(excess=other.excess.max(axis=1)), strict=True):
+                column[s] = value[0]
+
+    for s in np.flatnonzero(~found.holds | (found.cost > target)).tolist():
         if run.expired:
             break
         run.tick()
-        before = central.output[s].copy(), central.vm[s].copy()
-        mend(island, central, s)
-        new_output, new_cost, new_holds = (part[0] for part in replayed(island, central, np.array([s])))
-        if new_holds and (not holds[s] or new_cost < cost[s]):
-            output[s], cost[s], holds[s] = new_output, new_cost, True
-        else:
-            central.output[s], central.vm[s] = before
+        # With every unit at the same limit of Q, clipped units would leave nothing to hold the voltage.
+        offer(s, replay(island, central.output[[s]], central.vm[[s]], np.array([s]), clipped=False))
+        # Mending knows nothing of the user's constraints.
+        if (found.excess[s, 0] > ACCURACY or found.cost[s] > target[s]) and not run.customized:
+            offer(s, mended(island, central.output[s], central.vm[s], s))
+    holds = found.holds
     if run.customized:
         holds &= central.slack_mva == 0
     if not holds.all():
@@ -198,7 +206,11 @@ def _exact(island: Island, central: Central, run: Run) -> tuple[Array, Array]:
             f"in {island.name(~holds)} the conic model has a solution, but no dispatch was found that holds "
             f"the limits in the exact power flow. {reason}There may be none: {island.shortage(~holds)}"
         )
-    return output, cost
+    return found
+
+
+def _lines(island: Island, found: Replay) -> dict[str, Array]:
+    return holding(island, found.output, found.vm, bool(found.clipped[0]))
 
 
 def _own_settings(net: Net, voltage_limits: tuple[Any, Any], run: Run) -> dict[str, Array] | None:
@@ -208,8 +220,7 @@ def _own_settings(net: Net, voltage_limits: tuple[Any, Any], run: Run) -> dict[s
             with Run(_ROUTINE, progress=False) as own:
                 island = read_island(net, _ROUTINE, None, None, voltage_limits)
                 central, _ = _conic(island, own, joint=False)
-                _exact(island, central, own)
-                return holding(island, central.output, central.vm)
+                return _lines(island, _exact(island, central, own))
     except (Infeasible, SolverFailed, InvalidNet):
         pass
     run.notes.append("No dispatch is known for the net's own loads, so writing leaves its results empty.")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,16 +17,31 @@ from pp_dcdroop.optimization.droop_design._island import (
 )
 from pp_dcdroop.optimization.droop_design._local import minimise
 
-if TYPE_CHECKING:
-    from pp_dcdroop.optimization.droop_design._central import Central
-
 ACCURACY = 1e-6
 """The relative excess over a limit that the tolerances of a conic solver may leave."""
 _STIFFNESS = 0.02
 """The share of frequency and of voltage that a unit gives up for the island's peak power."""
 
 
-def holding(island: Island, output: Array, vm: Array) -> dict[str, Array]:
+class Replay(NamedTuple):
+    """States of the exact power flow, a row each."""
+
+    output: Array
+    """By P or Q, and unit."""
+    vm: Array
+    cost: Array
+    """inf without an operating point."""
+    excess: Array
+    """Over each limit of the grid and of the units."""
+    clipped: Array
+    """Whether the units were held within their limits, or only checked against them."""
+
+    @property
+    def holds(self) -> Array:
+        return np.isfinite(self.cost) & (self.excess.max(axis=1) <= ACCURACY)
+
+
+def holding(island: Island, output: Array, vm: Array, clipped: bool) -> dict[str, Array]:
     """Droop lines through a dispatch, so that the power flow lands on it and the units share any error."""
     gain = np.full((1, len(island.index)), _STIFFNESS / island.network.peak_mw)
     return {
@@ -36,38 +51,36 @@ def holding(island: Island, output: Array, vm: Array) -> dict[str, Array]:
         "vm_set_pu": np.where(vm > 1e-3, vm, 1.0),
         "droop_pu_per_mvar": gain,
         "q_set_mvar": output[:, 1],
+        **({} if clipped else dict.fromkeys((*P_LIMITS, *Q_LIMITS), gain * np.nan)),
     }
 
 
-def replayed(island: Island, central: Central, rows: Array) -> tuple[Array, Array, Array]:
-    """P and Q, the cost, and whether the limits hold, in each of these scenarios."""
-    solution = island.solve(holding(island, central.output[rows], central.vm[rows]), rows)
-    output = unit_output(solution)
-    worst = excesses(solution, grid_limits(solution.inputs)).max(axis=1, initial=-1)
-    return output, island.cost(output[:, 0], rows), solution.converged & (worst <= ACCURACY)
+def replay(island: Island, output: Array, vm: Array, rows: Array, clipped: bool = True) -> Replay:
+    """A dispatch for each of the scenarios `rows`."""
+    solution = island.solve(holding(island, output, vm, clipped), rows)
+    output, running = unit_output(solution), island.running[rows, None]
+    low, high = (side[rows] for side in island.unit_limits)
+    beyond = np.where(running, np.hstack([low - output, output - high]) / island.network.peak_mw, -1.0)
+    excess = [excesses(solution, grid_limits(solution.inputs)), np.fmax(beyond, -1.0).reshape(len(rows), -1)]
+    cost = np.where(solution.converged, island.cost(output[:, 0], rows), np.inf)
+    vm = np.array(solution["res_droop_ac", "vm_pu"])
+    return Replay(output, vm, cost, np.hstack(excess), np.full(len(rows), clipped))
 
 
-def mend(island: Island, central: Central, s: int) -> None:
-    """Move a scenario's dispatch to the nearest local optimum of the exact equations, if there is one."""
-    running, size = island.running[s], island.network.peak_mw
-    held = grid_limits(island.inputs.take(np.array([s])))
-    low, high = (side[s][:, running].ravel() for side in island.unit_limits())
-    unlimited = dict.fromkeys((*P_LIMITS, *Q_LIMITS), np.full(len(running), np.nan))
+def mended(island: Island, output: Array, vm: Array, s: int) -> Replay:
+    """The local optimum of the exact equations that is nearest to one scenario's dispatch."""
+    running = island.running[s]
 
-    def solve(x: Array) -> tuple[Array, Array, Array, Array]:
-        output, rows = np.repeat(central.output[s][None], len(x), axis=0), np.full(len(x), s)
-        vm = central.vm[s] + x[:, -1:] * _STIFFNESS
-        output[:, :, running] += size * x[:, :-1].reshape(len(x), 2, -1)
-        solution = island.solve(holding(island, output, vm) | unlimited, rows)
-        output = unit_output(solution)
-        power = output[:, :, running].reshape(len(x), -1)
-        beyond = np.fmax(np.hstack([low - power, power - high]) / size, -1.0)
-        cost = np.where(solution.converged, island.cost(output[:, 0], rows), np.inf)
-        excess = np.hstack([excesses(solution, held), beyond])
-        return 100 * cost / island.cost_scale, excess, output, solution["res_droop_ac", "vm_pu"]
+    def moved(x: Array) -> Replay:
+        outputs = np.repeat(output[None], len(x), axis=0)
+        outputs[:, :, running] += island.network.peak_mw * x[:, :-1].reshape(len(x), 2, -1)
+        return replay(island, outputs, vm + x[:, -1:] * _STIFFNESS, np.full(len(x), s), clipped=False)
+
+    def batch(x: Array, keep: Array | slice) -> tuple[Array, Array]:
+        found = moved(x)
+        return 100 * found.cost / island.cost_scale, found.excess[:, keep]
 
     reach = np.full(2 * running.sum() + 1, 10.0)
-    x = minimise(lambda x: solve(x)[:2], 0 * reach, -reach, reach, 60, 1e-6)
-    cost, excess, output, vm = solve(x[None])
-    if np.isfinite(cost[0]) and excess.max() <= ACCURACY:
-        central.output[s], central.vm[s] = output[0], vm[0]
+    found = moved(minimise(batch, 0 * reach, -reach, reach, 60, 1e-6)[None])
+    within = replay(island, found.output, found.vm, np.array([s])) if found.holds[0] else found
+    return within if within.holds[0] else found

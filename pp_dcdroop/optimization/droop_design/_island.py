@@ -6,6 +6,7 @@ import copy
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from statistics import median_low
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from pp_dcdroop._types import Array, Net, ScenarioFrames
 from pp_dcdroop.costs import Cost, read_costs
 from pp_dcdroop.errors import InvalidNet, Problem
 from pp_dcdroop.model._ac import AcGrid, side_by_side
-from pp_dcdroop.model._dc import group_rows
+from pp_dcdroop.model._dc import group_rows, sum_at
 from pp_dcdroop.model._limits import Limit, limits, with_voltage_limits
 from pp_dcdroop.model._links import refuse_links
 from pp_dcdroop.model._pandapower import BRANCH_TABLES
@@ -32,6 +33,7 @@ GRID_TABLES = ("bus", "line", "trafo", "trafo3w")
 NO_COST = 1e-7
 """The share of `Island.cost_scale` that counts as no cost."""
 _CELLS_AT_ONCE = 2**18
+_BY_SCENARIO = ("labels", "part", "demand_mw", "load_mw", "unsupplied_mw")
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,8 @@ class Island:
     """By unit: whether it is in service in the net or in some scenario."""
     part: Array
     """By unit: the number of the island that it runs in, or -1."""
+    demand_mw: Array
+    """What the units must give at nominal voltage, before losses."""
     load_mw: Array
     """The sum of `load` at nominal voltage, and below the part of it that has no supply."""
     unsupplied_mw: Array
@@ -59,10 +63,11 @@ class Island:
     def index(self) -> pd.Index:
         return self.own["droop_ac"].index
 
-    @property
+    @cached_property
     def running(self) -> Array:
         return self.part >= 0
 
+    @cached_property
     def unit_limits(self) -> tuple[Array, Array]:
         """The least and the most, each by scenario, P or Q, and unit. Both are 0 for a unit at rest."""
         units = self.inputs["droop_ac"]
@@ -82,14 +87,17 @@ class Island:
 
     @cached_property
     def cost_scale(self) -> float:
-        """The size of a scenario's cost, but never zero: that of running every unit at half its range."""
-        low, high = (side[:, 0] for side in self.unit_limits())
-        swings = (
-            np.abs(cost.marginal([low[:, k], high[:, k]])).mean(axis=0) * (high - low)[:, k] / 2
-            for k, cost in enumerate(self.costs)
-            if cost
-        )
-        return float(np.mean(sum(swings))) or 1.0
+        """The size of a scenario's cost, never zero. One very large or very dear unit does not sway it."""
+        size = float(np.abs(self.demand_mw).mean()) or float(np.abs(self.load_mw).mean()) or 1.0
+        low, high = (side[:, 0] for side in self.unit_limits)
+        power = np.clip(size, low, high)
+        prices = [np.abs(cost.marginal(power[:, k])).mean() for k, cost in enumerate(self.costs) if cost]
+        return size * float(median_low([price for price in prices if price] or [1.0]))
+
+    def take(self, rows: Array, weights: Array) -> Island:
+        """Some of the scenarios, with other weights."""
+        cut = {name: getattr(self, name)[rows] for name in _BY_SCENARIO}
+        return replace(self, inputs=self.inputs.take(rows), weights=weights, **cut)
 
     def solve(self, settings: Mapping[str, Array], rows: Array) -> Solution:
         """The power flow of some scenarios, with other columns of `droop_ac`: one row, or one for each."""
@@ -139,7 +147,7 @@ class Island:
         demand = (network.demand + network.current + network.shunt)[
             s, network.live[s]
         ].sum() * network.base_mw
-        low, high = (side[s].sum(axis=1) for side in self.unit_limits())
+        low, high = (side[s].sum(axis=1) for side in self.unit_limits)
         return (
             f"{'in the first, ' * int(flags.sum() > 1)}the net demand is {demand.real:.6g} MW and "
             f"{demand.imag:.6g} Mvar before losses, and the units can give {low[0]:.6g} to {high[0]:.6g} MW "
@@ -202,7 +210,8 @@ def read_island(
         raise InvalidNet(problems)
 
     dark = ~bus_live & ~bus_tied
-    load = AcGrid(inputs, flow.ac.network, flow.options).loads.p
+    grid = AcGrid(inputs, flow.ac.network, flow.options)
+    load, nodes = grid.loads.p, sum_at(grid.network.bus_node, bus_live, grid.n_nodes) > 0
     notes = _remarks(net, inputs, dark, bus_tied)
     if bus_tied.any():
         gens = inputs["gen"]
@@ -218,6 +227,7 @@ def read_island(
         names=pd.Series(net["droop_ac"].get("name"), units.index, dtype=object),
         used=used,
         part=part,
+        demand_mw=(np.real(sum(grid.node_zip())) * nodes).sum(axis=1),
         load_mw=np.broadcast_to(load.sum(axis=1), len(part)),
         unsupplied_mw=(load * dark[:, inputs["load"]["bus"]]).sum(axis=1),
         notes=notes,
@@ -225,7 +235,7 @@ def read_island(
 
 
 def _connections(flow: PowerFlow, inputs: Inputs, routine: str) -> tuple[Array, Array, Array, list[Problem]]:
-    """Each unit's island, the buses that units supply, those that a slack does, and the ties."""
+    """Each unit's island, the buses that units supply, those that a slack does, and the faults."""
     part = np.full((inputs.n_scenarios, len(inputs["droop_ac"])), -1)
     live, tied = np.zeros((2, inputs.n_scenarios, len(inputs["bus"])), bool)
     if not part.size:
@@ -234,7 +244,10 @@ def _connections(flow: PowerFlow, inputs: Inputs, routine: str) -> tuple[Array, 
     groups = [rows for _, rows in group_rows(side_by_side(layout))]
     holders = [(table, index) for table in ("ext_grid", "gen") for index in inputs[table].index]
     text = f"ties the droop units to a grid, and {routine} needs an island: take it out of service"
-    problems: dict[int, Problem] = {}
+    open_ended = "the island needs an upper voltage limit, or the best dispatch has no finite voltage"
+    # pandapower fills in 2 for a bus whose limit was never given.
+    capped, buses = (inputs["bus"]["max_vm_pu"] < 2).all(axis=0), inputs["droop_ac"]["bus"]
+    problems = []
     for rows in groups if len(groups) > 1 else [np.arange(inputs.n_scenarios)]:
         grid = AcGrid(inputs.take(rows[:1]), flow.ac.network, flow.options)
         part[rows] = numbers = np.where(grid.active("droop_ac")[0], grid.island[grid.node("droop_ac")], -1)
@@ -243,8 +256,11 @@ def _connections(flow: PowerFlow, inputs: Inputs, routine: str) -> tuple[Array, 
         live[rows], tied[rows] = np.isin(of_bus, numbers), np.isin(of_bus, fed)
         for k in slacks[np.isin(fed, numbers)]:
             table, index = holders[k]
-            problems[k] = Problem(table, index, "in_service", text)
-    return part, live, tied, list(problems.values())
+            problems.append(Problem(table, index, "in_service", text))
+        held = [-1, *of_bus[capped], *grid.island[grid.holders.node[grid.holders.on]]]
+        for index in inputs["bus"].index[buses[~np.isin(numbers, held)]]:
+            problems.append(Problem("bus", index, "max_vm_pu", f"{open_ended}: set it, or pass max_vm_pu"))
+    return part, live, tied, list(dict.fromkeys(problems))
 
 
 def _remarks(net: Net, inputs: Inputs, dark: Array, tied: Array) -> tuple[str, ...]:

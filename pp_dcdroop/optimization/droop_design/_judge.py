@@ -63,10 +63,14 @@ class Verdicts(NamedTuple):
 
     cost: Array
     """Weighted; inf if some scenario has no operating point."""
-    violation: Array
-    """The sum over scenarios of the worst relative excess; 0 within the limits."""
+    by_scenario: Array
+    """The worst relative excess: 0 within the limits, and 1 without an operating point."""
     excess: Array
-    """Over each limit in each scenario, if it was asked for."""
+    """Over each limit in each scenario, as far as that was asked for."""
+
+    @property
+    def violation(self) -> Array:
+        return self.by_scenario.sum(axis=1)
 
 
 class TimeUp(Exception):
@@ -101,7 +105,8 @@ class Judge:
         settings = {name: np.repeat(x, n, axis=0) for name, x in self.space.settings(designs).items()}
         return self.island.solve(settings, np.tile(np.arange(n), len(designs)))
 
-    def judge(self, designs: Array, in_full: bool = False) -> Verdicts:
+    def judge(self, designs: Array, keep: Array | slice = slice(0)) -> Verdicts:
+        """`keep` picks the columns of `excess`."""
         parts = []
         for chunk in self.island.chunks(len(designs), len(self.island.labels)):
             if self._run.elapsed_s > self.until_s:
@@ -109,7 +114,7 @@ class Judge:
             found = self._verdicts(designs[chunk])
             self._keep_best(designs[chunk], found)
             self._run.tick(self.cost, self.bound)
-            parts.append(found if in_full else found._replace(excess=np.zeros((len(chunk), 0))))
+            parts.append(found._replace(excess=found.excess[:, keep].copy()))
         return Verdicts(*map(np.concatenate, zip(*parts, strict=True)))
 
     def _verdicts(self, designs: Array) -> Verdicts:
@@ -118,7 +123,7 @@ class Judge:
         cost = self.island.cost(solution["res_droop_ac", "p_mw"], rows).reshape(shape) @ self.island.weights
         excess = np.column_stack([excesses(solution, grid_limits(solution.inputs)), self._off_band(solution)])
         worst = excess.max(axis=1)
-        violation = np.where(solution.converged, worst * (worst > _HOLDS), 1.0).reshape(shape).sum(axis=1)
+        violation = np.where(solution.converged, worst * (worst > _HOLDS), 1.0).reshape(shape)
         solved = solution.converged.reshape(shape).all(axis=1)
         return Verdicts(np.where(solved, cost, inf), violation, excess.reshape(shape[0], -1))
 

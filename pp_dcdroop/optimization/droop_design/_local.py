@@ -11,8 +11,9 @@ import numpy as np
 
 from pp_dcdroop._types import Array
 
-Batch = Callable[[Array], tuple[Array, Array]]
-"""From a row per point to each point's objective (inf where it has none) and its excess over each limit."""
+Batch = Callable[[Array, Array | slice], tuple[Array, Array]]
+"""From a row per point, and a choice of limits, to each point's objective (or inf) and excess over those."""
+_AtPoint = Callable[[Array], tuple[Array, Array]]
 
 MARGIN = 1e-7
 """How far inside the limits the search aims, so that it does not end just outside them."""
@@ -33,17 +34,16 @@ def minimise(
     """
     from scipy.optimize import minimize
 
-    values = _last_only(lambda at: batch(np.clip(at, low, high)[None]))
+    values = _last_only(lambda at: batch(np.clip(at, low, high)[None], slice(None)))
 
     def differences(at: Array) -> tuple[Array, Array]:
         at = np.clip(at, low, high)
         step = np.where(at + _STEP <= high, _STEP, -_STEP)
-        objective, excess = batch(np.vstack([at, at + np.diag(step)]))
+        objective, excess = batch(np.vstack([at, at + np.diag(step)]), watched)
         per_step = np.where(np.isfinite(objective[1:] + objective[0]), 1 / step, 0.0)
         objective = np.where(np.isfinite(objective), objective, 0.0)
         return (objective[1:] - objective[0]) * per_step, (excess[1:] - excess[0]).T * per_step
 
-    slopes = _last_only(differences)
     watched = np.zeros(0, np.int64)
     for _ in range(_ROUNDS):
         objective, excess = (part[0] for part in values(x))
@@ -51,17 +51,18 @@ def minimise(
             break
         nearest = np.argsort(-excess, kind="stable")[:_MOST_LIMITS]
         watched = np.union1d(watched, nearest[excess[nearest] > -1])
+        slopes = _last_only(differences)
         constraints = {
             "type": "ineq",
             "fun": lambda at, k=watched: -_LIMIT_SCALE * (values(at)[1][0, k] + MARGIN),
-            "jac": lambda at, k=watched: -_LIMIT_SCALE * slopes(at)[1][k],
+            "jac": lambda at, slopes=slopes: -_LIMIT_SCALE * slopes(at)[1],
         }
         with warnings.catch_warnings(), _thread_pools().limit(limits=1, user_api="blas"):
             warnings.filterwarnings("ignore", "Values in x were outside bounds")
             found = minimize(
                 lambda at, start=objective: min(values(at)[0][0] - start, _WALL),
                 x,
-                jac=lambda at: slopes(at)[0],
+                jac=lambda at, slopes=slopes: slopes(at)[0],
                 method="SLSQP",
                 bounds=np.column_stack([low, high]),
                 constraints=[constraints] * bool(len(watched)),
@@ -83,7 +84,7 @@ def _thread_pools() -> Any:
     return ThreadpoolController()
 
 
-def _last_only(function: Batch) -> Batch:
+def _last_only(function: _AtPoint) -> _AtPoint:
     """SLSQP asks for objective and constraints apart, at the same point."""
     memory: dict[bytes, tuple[Array, Array]] = {}
 

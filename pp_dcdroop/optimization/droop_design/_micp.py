@@ -91,9 +91,7 @@ def add_saturation(model: Any) -> None:
 def add_droop_laws(model: Any, island: Island, space: Space) -> None:
     """`droop_law`. The product of gain and output is a sum of `part`s, all but the chosen step's zero."""
     bands, network, node, n = space.bands, island.network, unit_nodes(island), space.n_gains
-    least, most = (
-        (side - bands.start) / np.where(space.used, bands.span, 1) for side in island.unit_limits()
-    )
+    least, most = ((side - bands.start) / np.where(space.used, bands.span, 1) for side in island.unit_limits)
     model.part = pyo.Var(model.output.index_set(), model.steps)
     model.droop_law = law = pyo.ConstraintList()
     for at in model.output:
@@ -127,7 +125,7 @@ def set_start(model: Any, island: Island, space: Space, design: Array, output: A
     position = np.cumsum(space.used) - 1
     for (kind, k, j), variable in model.chosen.items():
         variable.set_value(int(round(design[GAIN, kind, position[k]] * space.n_gains) == j))
-    low, high = island.unit_limits()
+    low, high = island.unit_limits
     for kind, s, k in model.output:
         at_max = bool(output[s, kind, k] >= high[s, kind, k])
         model.at_max[kind, s, k].set_value(int(at_max))

@@ -46,7 +46,7 @@ def unit_nodes(island: Island) -> list[int]:
 
 def add_units(model: Any, island: Island, network: Network, rows: Array) -> None:
     """`output[0 for P or 1 for Q, scenario, unit]` in per unit, and `p_mw`, `q_mvar` by `droop_ac` index."""
-    low, high = (side[rows] / network.base_mw for side in island.unit_limits())
+    low, high = (side[rows] / network.base_mw for side in island.unit_limits)
     model.running = pyo.Set(initialize=places(island.running[rows]), dimen=2)
     model.output = pyo.Var(
         [0, 1], model.running, bounds=lambda _, kind, s, k: _range(low[s, kind, k], high[s, kind, k])

@@ -73,8 +73,8 @@ class Search:
         return relative_gap(self._judge.cost, self._judge.bound, self._judge.zero) <= self._gap
 
     def _merit(self, designs: Array, penalty: float) -> Array:
-        cost, violation, _ = self._judge.judge(designs)
-        return np.where(np.isfinite(cost), 100 * cost / self._judge.scale, 1e12) + penalty * violation
+        found = self._judge.judge(designs)
+        return np.minimum(100 * found.cost / self._judge.scale, 1e12) + penalty * found.violation
 
     def _optimised(self, design: Array, gains: bool, tolerance: float = 1e-5) -> Array:
         """The nearest local optimum over free set points and, if `gains`, over continuous gains."""
@@ -95,14 +95,14 @@ class Search:
             points[:, moves] = x
             return space.designs(points[:, GAIN], 1 - (1 - points[:, TOP]) * (1 - points[:, GAIN]))
 
-        def batch(x: Array) -> tuple[Array, Array]:
-            cost, _, excess = judge.judge(designs(x), in_full=True)
+        def batch(x: Array, keep: Array | slice) -> tuple[Array, Array]:
+            cost, _, excess = judge.judge(designs(x), keep)
             return 100 * cost / judge.scale, excess
 
-        high = np.ones(moves.sum())
-        return designs(minimise(batch, point[moves], low[moves], high, 80 if gains else 40, tolerance)[None])[
-            0
-        ]
+        found = minimise(
+            batch, point[moves], low[moves], np.ones(moves.sum()), 80 if gains else 40, tolerance
+        )
+        return designs(found[None])[0]
 
     def _pivot(self, design: Array) -> Array:
         """The output about which each line can turn with least effect: its mean while off its limits."""

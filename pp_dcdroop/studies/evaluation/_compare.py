@@ -131,6 +131,9 @@ def compare_droop_ac(
     islands = {"design": island} | {
         name: read_island(net, _ROUTINE, x, None, voltages) for name, x in sets.items()
     }
+    for name, each in islands.items():
+        if len(idle := island.index[each.used & ~island.used]):
+            raise bad_argument("further", f"{name!r} runs droop_ac {idle[0]}, which no design scenario does")
 
     settings: dict[str, dict[str, Array]] = {}
     designs: dict[str, DroopDesignResult] = {}
@@ -166,8 +169,6 @@ def compare_droop_ac(
 
     evaluations: dict[tuple[str, str], DroopEvaluation] = {}
     for name, each in islands.items():
-        if len(idle := island.index[each.used & ~island.used]):
-            raise bad_argument("further", f"{name!r} runs droop_ac {idle[0]}, which no design scenario does")
         evaluator = Evaluator(each, band, progress)
         evaluations |= {(name, kind): evaluator.evaluate(columns) for kind, columns in settings.items()}
     notes += [f"{name}: {note}" for (name, _), found in evaluations.items() for note in found.notes]
