@@ -180,7 +180,7 @@ def test_merged_nets_solve_as_they_did_apart():
 def test_a_dc_net_merges_into_an_ac_net_with_its_results():
     ac, dc = pandapower.networks.create_cigre_network_lv(), random_dc(3)
     ac.f_hz = 60.0
-    pp.runpp(ac)
+    pp.runpp(ac, numba=False)
     dcd.runpp_droop(dc)
     for pair in ((ac, dc), (dc, ac)):
         net = toolbox.merge_nets(*pair, validate=False)
