@@ -99,10 +99,11 @@ class Task:
 
     def plain(self, alpha: float, rho: Array | None) -> Tuning:
         """The paper's step. The default `rho` uses at most half of the stability that `alpha` leaves."""
-        if rho is None and (rho := _MILD * self.stiffness).any():
+        chosen = _MILD * self.stiffness if rho is None else rho
+        if rho is None and chosen.any():
             spare = max(2 / alpha - _largest(self._free[0]), 0.02 / alpha)
-            rho = rho * min(1.0, 0.5 * spare / (1.5 * _largest(self._penalty(rho))))
-        return Tuning(np.full(len(self.h), alpha), rho)
+            chosen = chosen * min(1.0, 0.5 * spare / (1.5 * _largest(self._penalty(chosen))))
+        return Tuning(np.full(len(self.h), alpha), chosen)
 
     def scaled(self, gain: float, rho: Array | None) -> Tuning:
         """A share of the way to the optimum of the model."""
