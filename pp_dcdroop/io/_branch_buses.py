@@ -104,8 +104,9 @@ class Buses:
         if wanted is None:
             found = self._root(on)
         else:
-            several = isinstance(wanted, Iterable) and not isinstance(wanted, str) and np.size(wanted) > 0
-            found = np.array([*dict.fromkeys(map(self._position, wanted if several else [wanted]))], int)
+            several = isinstance(wanted, Iterable) and not isinstance(wanted, str)
+            listed = (list(wanted) if several else []) or [wanted]
+            found = np.array([*dict.fromkeys(map(self._position, listed))], int)
         island = components(len(self.index), self.ends[on, 0], self.ends[on, 1])
         if len(dead := self.names[~np.isin(island, island[found])]):
             warn(f"{self.file.place}: {len(dead)} bus(es) have no path to a source: {dead[:10].tolist()}")
