@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pp_dcdroop._types import Array
 from pp_dcdroop.plotting import _style
 
 if TYPE_CHECKING:
@@ -31,13 +32,25 @@ def plot_simulation(result: SimulationResult, inputs: Inputs, quantity: str, ax:
         frame = frame[list(dict.fromkeys([frame.min().idxmin(), frame.max().idxmax()]))]
     for position, (index, values) in enumerate(frame.items()):
         ax.plot(values, label=_style.element_label(table, index), linewidth=1.2, **_style.series(position))
-    _style.limit_lines(ax, [inputs[table][f"{side}_{quantity}"] for side in ("min", "max")])
+    for side in ("min", "max"):
+        _limits(ax, inputs[table][f"{side}_{quantity}"][0, inputs[table].index.get_indexer(frame.columns)])
     for t_s in result.event_t_s:
         ax.axvline(t_s, color=_style.GREY, linestyle=":", linewidth=1.1, label="Event")
     if result.collapse_t_s is not None:
         ax.axvline(result.collapse_t_s, color=_style.LIMIT, linewidth=1.1, label="Collapse")
     _style.legend(ax, loc="upper left", bbox_to_anchor=(1.01, 1))
     return ax
+
+
+def _limits(ax: Axes, values: Array) -> None:
+    """One line for a limit that all share, or else a thin one for each series in its own colour."""
+    given = np.flatnonzero(np.isfinite(values))
+    if len(np.unique(values[given])) <= 1:
+        _style.limit_lines(ax, values)
+        return
+    for position in given.tolist():
+        ax.axhline(values[position], **_style.series(position), linewidth=0.7, alpha=0.6)
+    ax.plot([], [], color=_style.GREY, linewidth=0.7, label="Own limit")
 
 
 def plot_eigenvalues(result: SmallSignalResult, ax: Axes | None) -> Axes:
@@ -56,5 +69,5 @@ def plot_eigenvalues(result: SmallSignalResult, ax: Axes | None) -> Axes:
             ax.plot(values.real[chosen], values.imag[chosen], marker, color=color, label=label, markersize=5)
     _style.limit_lines(ax, [0.0], "Stability limit", axis="x")
     ax.set_title("On the edge of stability" if result.marginal else "Stable" if result.stable else "Unstable")
-    _style.legend(ax)
+    _style.legend(ax, loc="upper left", bbox_to_anchor=(1.01, 1))
     return ax

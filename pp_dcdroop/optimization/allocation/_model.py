@@ -249,6 +249,28 @@ class Model:
             )
         return total
 
+    def add_rating_floor(self, total: Any) -> None:
+        """A cut for grids of loads alone: the total rating is at least the sum of `demand / share`.
+
+        Current flows toward higher shares, so no unit that serves a bus has a higher share than that bus.
+        """
+        task = self.task
+        for s in self.states:
+            parts = task.load_p[s], task.load_i[s], task.load_z[s]
+            if np.min(parts) < 0:
+                continue
+            needs = self.variable(0, 0)
+            for k in np.flatnonzero(np.any(parts, axis=0)).tolist():
+                p, i, z = (float(part[k]) for part in parts)
+                need = self.variable(0)
+                for x in np.geomspace(0.1, 1, 8).tolist():
+                    v = task.max_vm - task.band * x
+                    value = (p / v + i + z * v) / x
+                    slope = (task.band * (p / v**2 - z) - value) / x
+                    self.rows("rating_floor", [need >= value + slope * (self.grid.share[s, k] - x)])
+                needs += need
+            self.rows("rating_floor", [total >= needs])
+
     def add_exact_law(self, one_sided: bool) -> None:
         """`i = R s`. With one state `i <= R s` says the same, as a rating that is too large can shrink."""
         for (s, j), own in self.grid.unit_share.items():

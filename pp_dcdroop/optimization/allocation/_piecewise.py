@@ -34,14 +34,18 @@ from pp_dcdroop.optimization.allocation._task import (
 _SEGMENTS = 8
 _MILPS = 3
 """The most in a row, as long as they bring better designs."""
-_MILP_GAP = 0.5
+_MILP_GAP = 0.2
+_MILP_OPTIONS = {**HIGHS_OPTIONS, "mip_max_nodes": 1000}
+"""A proof that takes more nodes is quicker on the unapproximated model."""
 _ANY = 1e3
 """A gap that the first solution meets."""
 _NEIGHBOURS = 6
 _MOST_TERMS = 100_000
 """Beyond this many pairs of sites and segments, no solver would get anywhere: the search is local."""
-_ERROR_S = 5.0
+_ERROR_S = 10.0
+_FEW_STATES = 2
 _NEARBY = 0.03
+"""How far from the design, in shares or relatively, the MILP may go when its error is measured."""
 
 
 class Answer(NamedTuple):
@@ -60,7 +64,10 @@ def least_mismatch(task: Task, run: Run, k: float | None) -> Answer:
         if k == np.inf:
             return Answer(Found(None, np.inf if proven else -np.inf), k, proven, np.zeros(0))
     found = search.within(k * LOAD)
-    return Answer(found, k, proven, search.error(found.design, k * LOAD) if found.design else np.zeros(0))
+    error = search.error(found.design, k * LOAD) if found.design else np.zeros(0)
+    if np.isnan(error).any():
+        run.notes.append("No time was left to work out the MILP's approximation error.")
+    return Answer(found, k, proven, error)
 
 
 class _Search:
@@ -70,6 +77,7 @@ class _Search:
         self.designs: list[Design] = []
         self.points: dict[float, Breakpoints] = {}
         self.tried: dict[Goal, set[Placement]] = {}
+        self.last_error: tuple[Design, Array] | None = None
         self.until_s = 0.0
         self.allow(0.2)
         self.seeds = [] if run.customized else list(self.screen.grow(self.over, every_size=True))
@@ -108,6 +116,7 @@ class _Search:
             self.descend(unlimited, [found.design.sites])
 
     def within(self, budget: float) -> Found:
+        """The least mismatch within the budget, and at that mismatch the least total rating."""
         task, run, goal = self.task, self.run, Goal(budget)
         if len(task.weights) == 1:
             gap = min(run.gap, RESERVE_GAP if task.n_states > 1 else FINE_GAP)
@@ -119,6 +128,8 @@ class _Search:
         self.allow(0.4)
         known = [design.sites for design in sorted(self.designs, key=lambda design: design.total)[:3]]
         self.descend(goal, [*known, *self.seeds])
+        if early := self.best(goal):
+            self.error(early, budget)  # the proof may leave no time for it
         self.allow(0.9)
         design, bound = self.prove(goal, run.gap)
         if design is None:
@@ -168,11 +179,8 @@ class _Search:
                     known = min(same, key=goal.value, default=None)
                     self.tune(goal, sites, known.ratings if known else None)
             best = self.best(goal)
-            if (
-                not self.seeds
-                or self.over()
-                or (best and goal.mismatch is None and best.mismatch <= self.equal)
-            ):
+            perfect = best and goal.mismatch is None and best.mismatch <= self.equal
+            if perfect or not self.seeds or self.over():
                 return
             centre = best.sites if best else self.seeds[-1]
             placements = [sites for _, sites in self.screen.swaps(centre, _NEIGHBOURS)]
@@ -184,10 +192,8 @@ class _Search:
     def prove(self, goal: Goal, gap: float) -> Found:
         """Look for better designs until none is left. With an infinite gap, any design ends the search."""
         task, bound, n = self.task, -np.inf, len(self.task.sites)
-        if (
-            n * (task.n_states * 4 * _SEGMENTS + len(task.weights) * n * (goal.mismatch != np.inf))
-            > _MOST_TERMS
-        ):
+        pairs = 0 if goal.mismatch == np.inf else len(task.weights) * n * n
+        if pairs + 4 * _SEGMENTS * task.n_states * n > _MOST_TERMS:
             self.run.notes.append("The model is too large to solve: the design comes from the local search.")
             return Found(self.best(goal), bound)
         exact = False
@@ -206,7 +212,7 @@ class _Search:
                 "scip_direct" if exact else "highs",
                 time_limit_s=(self.until_s - self.run.elapsed_s) * (1 if exact else 0.2),
                 gap=_ANY if gap == np.inf else gap / 2 if exact else _MILP_GAP,
-                options=scip_options(proving=best is not None) if exact else HIGHS_OPTIONS,
+                options=scip_options(proving=best is not None) if exact else _MILP_OPTIONS,
                 own=exact,
             )
             bound = max(bound, min(outcome.bound, cutoff))
@@ -215,7 +221,7 @@ class _Search:
             if outcome.has_solution:
                 self.take(goal, model)
             after = self.best(goal)
-            helped = outcome.has_solution and (after is None or goal.value(after) < cutoff)
+            helped = outcome.has_solution and (goal.value(after) < cutoff if after else not self.designs)
             exact = exact or step >= _MILPS or not helped
         return Found(self.best(goal), bound)
 
@@ -247,7 +253,8 @@ class _Search:
                     term, s, int(self.task.sites[sites[j]]), float(y - step), float(y + step), float(y)
                 )
 
-    def build(self, goal: Goal, cutoff: float, exact: bool, fixed: Design | None = None) -> Model:
+    def build(self, goal: Goal, cutoff: float, exact: bool) -> Model:
+        """The model of the designs that meet the goal with an objective of at most `cutoff`."""
         task = self.task
         budget = min(goal.budget, LOAD / LEAST_SHARE, task.cap * task.n_units)
         budget, allowed = (budget, cutoff) if goal.mismatch is None else (min(budget, cutoff), goal.mismatch)
@@ -262,6 +269,7 @@ class _Search:
         points = self.points.setdefault(goal.budget, Breakpoints())
         model.add_network(None if exact else points)
         objective = model.add_ratings(budget)
+        model.add_rating_floor(objective)
         if exact:
             model.add_exact_law(task.n_states == 1)
         else:
@@ -278,9 +286,15 @@ class _Search:
     def error(self, design: Design, budget: float) -> Array:
         """`(V - (Vmax - r i)) / V` of each unit in the MILP's own solution, once refined near the design."""
         task, sites = self.task, design.sites
+        if self.last_error is not None and self.last_error[0] is design:
+            return self.last_error[1]
         share = task.shares(design)
         self.refine(budget, sites, design.ratings, share)
-        low, high = np.fmax(task.low, share - _NEARBY), np.fmin(task.high, share + _NEARBY)
+        # With many states even this model is hard, unless the ratings stay put and the voltages nearly so.
+        leeway, window, gap = (
+            (_NEARBY, _NEARBY, 0.05) if task.n_states <= _FEW_STATES else (0, _NEARBY / 10, _ANY)
+        )
+        low, high = np.fmax(task.low, share - window), np.fmin(task.high, share + window)
         alone = replace(task, sites=task.sites[list(sites)])
         model = Model(alone, low, high, min(task.cap, (1 + _NEARBY) * design.ratings.max()))
         model.add_network(self.points[budget])
@@ -288,16 +302,17 @@ class _Search:
         model.add_piecewise_law(self.points[budget], self.scale(budget), _SEGMENTS, one_sided=False)
         for j, rating in enumerate(design.ratings):
             model.chosen[j].fix(1)
-            model.grid.rating[j].bounds = (1 - _NEARBY) * rating, min((1 + _NEARBY) * rating, task.cap)
+            model.grid.rating[j].bounds = (1 - leeway) * rating, min((1 + leeway) * rating, task.cap)
         objective = model.add_mismatch()
         if design.mismatch <= self.equal:
             model.rows("better", [objective <= 2 * self.equal])
             objective = total
         model.minimize(objective)
-        if not self.run.solve(model.pyomo, "highs", time_limit_s=_ERROR_S, gap=0.05).has_solution:
-            self.run.notes.append("No time was left to work out the MILP's approximation error.")
+        seconds = min(_ERROR_S, self.run.remaining_s / 2)
+        if not self.run.solve(model.pyomo, "highs", time_limit_s=seconds, gap=gap).has_solution:
             return np.full(len(sites), np.nan)
         share = model.values("share")[:, alone.sites]
         ratings = np.array([rating.value for rating in model.grid.rating.values()])
         error = task.band * (model.values("current") / ratings - share) / task.voltage(share)
-        return error[np.abs(error).argmax(axis=0), np.arange(len(sites))]
+        self.last_error = design, error[np.abs(error).argmax(axis=0), np.arange(len(sites))]
+        return self.last_error[1]

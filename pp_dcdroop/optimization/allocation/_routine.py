@@ -39,7 +39,7 @@ _EDGE = 1e-3
 """A design is marginal if this share more load leaves it without an operating point."""
 
 
-class NoDesignInTime(SolverFailed):
+class Undecided(SolverFailed):
     """The search ended with neither a design nor a proof that there is none."""
 
 
@@ -152,7 +152,9 @@ def _search(
     if design is not None:
         return design, bound, budget, proven, error
     if bound < np.inf:
-        raise NoDesignInTime(" ".join([f"{run.out_of_time()}.", *run.notes]))
+        late = run.elapsed_s > 0.5 * run.time_limit_s
+        text = run.out_of_time() if late else "allocate_droop_dc neither found a design nor ruled one out"
+        raise Undecided(" ".join([f"{text}.", *run.notes]))
     raise Infeasible(_why_not(task, run, method, k))
 
 
@@ -211,6 +213,7 @@ def _report(
     vm = replay["res_bus_dc", "vm_pu"][:n]
     unit_v = 1e3 * task.kv * vm[:, task.sites[sites]]
     mismatch_v = np.abs(unit_v[:, :, None] - unit_v[:, None]).sum(axis=(1, 2)) / 2
+    mismatch_v = mismatch_v.round(9)
     units = {
         "bus": buses[task.sites[sites]],
         "max_i_ka": design.ratings * task.ka,

@@ -15,7 +15,7 @@ from pp_dcdroop._types import Net
 from pp_dcdroop.errors import Infeasible
 from pp_dcdroop.optimization._arguments import bad_argument, whole_number
 from pp_dcdroop.optimization.allocation._result import AllocationResult
-from pp_dcdroop.optimization.allocation._routine import NoDesignInTime, allocate_droop_dc
+from pp_dcdroop.optimization.allocation._routine import Undecided, allocate_droop_dc
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,7 +29,7 @@ class AllocationSweep:
 
     Attributes:
         table: By `n_units`: `status`, `buses`, `total_i_ka`, `mismatch_v`, `k`, `gap`, `runtime_s`, `notes`.
-            Without a design the status is "infeasible", or "unknown" if time ran out.
+            Without a design the status is "infeasible", or "unknown" if that was not proven.
         results: By `n_units`, the result of each that has a design; `apply` writes it.
     """
 
@@ -78,7 +78,7 @@ def sweep_droop_dc(
         for n in rows:
             try:
                 results[n] = result = allocate_droop_dc(net, n, write=False, progress=False, **options)
-            except (Infeasible, NoDesignInTime) as error:
+            except (Infeasible, Undecided) as error:
                 status = "infeasible" if isinstance(error, Infeasible) else "unknown"
                 figures, buses, notes = dict.fromkeys(_FIGURES, np.nan), [], str(error)
             else:
