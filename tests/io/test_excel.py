@@ -75,3 +75,10 @@ def test_bad_arguments(tmp_path):
         dcd.to_excel(pd.DataFrame(), tmp_path / "absent" / "t.xlsx")
     with pytest.raises(TypeError, match="not a str"):
         dcd.to_excel("t.xlsx", pd.DataFrame())
+
+
+def test_results_write_their_own_sheets(tmp_path):
+    net = net_with_loads("House")
+    dcd.to_excel(dcd.run_batch(net, dcd.scale_loads(net, [1, 2])), tmp_path / "t.xlsx")
+    sheets = pd.read_excel(tmp_path / "t.xlsx", None, index_col=0)
+    assert sheets["load_dc p_dc_mw"][10].tolist() == [0.01, 0.02]
