@@ -59,6 +59,7 @@ def design(net: pp.pandapowerNet, scenarios: dict, **options) -> tuple[dcd.Droop
     require_agreement("design", checked.cost, result.objective, 1e-7 * result.objective)
     require_agreement("limits broken", checked.summary["scenarios_violated_percent"], 0, 0)
     figure = f"{result.objective:.3f}, {result.excess_cost_percent:.3f} % above central dispatch"
+    figure += f", {100 * result.gap:.3f} % above its bound"
     unmended = "".join(f". {note}" for note in result.notes if note.startswith("As the solver left it"))
     return result, f"{figure}, in {result.runtime_s:.1f} s{unmended}"
 
@@ -93,9 +94,9 @@ def run(report: Report) -> None:
     result, figure = design(net, three)
     met = result is not None and result.excess_cost_percent <= 0.2
     report.line("design, 136 buses, 3 scenarios, free", figure, "within 0.2 %", met)
-    # The conic model takes what time the search leaves, so the search alone keeps these runs short.
+    # The conic model takes what time the search leaves, so the search alone keeps two runs short.
     for work, scenarios, options in (
-        ("3 scenarios, fixed, search", three, {"setpoints": "fixed", "method": "search"}),
+        ("3 scenarios, fixed", three, {"setpoints": "fixed"}),
         ("24 scenarios, free, search", day(net), {"method": "search"}),
         ("24 scenarios, fixed, search", day(net), {"setpoints": "fixed", "method": "search"}),
         ("3 scenarios, free, conic model alone", three, {"method": "micp"}),

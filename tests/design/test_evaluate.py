@@ -105,6 +105,7 @@ def test_the_comparison_is_that_of_single_evaluations(compared):
         single = dcd.evaluate_droop_ac(other, frames, **BAND).summary
         pd.testing.assert_series_equal(result.table.loc[name, kind], single, check_names=False)
     design = result.table.loc["design"]
+    pd.testing.assert_series_equal(result.table.cost.unstack(0)["design"], design.cost, check_names=False)
     assert design.cost["free"] == pytest.approx(result.designs["free"].objective)
     assert design.cost["free"] < design.cost["fixed"]
     assert design.scenarios_violated_percent["traditional"] > design.scenarios_violated_percent["free"] == 0

@@ -20,7 +20,7 @@ from pp_dcdroop.optimization.droop_design._island import P_LIMITS, Q_LIMITS, rea
 from pp_dcdroop.optimization.droop_design._judge import Judge, Space, TimeUp, Verdicts
 from pp_dcdroop.optimization.droop_design._sample import MOST_SCENARIOS, search_by_sample
 from pp_dcdroop.optimization.droop_design._search import Search
-from pp_dcdroop.optimization.droop_design._starts import scheme_starts
+from pp_dcdroop.optimization.droop_design._starts import first_guesses
 from pp_dcdroop.schemes import read_bands
 
 _ROUTINE = "design_droop_ac"
@@ -120,7 +120,7 @@ def _find(judge: Judge, run: Run, method: str) -> float:
     island, search = judge.island, Search(judge, run.gap)
     conic, in_time, listed = island.obstacle is None, False, False
     if method != "micp":
-        judge.judge(scheme_starts(island, judge.space))
+        judge.judge(first_guesses(island, judge.space))
     central = _central_cost(judge, run) if conic else np.nan
     modelled = conic and method != "search"
     if method != "micp":

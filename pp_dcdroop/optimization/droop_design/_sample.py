@@ -22,8 +22,8 @@ def search_by_sample(judge: Judge, run: Run) -> None:
     """Every design found is judged on all scenarios, and those in which it breaks a limit join the sample."""
     island, design = judge.island, judge.best
     rows, weights = _strata(island.demand_mw, island.weights)
+    assert design is not None
     for attempt in range(_ROUNDS):
-        assert design is not None
         small = Judge(island.take(rows, weights), judge.space, run)
         small.judge(design[None])
         small.until_s = (run.elapsed_s + judge.until_s) / 2

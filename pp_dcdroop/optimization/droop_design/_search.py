@@ -49,7 +49,6 @@ class Search:
 
         assert judge.best is not None
         starts = np.concatenate([economic_starts(judge.island, space), judge.best[None]])
-        judge.judge(space.designs(space.on_steps(starts[:, GAIN]), starts[:, TOP]))
         for start in starts[np.argsort(self._merit(starts, _SOFT), kind="stable")]:
             if self._close_enough():
                 return False

@@ -9,17 +9,18 @@ import numpy as np
 from pp_dcdroop._types import Array
 from pp_dcdroop.errors import InvalidNet
 from pp_dcdroop.optimization.droop_design._island import Island
-from pp_dcdroop.optimization.droop_design._judge import Space
+from pp_dcdroop.optimization.droop_design._judge import GAIN, TOP, Space
 from pp_dcdroop.schemes import SCHEMES, scheme_gains
 
 
-def scheme_starts(island: Island, space: Space) -> Array:
-    """Each scheme that the costs allow, on the nearest steps."""
+def first_guesses(island: Island, space: Space) -> Array:
+    """Each scheme that the costs allow, and the economic starts, on the nearest steps."""
     gains = []
     for scheme in SCHEMES:
         with suppress(InvalidNet):
             gains.append([scheme_gains(island.own, space.used, island.costs, scheme)[space.used]] * 2)
-    return space.designs(space.on_steps(np.array(gains)))
+    exact = np.concatenate([space.designs(np.array(gains)), economic_starts(island, space)])
+    return space.designs(space.on_steps(exact[:, GAIN]), exact[:, TOP])
 
 
 def economic_starts(island: Island, space: Space) -> Array:

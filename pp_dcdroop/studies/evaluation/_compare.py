@@ -172,7 +172,10 @@ def compare_droop_ac(
         evaluator = Evaluator(each, band, progress)
         evaluations |= {(name, kind): evaluator.evaluate(columns) for kind, columns in settings.items()}
     notes += [f"{name}: {note}" for (name, _), found in evaluations.items() for note in found.notes]
-    rows = pd.MultiIndex.from_product([list(islands), [*SCHEMES, *_DESIGNS]], names=["scenarios", "settings"])
+    # Levels in the order of the rows, which slicing needs and unstacking keeps.
+    levels = [list(islands), [*SCHEMES, *_DESIGNS]]
+    codes = np.indices([len(level) for level in levels]).reshape(2, -1)
+    rows = pd.MultiIndex(levels, codes, names=["scenarios", "settings"])
     table = pd.DataFrame({key: found.summary for key, found in evaluations.items()}).T.reindex(rows)
     return DroopComparison(
         table=table, designs=designs, evaluations=evaluations, notes=tuple(dict.fromkeys(notes))
