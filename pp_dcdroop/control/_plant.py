@@ -66,6 +66,7 @@ class Plant:
                 laws,
                 work,
                 0.0,
+                -1,
                 options.tolerance_mva,
                 options.max_iteration,
                 vm,

@@ -148,7 +148,7 @@ class AcState:
     @cached_property
     def bus_s(self) -> Array:
         s = self._by_bus({**_CONSUMERS, "ext_grid": -1, "gen": -1}, self.reported_s)
-        return np.where(self.vm_at(self.grid.network.bus_node) > 0, s, complex(np.nan, np.nan))
+        return np.where(self.grid.inputs["bus"]["in_service"], s, complex(np.nan, np.nan))
 
     def _terminal(self, table: str, side: str) -> tuple[Array, Array]:
         """The branch of each element's terminal on a side, and the node there."""

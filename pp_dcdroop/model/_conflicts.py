@@ -24,7 +24,7 @@ def dc_conflicts(inputs: Inputs) -> list[Problem]:
     start, end = lines["from_bus_dc"], lines["to_bus_dc"]
     with np.errstate(all="ignore"):
         joined = joints(inputs) & (start >= 0) & (end >= 0)
-    problems = {}
+    problems: dict[tuple, Problem] = {}
     for pattern, rows in group_rows(joined):
         part = inputs.take(rows) if len(rows) < len(joined) else inputs
         node = np.append(components(len(inputs["bus_dc"]), start[pattern], end[pattern]), -1)
@@ -69,5 +69,5 @@ def _clashes(inputs: Inputs, claims: list[Claim]) -> list[Problem]:
         ):
             clash = [names[k] for k in members[holds[rows].any(axis=0)]]
             who = " and ".join(f"{table} {index}" for table, index, _ in clash)
-            problems += [Problem(*name, f"{who} {text}") for name in clash]
+            problems += [Problem(table, index, column, f"{who} {text}") for table, index, column in clash]
     return problems

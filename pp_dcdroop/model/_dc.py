@@ -125,10 +125,10 @@ def dc_grid(inputs: Inputs, like: DcGrid | None = None) -> DcGrid:
         on, ohm = active(inputs, "line_dc", "from_bus_dc", "to_bus_dc"), line_ohm(inputs)
         joined, conducts = on[0] & (ohm[0] == 0), on & (ohm > 0)
         kv2 = inputs["bus_dc"]["vn_kv"][0, lines["from_bus_dc"]] ** 2
-        g = np.divide(kv2, ohm, out=np.zeros(conducts.shape), where=conducts)
+        g = conducts * np.divide(kv2, ohm, out=np.zeros(ohm.shape), where=ohm > 0)
         leak = lines["g_us_per_km"] * lines["length_km"] * lines["parallel"] * (0.5e-6 * kv2)
         leak = leak * on if leak.any() else leak[:1]
-        used = conducts.any(axis=0)
+        used = np.logical_or.reduce(conducts)
         fits = like is not None and np.array_equal(like.joints, joined)
         if like is not None and fits and (like.topology.line_entry[used] >= 0).all():
             topology = like.topology
@@ -142,7 +142,7 @@ def dc_grid(inputs: Inputs, like: DcGrid | None = None) -> DcGrid:
     size = loads["p_dc_mw"] if (factor == 1).all() else loads["p_dc_mw"] * factor
     sgen_p = sgens["p_mw"] * sgens["scaling"] * active(inputs, "sgen_dc")
     source_v = inputs["source_dc"]["vm_pu"] * active(inputs, "source_dc")
-    values = DcValues(*map(plain, (g, leak, size, 1 - z - i, i, z, sgen_p, source_v)), island)
+    values = DcValues(*map(plain, (g, leak, size, 1 - z - i, i, z, sgen_p, source_v, island)))
     curves = read_curves(inputs) if like is None else like.curves
     parameters = dc_parameters(inputs, curves, active(inputs, "droop_dc"))
     return DcGrid(inputs, topology, values, parameters, curves, joined)
@@ -167,10 +167,15 @@ def _topology(inputs: Inputs, joined: Array, used: Array) -> DcTopology:
 
 def _islands(topology: DcTopology, conducts: Array) -> Array:
     n = len(topology.pattern.start) - 1
-    island = np.empty((len(conducts), n))
-    for row, on in enumerate(conducts):
-        island[row] = components(n, topology.line_from[on], topology.line_to[on])
-    return island
+    always = conducts.all(axis=0)
+    group = components(n, topology.line_from[always], topology.line_to[always])
+    if len(conducts) == 1:
+        return group[None].astype(float)
+    # Only the lines that differ between the scenarios are left to join the groups.
+    some = np.flatnonzero(~always & conducts.any(axis=0))
+    a, b = group[topology.line_from[some]], group[topology.line_to[some]]
+    size = int(group.max(initial=-1)) + 1
+    return np.array([components(size, a[on], b[on]) for on in conducts[:, some]], float).take(group, axis=1)
 
 
 def group_rows(table: Array) -> list[tuple[Array, Array]]:

@@ -131,6 +131,9 @@ class DcState:
 
     @cached_property
     def line_ka(self) -> Array:
+        x, (start, end) = self.grid.values, self.line_vm
+        if not (x.line_leak.any() or self.grid.joints.any()):
+            return nan_to_zero(np.abs(x.line_g * (start - end)) / self.line_kv)
         return np.maximum(np.abs(self.line_i[0]), np.abs(self.line_i[1])) / self.line_kv
 
     def line_loss(self) -> Array:

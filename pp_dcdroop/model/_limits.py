@@ -51,7 +51,7 @@ def with_voltage_limits(
     inputs: Inputs, table: str, min_vm_pu: float | None, max_vm_pu: float | None
 ) -> Inputs:
     """The inputs with a routine's keywords in place of the limits of `bus_dc` or `bus`."""
-    changed = {}
+    changed: dict[Key, Array] = {}
     for column, value in (("min_vm_pu", min_vm_pu), ("max_vm_pu", max_vm_pu)):
         if value is not None:
             if not isinstance(value, Real) or not 0 <= value < np.inf:

@@ -65,7 +65,7 @@ _FROM_LOOPS = frozenset(
 def read_options(net: Net, given: Mapping[str, Any]) -> Options:
     """The options of a call, over those in `net.user_pf_options`, over the defaults."""
     stored = net.get("user_pf_options") or {}
-    chosen = {}
+    chosen: dict[str, Any] = {}
     for name, value in {**stored, **given}.items():
         if name in _FROM_LOOPS or (name == "max_iteration" and value == "auto"):
             continue
@@ -78,7 +78,10 @@ def read_options(net: Net, given: Mapping[str, Any]) -> Options:
                 )
         elif name not in _OURS:
             raise TypeError(f"a droop power flow has no option {source}")
-        elif not isinstance(value, Integral if name == "max_iteration" else Real) or not 0 < value < np.inf:
+        elif (
+            not isinstance(value, Integral if name == "max_iteration" else Real)
+            or not 0 < float(value) < np.inf
+        ):
             raise ValueError(f"the option {source} must be a positive number, not {value!r}")
         if name in _OURS:
             chosen[name] = (

@@ -80,7 +80,7 @@ class AcNetwork:
         finite = np.isfinite(self.z_from + self.z_to + self.shunt_from + self.shunt_to + self.tap)
         problems = {}
         for branch in np.flatnonzero(on & ~(finite & (self.z_from != 0) & (self.z_to != 0))):
-            table, at = self.element(inputs, branch)
+            table, at = self.element(inputs, int(branch))
             text = "the impedance is zero: join the buses by a closed switch instead"
             if not finite[branch]:
                 text = "the data give no finite impedance or ratio: check the impedances and the tap columns"

@@ -158,7 +158,7 @@ def build_system(ac: AcGrid, dc: DcGrid, live: Supplied, with_dc: bool) -> Syste
     builder.fix(clocks, clocks, Q_VOLTAGE, 1.0)
     builder.fix(grid[n_ac:], grid[n_ac:], Q_ANGLE, -spring[n_ac:])
     supply = node[supply_node(ac, dc)[units]]
-    interlink = (inputs["droop_dc"]["droop_mw_per_hz"][:, units] > 0).any(axis=0)
+    interlink = np.logical_or.reduce(inputs["droop_dc"]["droop_mw_per_hz"][:, units] > 0)
     term = _terms(builder, droop, dc_node[at.unit_node[units]], supply, interlink, clock, is_free)
     vsc = _converters(builder, vsc_ac, vsc_dc, n_grid, ac_mode, dc_mode, spring)
 

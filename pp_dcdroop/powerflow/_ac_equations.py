@@ -65,8 +65,9 @@ from pp_dcdroop.powerflow._laws import (
     write_pieces,
 )
 
-SIZE, BUSY, RUNNING = range(3)
-"""By lane: the sum of the sizes of all powers; whether the step is not plain Newton; whether it iterates."""
+SIZE, BUSY, RUNNING, UNSTABLE = range(4)
+"""By lane: the sum of the sizes of all powers; whether the step is not plain Newton; whether it iterates;
+and whether its state is not stable."""
 P_0, P_1, P_2, Q_0, Q_1, Q_2, Q_CAPACITIVE, Q_INDUCTIVE = range(8)
 """A node's consumption by power of its voltage. The last two are in `v**2` and follow the frequency."""
 N_DEMANDS = 8
@@ -260,7 +261,7 @@ def _term(
         write_pieces(unit, curves, pieces, j)
     x, goal = work.level[term[VARIABLE], lane], work.goal[t, lane]
     j = piece_at(pieces, j, x)
-    extra = look_ahead(pieces, j, x, goal, 0.0)[1] if goal > 0 else 0.0
+    extra = look_ahead(pieces, j, x, goal, 0.0, 0.0)[1] if goal > 0 else 0.0
     work.piece[t, lane], work.extra[t, lane] = j, extra
     work.lane[SIZE, lane] += magnitude(pieces, j, x)
     work.lane[BUSY, lane] += extra > 0
@@ -286,7 +287,10 @@ def _term(
 
 @inner
 def _converter(vsc: Array, values: SystemValues, work: Work, c: int, first: int) -> None:
-    """A `vsc`, with powers into it: `p + p_dc = r (p² + q²) / v² + r_dc i² + g (v_dc - r_dc i)²`."""
+    """A `vsc`, with powers into it: `p + p_dc = r (p² + q²) / v² + r_dc i² + g v_dc²`.
+
+    As in `runpp`, the no-load conductance `g` sits on the DC bus, so `i = p_dc / v_dc - g v_dc`.
+    """
     p, q = load(work.real, vsc[AC_POWER]), load(work.imaginary, vsc[AC_POWER])
     p_dc, v, v_dc = (
         load(work.real, vsc[DC_POWER]),
@@ -294,19 +298,18 @@ def _converter(vsc: Array, values: SystemValues, work: Work, c: int, first: int)
         load(work.level, vsc[DC_NODE]),
     )
     r_dc, g = gather(values.vsc_r_dc, first, c), gather(values.vsc_g_dc, first, c)
-    r, i = gather(values.vsc_r, first, c) / (v * v), p_dc / v_dc
-    ac_loss, inside = r * (p * p + q * q), v_dc - r_dc * i
-    loss_by_i = 2 * r_dc * (i - g * inside)
+    r, i = gather(values.vsc_r, first, c) / (v * v), p_dc / v_dc - g * v_dc
+    ac_loss, no_load = r * (p * p + q * q), g * v_dc * v_dc
     add(work.step, 2 * vsc[AC_NODE], -p)
     add(work.step, 2 * vsc[AC_NODE] + 1, -q)
     add(work.step, 2 * vsc[DC_NODE], -p_dc)
     add(work.matrix, vsc[AC_BY_POWER] + P_ANGLE, 1.0)
     add(work.matrix, vsc[AC_BY_POWER] + Q_VOLTAGE, 1.0)
     add(work.matrix, vsc[DC_BY_POWER] + P_ANGLE, 1.0)
-    add(work.step, 2 * vsc[BALANCE], ac_loss + r_dc * i * i + g * inside * inside - p - p_dc)
+    add(work.step, 2 * vsc[BALANCE], ac_loss + r_dc * i * i + no_load - p - p_dc)
     add(work.matrix, vsc[BALANCE_BY + AC_NODE] + P_VOLTAGE, 2 * ac_loss)
-    add(work.matrix, vsc[BALANCE_BY + DC_NODE] + P_VOLTAGE, loss_by_i * i - 2 * g * inside * v_dc)
+    add(work.matrix, vsc[BALANCE_BY + DC_NODE] + P_VOLTAGE, 2 * r_dc * i * (i + 2 * g * v_dc) - 2 * no_load)
     add(work.matrix, vsc[BALANCE_BY + AC_POWER] + P_ANGLE, 1 - 2 * r * p)
     add(work.matrix, vsc[BALANCE_BY + AC_POWER] + P_VOLTAGE, -2 * r * q)
-    add(work.matrix, vsc[BALANCE_BY + DC_POWER] + P_ANGLE, 1 - loss_by_i / v_dc)
+    add(work.matrix, vsc[BALANCE_BY + DC_POWER] + P_ANGLE, 1 - 2 * r_dc * i / v_dc)
     add(work.lane, SIZE, abs(p) + abs(q) + abs(p_dc))

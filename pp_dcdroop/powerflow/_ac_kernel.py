@@ -36,6 +36,7 @@ from pp_dcdroop.powerflow._ac_equations import (
     Q_INDUCTIVE,
     RUNNING,
     SIZE,
+    UNSTABLE,
     Work,
     linearise,
     pin,
@@ -55,7 +56,7 @@ from pp_dcdroop.powerflow._lanes import (
     where,
     workspace,
 )
-from pp_dcdroop.powerflow._laws import LIMITED, ROUNDING, Laws, look_ahead, regulates, top
+from pp_dcdroop.powerflow._laws import LIMITED, ROUNDING, Laws, look_ahead, regulates, softening_corner, top
 
 SOLVED, STALLED, TOO_LOW, TOO_HIGH, WANDERING = range(5)
 """How a scenario ended. A wandering one took `_MOST_SMOOTH_STEPS` without meeting a corner or an answer."""
@@ -77,7 +78,7 @@ class Output(NamedTuple):
 def new_work(at: Wiring) -> Work:
     n, terms, groups = len(at.group), len(at.term), int(at.group.max()) + 1
     matrix = 4 * n + 8 * len(at.pattern.row)
-    sizes = (n, n, n, 2 * n, N_DEMANDS * at.n_grid, matrix, terms, terms, terms, groups, groups, 3)
+    sizes = (n, n, n, 2 * n, N_DEMANDS * at.n_grid, matrix, terms, terms, terms, groups, groups, 4)
     return Work(*workspace(*sizes), np.empty(KV + 1))  # type: ignore[call-arg]
 
 
@@ -94,6 +95,8 @@ def solve_system(
     out: Output,
 ) -> None:
     """Fill `out`. The first `angle_steps` steps leave the AC voltages' magnitudes alone."""
+    # A converter's losses have a corner at no power, which the quadratic estimate would miss.
+    trusted = 1e-9 if values.start_vm.shape[1] else 1e-6
     strongest = 0.0
     for b in range(len(values.branch)):
         strongest = max(strongest, 1 / (abs(values.branch[b, R_FROM]) + abs(values.branch[b, X_FROM])))
@@ -116,13 +119,11 @@ def solve_system(
                 mismatch = larger(abs(load(work.step, row)), mismatch)
             noise = ROUNDING * (8 * load(work.lane, SIZE) + strongest) + 1e-18
             unstable = solve_blocks(at.pattern, work.matrix, work.step, at.watch, work.level, noise)
+            store(work.lane, UNSTABLE, unstable)
             reach = _advance(at, values, laws, work, first)
             plain = load(work.lane, BUSY) + unstable < 0.5
-            quadratic = (reach < 1e-6) & (reach * reach * reach < 1e-11 * previous * previous)
-            # A converter's losses have a corner at no power, which the quadratic estimate would miss.
-            close = (reach < 1e-10) | (
-                quadratic & (mismatch * reach < tolerance_mva) & (reach < _trust(values))
-            )
+            quadratic = reach * reach * reach < 1e-11 * previous * previous
+            close = (reach < 1e-10) | (quadratic & (mismatch * reach < tolerance_mva) & (reach < trusted))
             smooth += where(load(work.lane, BUSY) > 0, 0.0, 1.0)
             running = (load(work.lane, RUNNING) > 0) & ~(close & plain)
             store(work.lane, RUNNING, where(running, 1.0, 0.0))
@@ -138,11 +139,6 @@ def solve_system(
             for lane in range(lanes):
                 out.state[first + lane, k, 0] = source[k, lane]
                 out.state[first + lane, k, 1] = work.imaginary[k, lane]
-
-
-@inner
-def _trust(values: SystemValues) -> float:
-    return 1e-9 if values.start_vm.shape[1] else 1.0
 
 
 @inner
@@ -302,10 +298,16 @@ def _stop_at_corners(at: Wiring, values: SystemValues, laws: Laws, work: Work, f
                     gain = values.parameters[row_of(values.parameters, first + lane), t, GAIN]
                     step -= per_hz / gain * work.step[2 * clock, lane]
                 goal = max(x + capped * step, 0.01 * x) if abs(step) < np.inf else x
-                share, _, off_piece = look_ahead(laws.pieces, j, x, goal, work.extra[t, lane])
+                share, _, deviation = look_ahead(
+                    laws.pieces, j, x, goal, work.extra[t, lane], ROUNDING * work.lane[SIZE, lane]
+                )
+                corner = softening_corner(laws.pieces, j, x, goal) if work.lane[UNSTABLE, lane] else 0.0
+                if corner:
+                    # A loop of converters can be unstable on a unit's slope and stable just past its end.
+                    share = min(share, (abs(corner - x) + 1e-12 * x) / abs(goal - x))
                 if capped * step < goal - x < 0:
                     share *= (goal - x) / (capped * step)
-                if off_piece:
+                if deviation:
                     work.lane[BUSY, lane] = 1
                 work.share[at.group[k], lane] = min(work.share[at.group[k], lane], share * capped)
             work.goal[t, lane] = goal

@@ -9,10 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from pp_dcdroop._memory import require_memory
 from pp_dcdroop._progress import Progress, ProgressBar
 from pp_dcdroop._types import Key, Net, ScenarioFrames
+from pp_dcdroop.model._extremes import extremes_of
 from pp_dcdroop.model._scenarios import Scenarios, read_scenarios
-from pp_dcdroop.powerflow._batch_result import BatchResult, Chunk, extremes_of, require_memory, result_keys
+from pp_dcdroop.powerflow._batch_result import BatchResult, Chunk, result_keys
 from pp_dcdroop.powerflow._chunks import run_chunks, split, worker_count
 from pp_dcdroop.powerflow._solver import PowerFlow
 from pp_dcdroop.tables._read import Inputs
@@ -57,7 +59,7 @@ def run_batch(
     require_memory(len(checked) * _cells_kept(flow.inputs, checked, whole, kept))
 
     workers = worker_count(threads, executor)
-    slices = split(flow.inputs, len(checked), workers, chunk_size)
+    slices = split(flow.inputs, len(checked), workers, chunk_size, far=executor is not None)
     jobs = ((flow, checked.part(rows), whole, kept, bounded) for rows in slices)
     result = BatchResult(flow, checked.labels, None if whole else kept)
     with (
@@ -96,5 +98,5 @@ def _solve_chunk(
         None,
         {key: solution[key] for key in kept},
         {key: extremes_of(solution[key]) for key in bounded},
-        {int(row): solution.error(row) for row in np.flatnonzero(~solution.converged)},
+        {row: solution.error(row) for row in np.flatnonzero(~solution.converged).tolist()},
     )

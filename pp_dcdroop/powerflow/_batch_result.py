@@ -4,44 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from functools import cached_property
-from typing import Any, NamedTuple
+from os import PathLike
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import psutil
 
+from pp_dcdroop._memory import require_memory
 from pp_dcdroop._types import Array, Key
-from pp_dcdroop.errors import NoOperatingPoint, ResultTooLarge
+from pp_dcdroop.errors import NoOperatingPoint
+from pp_dcdroop.model._extremes import Extremes, extremes_of
 from pp_dcdroop.powerflow._solver import PowerFlow, Solution
 from pp_dcdroop.tables._read import Inputs
 from pp_dcdroop.tables._schema import FLAG_RESULTS, SCHEMA
 
-_SURELY_FITS = 2**25
-
-
-class Extremes(NamedTuple):
-    """By element: the lowest and highest value, and the positions of their scenarios."""
-
-    low: Array
-    high: Array
-    low_at: Array
-    high_at: Array
-
-    def merged(self, other: Extremes, offset: int) -> Extremes:
-        lower, higher = other.low < self.low, other.high > self.high
-        return Extremes(
-            np.where(lower, other.low, self.low),
-            np.where(higher, other.high, self.high),
-            np.where(lower, other.low_at + offset, self.low_at),
-            np.where(higher, other.high_at + offset, self.high_at),
-        )
-
-
-def extremes_of(values: Array) -> Extremes:
-    missing, each = np.isnan(values), np.arange(values.shape[1])
-    low, high = np.where(missing, np.inf, values), np.where(missing, -np.inf, values)
-    low_at, high_at = low.argmin(axis=0), high.argmax(axis=0)
-    return Extremes(low[low_at, each], high[high_at, each], low_at, high_at)
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class Chunk(NamedTuple):
@@ -52,15 +30,6 @@ class Chunk(NamedTuple):
     columns: dict[Key, Array]
     extremes: dict[Key, Extremes]
     errors: dict[int, NoOperatingPoint]
-
-
-def require_memory(numbers: int) -> None:
-    if 8 * numbers > _SURELY_FITS and 8 * numbers > (free := psutil.virtual_memory().available):
-        raise ResultTooLarge(
-            f"the results need {8 * numbers / 1e9:.1f} GB, but {free / 1e9:.1f} GB is free: keep only "
-            "some columns with keep=[(table, column), ...], or only each element's lowest and highest "
-            "value with extremes=[(table, column), ...]"
-        )
 
 
 def result_keys(inputs: Inputs, keys: Iterable[Key] | None) -> list[Key]:
@@ -156,9 +125,9 @@ class BatchResult:
         """For each failed scenario, the message that `runpp_droop` would have given."""
         for rows, solution in self._solutions:
             self._errors.update(
-                {rows.start + k: solution.error(k) for k in np.flatnonzero(~solution.converged)}
+                {rows.start + k: solution.error(k) for k in np.flatnonzero(~solution.converged).tolist()}
             )
-        failed = np.flatnonzero(~self._converged)
+        failed = np.flatnonzero(~self._converged).tolist()
         return pd.Series([str(self._errors[row]) for row in failed], self._labels[failed], object, "reason")
 
     def extremes(self, table: str, column: str) -> pd.DataFrame:
@@ -176,6 +145,28 @@ class BatchResult:
                 frame[name].notna()
             )
         return frame
+
+    def plot(self, table: str | None = None, column: str | None = None, ax: Axes | None = None) -> Axes:
+        """Draw a result column over the scenarios, by default the bus voltages. Returns the axes."""
+        from pp_dcdroop.plotting._batch import plot_batch
+
+        return plot_batch(self, table, column, ax)
+
+    def to_excel(self, path: str | PathLike[str], columns: Iterable[Key] | None = None) -> None:
+        """Write a workbook: which scenarios converged, then a sheet for each result column.
+
+        `columns` picks among those at hand, such as `[("res_bus_dc", "vm_pu")]`.
+        """
+        from pp_dcdroop.io._excel import require_fit, write_excel
+
+        summary = self.converged.to_frame().assign(reason=None)
+        summary.iloc[~self._converged, 1] = self.reasons.to_numpy()
+        keys = self.keys() if columns is None else result_keys(self._inputs, columns)
+        for key in keys:
+            require_fit(f"{key[0]} {key[1]}", len(self), len(self._elements(key)))
+        sheets = {f"{table[4:]} {column}": self[table, column] for table, column in keys}
+        sheets |= {f"{key[0][4:]} {key[1]} range": self.extremes(*key) for key in self._extremes}
+        write_excel(path, {"scenarios": summary, **sheets})
 
     def __repr__(self) -> str:
         return f"<BatchResult: {self._converged.sum()} of {len(self)} scenarios converged>"

@@ -16,7 +16,8 @@ from pp_dcdroop.tables._read import Inputs
 
 T = TypeVar("T")
 
-_CELLS_PER_CHUNK = 2**21
+_CELLS_PER_CHUNK = 2**19
+"""Small enough for the cache. A chunk that travels to an executor is four times this."""
 _CELLS_WORTH_A_THREAD = 2**17
 _CHUNKS_IN_FLIGHT = 16
 """On an executor of unknown size, unless `threads` says how many workers it has."""
@@ -30,11 +31,16 @@ def worker_count(threads: int | None, executor: Executor | None) -> int:
     return int(threads)
 
 
-def split(inputs: Inputs, n: int, workers: int, chunk_size: int | None = None) -> list[slice]:
+def split(
+    inputs: Inputs, n: int, workers: int, chunk_size: int | None = None, far: bool = False
+) -> list[slice]:
     """Chunks of `n` scenarios that are small enough for memory and many enough for the workers."""
     if chunk_size is None:
         cells = max(1, sum(map(len, inputs.tables.values())))
-        rows = min(_CELLS_PER_CHUNK // cells, max(-(-n // workers), _CELLS_WORTH_A_THREAD // cells))
+        rows = min(
+            _CELLS_PER_CHUNK * (4 if far else 1) // cells,
+            max(-(-n // workers), _CELLS_WORTH_A_THREAD // cells),
+        )
         chunk_size = max(1, -(-rows // WIDTH)) * WIDTH
     elif not isinstance(chunk_size, Integral) or chunk_size < 1:
         raise ValueError(f"chunk_size must be a whole number of 1 or more, not {chunk_size!r}")

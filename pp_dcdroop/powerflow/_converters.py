@@ -126,6 +126,6 @@ def _vsc_columns(ac: AcState, live: Supplied, s: Array, p_dc: Array, vm_dc: Arra
         "va_internal_degree": np.angle(inside, deg=True),
         "vm_pu": np.abs(v),
         "va_degree": np.angle(v, deg=True),
-        "vm_internal_dc_pu": vm_dc - r_dc * p_dc / vm_dc,
+        "vm_internal_dc_pu": vm_dc - r_dc * (p_dc / vm_dc - vsc["pl_dc_mw"] * vm_dc),
         "vm_dc_pu": vm_dc,
     }

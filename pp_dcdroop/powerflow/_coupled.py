@@ -13,9 +13,9 @@ from pp_dcdroop.model._ac_results import AcState
 from pp_dcdroop.model._dc import DcGrid, plain, sum_at
 from pp_dcdroop.model._dc_results import DcState
 from pp_dcdroop.model._links import Supplied, supplied
-from pp_dcdroop.model._system import CLOCK, ROW_BY_CLOCK, SCRATCH, System, build_system
+from pp_dcdroop.model._system import CLOCK, ROW_BY_CLOCK, SCRATCH, System, Wiring, build_system
 from pp_dcdroop.model._system_values import SystemValues, system_values, take_scenarios
-from pp_dcdroop.model._units import KIND, NO_CURVES
+from pp_dcdroop.model._units import KIND, NO_CURVES, Curves
 from pp_dcdroop.powerflow import _converters, _dc
 from pp_dcdroop.powerflow._ac_kernel import SOLVED, STALLED, Output, new_work, solve_system
 from pp_dcdroop.powerflow._lanes import WIDTH
@@ -101,12 +101,18 @@ def _newton(ac: AcGrid, dc: DcGrid, plan: Plan, gen_q: Array, starts: list[Array
     return output
 
 
-def _run(ac: AcGrid, dc: DcGrid, plan: Plan, values: SystemValues, rows: int, angle_steps: int) -> Output:
-    wiring, options = plan.system.wiring, ac.options
-    laws = tabulate(values.parameters, dc.curves)
+def laws_with_room(wiring: Wiring, values: SystemValues, curves: Curves) -> Laws:
+    """The terms' pieces, and after them the space in which each lane works out its interlinks' pieces."""
+    laws = tabulate(values.parameters, curves)
     if interlinks := wiring.term[:, SCRATCH].max(initial=-1) + 1:
         room = np.empty((interlinks * WIDTH * MOST_PIECES, laws.pieces.shape[1]))
         laws = laws._replace(pieces=np.concatenate([laws.pieces, room]))
+    return laws
+
+
+def _run(ac: AcGrid, dc: DcGrid, plan: Plan, values: SystemValues, rows: int, angle_steps: int) -> Output:
+    wiring, options = plan.system.wiring, ac.options
+    laws = laws_with_room(wiring, values, dc.curves)
     output = Output(np.empty((rows, len(wiring.group), 2)), np.full(rows, SOLVED), np.zeros(rows, np.int64))
     work = new_work(wiring)
     solve_system(

@@ -13,7 +13,7 @@ from pp_dcdroop.model._options import Options
 from pp_dcdroop.model._units import MAX_I, MAX_P, MIN_I, MIN_P
 from pp_dcdroop.powerflow._dc_kernel import RUNAWAY, STALLED, new_work, solve_dc
 from pp_dcdroop.powerflow._failure import WEAK_LINES, Cause, power_text, stalled
-from pp_dcdroop.powerflow._laws import HIGH, LOW, Laws, evaluate, tabulate
+from pp_dcdroop.powerflow._laws import LOW, Laws, evaluate, footholds, tabulate
 
 _MOST_RESTARTS = 12
 _HIGH_START_PU = 2.0
@@ -34,7 +34,9 @@ def state_at(grid: DcGrid, laws: Laws, vm: Array) -> DcState:
     return DcState(grid, vm, unit_i, at_limit)
 
 
-def _run(grid: DcGrid, laws: Laws, options: Options, start_pu: float = 0.0) -> tuple[Array, Array]:
+def _run(
+    grid: DcGrid, laws: Laws, options: Options, start: tuple[float, int] = (0.0, -1)
+) -> tuple[Array, Array]:
     rows = grid.inputs.n_scenarios
     if not grid.n_nodes:
         return np.empty((rows, 0)), np.zeros(rows, bool)
@@ -45,7 +47,7 @@ def _run(grid: DcGrid, laws: Laws, options: Options, start_pu: float = 0.0) -> t
         grid.values,
         laws,
         work,
-        start_pu,
+        *start,
         options.tolerance_mva,
         options.max_iteration,
         vm,
@@ -55,21 +57,18 @@ def _run(grid: DcGrid, laws: Laws, options: Options, start_pu: float = 0.0) -> t
 
 
 def _restart(grid: DcGrid, options: Options, vm: Array, failed: Array, rows: Array) -> None:
-    """Try the failed islands again from other voltages, the highest first.
+    """Try the failed islands again, from far above and then from each slope of each unit, highest first.
 
     The first start can lie where the grid runs away upward while a lower piece would have held it,
     or below a state that only the loads hold.
     """
     part = grid.take(rows)
     laws = tabulate(part.parameters, part.curves)
-    corners = laws.pieces[laws.pieces[:, LOW] > 0]
-    corners = np.unique(np.concatenate([corners[:, LOW], 0.5 * (corners[:, LOW] + corners[:, HIGH])]))
-    corners = corners[corners < _HIGH_START_PU]
-    if len(corners) > _MOST_RESTARTS:
-        corners = np.quantile(corners, np.linspace(0, 1, _MOST_RESTARTS), method="nearest")
     best = vm[rows]
-    for start_pu in (_HIGH_START_PU, *corners[::-1]):
-        again, _ = _run(part, laws, options, float(start_pu))
+    lost = np.logical_or.reduce(best[:, grid.inputs["droop_dc"]["bus_dc"]] < 0)
+    starts = sorted((start for start in footholds(laws) if lost[start[1]]), reverse=True)
+    for start in [(_HIGH_START_PU, -1), *starts[:: -(-len(starts) // _MOST_RESTARTS) or 1]]:
+        again, _ = _run(part, laws, options, start)
         np.copyto(best, again, where=(best < 0) & (again > 0))
         if not (best < 0).any():
             break

@@ -5,6 +5,9 @@ potential whose minima are the stable states, and raising one voltage never lowe
 that start above the highest stable state, and never suppose a unit softer than it is along the way,
 cannot pass that state. A step is therefore cut at the first corner where a unit stiffens, and the next
 one gives each unit its stiffest chord toward where the uncut step would have led.
+
+The terms in `1 / v` still make a step err by its square. Where that error alone could be what carries a
+unit onto a limit, and so past a stable state, the unit waits on the corner until the rest has settled.
 """
 
 from __future__ import annotations
@@ -16,6 +19,7 @@ import numpy as np
 from pp_dcdroop._jit import inner, kernel
 from pp_dcdroop._types import Array
 from pp_dcdroop.model._dc import DcTopology, DcValues
+from pp_dcdroop.model._system import RIGID
 from pp_dcdroop.powerflow._factor import HIGHEST_PU, LONGEST_STEP, LOWEST_PU, island_maximum, solve_resistive
 from pp_dcdroop.powerflow._lanes import (
     WIDTH,
@@ -38,19 +42,25 @@ from pp_dcdroop.powerflow._laws import (
     B,
     C,
     Laws,
+    ceiling,
     current,
     flat_piece,
     look_ahead,
     magnitude,
     piece_at,
+    softening_corner,
     stiffness,
-    top,
 )
 
 FREE, HELD, DEAD, STALLED, COLLAPSED, RUNAWAY = 1, 0, -1, -2, -3, -4
 """A node's role. A bus of an island that failed gets its role in place of a voltage."""
 
-_NOISE, _BUSY, _RUNNING = range(3)
+_NOISE, _BUSY, _RUNNING, _DOUBT, _SETTLED = range(5)
+"""By lane: the rounding error of a current; whether the step is not plain Newton; whether it iterates;
+the error that a step's linearisation may leave; and whether that has just been iterated away."""
+_SETTLING_STEPS = 8
+_PINNED = -1.0
+"""The `goal` of a unit that waits on its corner for a step."""
 
 
 class Work(NamedTuple):
@@ -76,7 +86,7 @@ class Work(NamedTuple):
 
 def new_work(at: DcTopology) -> Work:
     nodes, entries, units = len(at.pattern.start) - 1, len(at.pattern.row), len(at.unit_node)
-    return Work(*workspace(*[nodes] * 8, entries, entries, units, units, units, 3))
+    return Work(*workspace(*[nodes] * 8, entries, entries, units, units, units, 5))
 
 
 @kernel
@@ -86,19 +96,23 @@ def solve_dc(
     laws: Laws,
     work: Work,
     start_pu: float,
+    start_unit: int,
     tolerance_mw: float,
     max_iteration: int,
     vm: Array,
     failed: Array,
 ) -> None:
-    """Fill `vm` (scenario by bus) and `failed`. With `start_pu` 0, each island picks its own start."""
+    """Fill `vm` (scenario by bus) and `failed`. With `start_pu` 0, each island picks its own start.
+
+    `start_unit`, unless it is -1, stays at the start while the rest of its island settles.
+    """
     for first in range(0, len(vm), WIDTH):
         lanes = min(WIDTH, len(vm) - first)
         if first == 0 or len(values.line_g) > 1:
             _set_lines(at, values, work, first)
         total = _set_loads(at, values, work, first)
         _set_start(at, values, laws, work, first, lanes, start_pu)
-        _newton(at, laws, work, first, lanes, total, tolerance_mw, max_iteration)
+        _newton(at, laws, work, first, lanes, start_unit, total, tolerance_mw, max_iteration)
         for lane in range(lanes):
             _rest_near_set_points(at, laws, work, min(first + lane, len(laws.first) - 1), lane)
         worst = spread(0.0)
@@ -155,7 +169,7 @@ def _set_loads(at: DcTopology, values: DcValues, work: Work, first: int) -> Lane
 def _set_start(
     at: DcTopology, values: DcValues, laws: Laws, work: Work, first: int, lanes: int, start_pu: float
 ) -> None:
-    """Start each island flat, at the highest voltage at which a source or a unit takes hold of it."""
+    """Start each island flat, at its highest source, or above the last slope of its highest unit."""
     for k in range(len(work.v)):
         store(work.v, k, 0.0)
     for j in range(len(at.source_node)):
@@ -166,10 +180,13 @@ def _set_start(
         for lane in range(lanes):
             row, k = min(first + lane, len(laws.first) - 1), at.unit_node[u]
             if laws.first[row, u] >= 0:
-                work.v[k, lane] = max(
-                    work.v[k, lane], top(laws.pieces, laws.first[row, u], laws.rest[row, u])
-                )
+                work.goal[u, lane] = ceiling(laws.pieces, laws.first[row, u], laws.rest[row, u])
+                work.v[k, lane] = max(work.v[k, lane], work.goal[u, lane])
     island_maximum(at.pattern, work.island, work.v)
+    # The unit that sets the start waits there for a step, in which the line losses appear.
+    for u in range(len(at.unit_node)):
+        highest = (load(work.goal, u) > 0) & ~(load(work.goal, u) < load(work.v, at.unit_node[u]))
+        store(work.goal, u, where(highest, 0.0 if start_pu else _PINNED, 0.0))
     for k in range(len(work.v)):
         v = load(work.v, k)
         store(work.role, k, where(v > 0, FREE, DEAD))
@@ -187,6 +204,7 @@ def _newton(
     work: Work,
     first: int,
     lanes: int,
+    start_unit: int,
     total: Lanes,
     tolerance_mw: float,
     max_iteration: int,
@@ -194,7 +212,10 @@ def _newton(
     for lane in range(WIDTH):
         work.lane[_RUNNING, lane] = lane < lanes
     previous = spread(0.0)
-    for _ in range(max_iteration):
+    store(work.lane, _SETTLED, 0.0)
+    for iteration in range(max_iteration):
+        if start_unit >= 0 and iteration < _SETTLING_STEPS:
+            store(work.goal, start_unit, _PINNED)
         store(work.lane, _NOISE, total)
         store(work.lane, _BUSY, 0.0)
         linearise(at, laws, work, first)
@@ -241,7 +262,9 @@ def linearise(at: DcTopology, laws: Laws, work: Work, first: int) -> None:
             if j >= 0 and work.lane[_RUNNING, lane] > 0 and work.role[k, lane] == FREE:
                 v, goal = work.v[k, lane], work.goal[u, lane]
                 j = piece_at(laws.pieces, j, v)
-                extra = look_ahead(laws.pieces, j, v, goal, 0.0)[1] if goal > 0 else 0.0
+                extra = look_ahead(laws.pieces, j, v, goal, 0.0, 0.0)[1] if goal > 0 else 0.0
+                if goal == _PINNED:
+                    extra = RIGID
                 work.piece[u, lane], work.extra[u, lane] = j, extra
                 work.step[k, lane] += current(laws.pieces, j, v)
                 work.shunt[k, lane] += stiffness(laws.pieces, j, v) + extra
@@ -253,7 +276,7 @@ def linearise(at: DcTopology, laws: Laws, work: Work, first: int) -> None:
 def _advance(at: DcTopology, laws: Laws, work: Work, first: int) -> Lanes:
     """Take as much of the step as is safe. Returns the largest relative move that it asked for."""
     running = load(work.lane, _RUNNING) > 0
-    reach = spread(0.0)
+    reach, pinned = spread(0.0), spread(0.0) > 0
     for k in range(len(work.v)):
         step = where(running, load(work.step, k), 0.0)
         store(work.step, k, step)
@@ -267,9 +290,13 @@ def _advance(at: DcTopology, laws: Laws, work: Work, first: int) -> Lanes:
         for lane in range(WIDTH):
             j, goal = int(work.piece[u, lane]), work.v[k, lane] + work.step[k, lane]
             cornering |= j >= 0 and not laws.pieces[j, LOW] <= goal <= laws.pieces[j, HIGH]
+        pinned |= load(work.goal, u) < 0
         store(work.goal, u, 0.0)
     if cornering or any_lane(reach > LONGEST_STEP):
         _shorten(at, laws, work)
+    if cornering:
+        _wait_on_corners(at, laws, work)
+    store(work.lane, _SETTLED, where(pinned & (reach < 1e-4), 1.0, 0.0))
     lost = spread(0.0) > 0
     for k in range(len(work.v)):
         v = load(work.v, k) + load(work.step, k)
@@ -302,19 +329,66 @@ def _shorten(at: DcTopology, laws: Laws, work: Work) -> None:
             if j >= 0 and reach < np.inf:
                 v, capped = work.v[k, lane], min(1.0, LONGEST_STEP / reach)
                 goal = v + capped * work.step[k, lane]
-                share, _, off_piece = look_ahead(laws.pieces, j, v, goal, work.extra[u, lane])
-                if off_piece:
-                    # Terms in 1 / v make a step overshoot by its square, which must not carry a unit
-                    # past a state just short of its limit.
-                    share = min(share, 1 / (1 + 2 * capped * reach))
-                    work.lane[_BUSY, lane] = 1
+                share, _, deviation = look_ahead(
+                    laws.pieces, j, v, goal, work.extra[u, lane], work.lane[_NOISE, lane]
+                )
+                work.lane[_BUSY, lane] += deviation != 0 or share < 1
                 work.shunt[k, lane] = max(work.shunt[k, lane], -share * capped)
                 work.goal[u, lane] = goal
     island_maximum(at.pattern, work.island, work.shunt)
     for u in range(len(at.unit_node)):
         store(work.goal, u, where(load(work.shunt, at.unit_node[u]) > -1, load(work.goal, u), 0.0))
+    _scale_steps(work)
+
+
+@inner
+def _scale_steps(work: Work) -> None:
     for k in range(len(work.v)):
         store(work.step, k, -load(work.shunt, k) * load(work.step, k))
+
+
+@inner
+def _spare(at: DcTopology, laws: Laws, work: Work, lane: int) -> float:
+    """How much less the units that soften resist the step than it supposed, beyond their own error."""
+    spare, softens = 0.0, False
+    for u in range(len(at.unit_node)):
+        j, v, step = int(work.piece[u, lane]), work.v[at.unit_node[u], lane], work.step[at.unit_node[u], lane]
+        if j >= 0:
+            spare -= 2 * abs(laws.pieces[j, C]) * (step / v) ** 2
+            if softening_corner(laws.pieces, j, v, v + step):
+                deviation = look_ahead(laws.pieces, j, v, v + step, 0.0, work.lane[_NOISE, lane])[2]
+                spare += work.extra[u, lane] * abs(step) - deviation
+                softens |= deviation != 0
+    return spare if softens else np.inf
+
+
+@inner
+def _wait_on_corners(at: DcTopology, laws: Laws, work: Work) -> None:
+    """Stop the step at the corners where units soften, if they pass them by no more than its error."""
+    doubt = spread(0.0)
+    for k in range(len(work.v)):
+        move = load(work.step, k) / load(work.v, k)
+        doubt += 2 * abs(load(work.load_p, k)) * move * move
+        store(work.shunt, k, -1.0)
+    store(work.lane, _DOUBT, doubt)
+    waits = False
+    for lane in range(WIDTH):
+        if _spare(at, laws, work, lane) >= work.lane[_DOUBT, lane]:
+            continue
+        for u in range(len(at.unit_node)):
+            j, k = int(work.piece[u, lane]), at.unit_node[u]
+            v, step = work.v[k, lane], work.step[k, lane]
+            corner = softening_corner(laws.pieces, j, v, v + step) if j >= 0 else 0.0
+            if corner:
+                share = max((corner - v) / step, 0.0)
+                if work.lane[_SETTLED, lane]:
+                    share = max(share, 0.5)
+                else:
+                    work.goal[u, lane] = _PINNED
+                work.shunt[k, lane], work.lane[_BUSY, lane], waits = max(work.shunt[k, lane], -share), 1, True
+    if waits:
+        island_maximum(at.pattern, work.island, work.shunt)
+        _scale_steps(work)
 
 
 @inner

@@ -14,6 +14,7 @@ from pp_dcdroop.powerflow import _converters, _coupled, _dc
 from pp_dcdroop.powerflow._ac_kernel import SOLVED, STALLED
 from pp_dcdroop.powerflow._coupled import Plan, Solved
 from pp_dcdroop.powerflow._failure import WEAK_LINES, Cause, power_text, stalled
+from pp_dcdroop.tables._read import Inputs
 from pp_dcdroop.tables._schema import SCHEMA
 from pp_dcdroop.tables._schema_ac import DC_VOLTAGE
 
@@ -45,10 +46,12 @@ def causes(ac: AcGrid, dc: DcGrid, plan: Plan) -> list[Cause]:
     inputs = ac.inputs.replace(lifted)
     free = _coupled.solve(replace(ac, inputs=inputs), dc_grid(inputs, dc), plan)
     unlimited = free if free.output.verdict[0] == SOLVED else None
-    gaps = _ac_gaps(ac, plan, unlimited) + (
-        _dc_gaps(dc, plan, unlimited) if unlimited and plan.with_dc else []
-    )
-    beyond = [cause for share, cause in gaps if share > 0]
+    # Interlinks count first by their own limits, then by what the grids behind them gave.
+    for by_limits in (True, False):
+        gaps = _ac_gaps(ac, plan, unlimited, by_limits)
+        gaps += _dc_gaps(dc, plan, unlimited) if unlimited and plan.with_dc else []
+        if beyond := [cause for share, cause in gaps if share > 0]:
+            break
     if not beyond and plan.with_dc:
         beyond = _dc.causes(_converters.sweep(ac, _coupled.working(dc, plan.live), plan.live)[0], ac.options)
     if not beyond and unlimited and gaps:
@@ -89,7 +92,7 @@ def _gaps(
         if np.isfinite(limit):
             amount = f"by about {power_text(excess, unit)}{note}"
             if excess <= 0:
-                amount = f"once its units reach their limits; without those it has {power_text(-excess, unit)} to spare"
+                amount = "once line losses and the limits of its units are counted"
             cause = Cause(table, buses, code, f"has no operating point: it {verb}, {amount}")
             gaps.append((excess / (abs(need) + abs(limit) + 1e-12), cause))
     return gaps
@@ -99,7 +102,24 @@ def _total(limits: Array, absent: float) -> float:
     return float(np.where(np.isnan(limits), absent, limits).sum())
 
 
-def _ac_gaps(ac: AcGrid, plan: Plan, unlimited: Solved | None) -> list[Gap]:
+def _interlinks(ac: AcGrid, plan: Plan, inside: Array) -> Array:
+    """Which DC units follow the frequency of the AC nodes `inside`."""
+    units = ac.inputs["droop_dc"]
+    return (
+        plan.live.unit & (units["droop_mw_per_hz"][0] > 0) & inside[ac.network.bus_node[units["supply_bus"]]]
+    )
+
+
+def _dc_range(inputs: Inputs, solved: Solved) -> tuple[Array, Array]:
+    """The least and most power of each DC unit at the solved voltages; NaN for no limit."""
+    units = inputs["droop_dc"]
+    kv = (solved.dc.vm * inputs["bus_dc"]["vn_kv"])[:, units["bus_dc"]]
+    return np.fmax(units["min_p_mw"], units["min_i_ka"] * kv)[0], np.fmin(
+        units["max_p_mw"], units["max_i_ka"] * kv
+    )[0]
+
+
+def _ac_gaps(ac: AcGrid, plan: Plan, unlimited: Solved | None, by_limits: bool) -> list[Gap]:
     wiring, units, gens = plan.system.wiring, ac.inputs["droop_ac"], ac.inputs["gen"]
     unit_island, on = ac.island[ac.node("droop_ac")], ac.active("droop_ac")[0]
     nominal = np.sum(ac.node_zip(), axis=0)[0] if unlimited is None else None
@@ -121,20 +141,20 @@ def _ac_gaps(ac: AcGrid, plan: Plan, unlimited: Solved | None) -> list[Gap]:
                 binds = 1.0 if ac.options.enforce_q_lims else np.nan
                 low = np.append(low, binds * gens["min_q_mvar"][0, holding])
                 high = np.append(high, binds * gens["max_q_mvar"][0, holding])
+            elif by_limits and unlimited and (links := _interlinks(ac, plan, inside)).any():
+                value -= unlimited.dc.unit_p[0, links].sum()
+                least, most = _dc_range(ac.inputs, unlimited)
+                low, high = np.append(low, -most[links]), np.append(high, -least[links])
             buses = _ac_buses(ac, island)
             gaps += _gaps("bus", buses, quantity, value, _total(low, -np.inf), _total(high, np.inf), note)
     return gaps
 
 
 def _dc_gaps(dc: DcGrid, plan: Plan, unlimited: Solved) -> list[Gap]:
-    at, units, vsc, island = dc.topology, dc.inputs["droop_dc"], dc.inputs["vsc"], dc.values.island[0]
+    at, vsc, island = dc.topology, dc.inputs["vsc"], dc.values.island[0]
     holds = plan.live.vsc & (vsc["control_mode_dc"][0] == DC_VOLTAGE)
     held = island[np.append(at.source_node[dc.values.source_v[0] > 0], at.bus_node[vsc["bus_dc"][holds]])]
-    kv = (unlimited.dc.vm * dc.inputs["bus_dc"]["vn_kv"])[0, units["bus_dc"]]
-    low, high = (
-        np.fmax(units["min_p_mw"][0], units["min_i_ka"][0] * kv),
-        np.fmin(units["max_p_mw"][0], units["max_i_ka"][0] * kv),
-    )
+    low, high = _dc_range(dc.inputs, unlimited)
     gaps = []
     for number in np.setdiff1d(island[at.unit_node[plan.live.unit]], held):
         mine = plan.live.unit & (island[at.unit_node] == number)

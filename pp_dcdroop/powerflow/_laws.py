@@ -153,8 +153,8 @@ def _tabulate(parameters: Array, curves: Curves) -> tuple[Array, Array]:
     most = MOST_PIECES * (1 + len(curves.vm))
     pieces = np.empty((3 * first.size + most, LIMITED + 1))
     n = 0
-    for row in range(first.shape[0]):
-        for u in range(first.shape[1]):
+    for row in range(len(parameters)):
+        for u in range(parameters.shape[1]):
             if parameters[row, u, KIND] != OFF:
                 if n + most > len(pieces):
                     pieces = np.concatenate((pieces, pieces))
@@ -219,30 +219,70 @@ def top(pieces: Array, first: int, rest: float) -> float:
 
 
 @inner
-def look_ahead(pieces: Array, j: int, v: float, goal: float, extra: float) -> tuple[float, float, bool]:
+def ceiling(pieces: Array, first: int, rest: float) -> float:
+    """Just above where the unit stops regulating, if it does so within reason; else its `top`."""
+    v = top(pieces, first, rest)
+    j = piece_at(pieces, first, v)
+    return pieces[j, HIGH] * (1 + 1e-9) if regulates(pieces, j) and pieces[j, HIGH] < 1.5 * v else v
+
+
+@inner
+def look_ahead(
+    pieces: Array, j: int, v: float, goal: float, extra: float, floor: float
+) -> tuple[float, float, float]:
     """Follow a unit from `v`, on piece `j`, to `goal`, supposing it `extra` stiffer than that piece.
 
     Returns the share of the way over which the unit resists no more than supposed; the least `extra`
-    for which that is the whole way; and whether its current at `goal` is not that of piece `j`.
+    for which that is the whole way; and how much more it resists at `goal` than piece `j` would.
+    Currents below `floor` count as rounding.
     """
-    share, needed, off_piece = 1.0, 0.0, False
+    share, needed, deviation = 1.0, 0.0, 0.0
     way = 1 if goal > v else -1
     side = HIGH if way > 0 else LOW
-    k, before = j, 0.0
+    k, before, jump = j, 0.0, 0.0
     while way * (goal - pieces[k, side]) > 0:
         near = pieces[k, side]
         k += way
         far = min(goal, pieces[k, HIGH]) if way > 0 else max(goal, pieces[k, LOW])
-        resists = way * (current(pieces, j, far) - current(pieces, k, far))
-        noise = ROUNDING * (magnitude(pieces, j, far) + magnitude(pieces, k, far))
-        off_piece = abs(resists) > noise
-        if resists > noise:
+        # Two corners within rounding of each other leave a tiny jump, which is no resistance.
+        jump += current(pieces, k, near) - current(pieces, k - way, near)
+        resists = way * (current(pieces, j, far) - current(pieces, k, far) + jump)
+        noise = floor + ROUNDING * (magnitude(pieces, j, far) + magnitude(pieces, k, far))
+        deviation = resists if abs(resists) > noise else 0.0
+        if resists > noise and far != v:
             needed = max(needed, resists / abs(far - v))
         spare, excess = max(extra * abs(near - v) - before, 0.0), resists - extra * abs(far - v)
         if excess > noise and share == 1.0:
             share = max((near + (far - near) * spare / (spare + excess) - v) / (goal - v), 0.0)
         before = resists
-    return share, needed, off_piece
+    return share, needed, deviation
+
+
+@inner
+def softening_corner(pieces: Array, j: int, v: float, goal: float) -> float:
+    """The first corner on the way from `v`, on piece `j`, to `goal` at which the unit softens; else 0."""
+    way, side = (1, HIGH) if goal > v else (-1, LOW)
+    while way * (goal - pieces[j, side]) > 0:
+        corner = pieces[j, side]
+        if stiffness(pieces, j + way, corner) < stiffness(pieces, j, corner):
+            return corner
+        j += way
+    return 0.0
+
+
+@compiled
+def footholds(laws: Laws) -> list[tuple[float, int]]:
+    """A voltage on each piece that regulates, with its unit, in the first scenario."""
+    found = []
+    for u in range(laws.first.shape[1]):
+        j = laws.first[0, u]
+        while j >= 0:
+            low, high = laws.pieces[j, LOW], laws.pieces[j, HIGH]
+            if regulates(laws.pieces, j):
+                inset = min(0.5 * (high - low), 0.01)
+                found.append((min(max(laws.rest[0, u], low + inset), high - inset), u))
+            j = j + 1 if high < np.inf else -1
+    return found
 
 
 @compiled

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from difflib import get_close_matches
 from typing import Any
 
@@ -173,7 +173,7 @@ def _new_index(net: Net, table: str, size: int, wanted: Any) -> pd.Index:
 
 
 def _per_row(table: str, name: str, value: Any, index: pd.Index) -> Array:
-    if isinstance(value, str) or not isinstance(value, Iterable) or np.ndim(value) == 0:
+    if not pd.api.types.is_list_like(value):
         return np.full(len(index), value, dtype=bool if isinstance(value, bool) else object)
     cells = np.asarray(value, dtype=object if name == "name" else None)
     if cells.shape != (len(index),):

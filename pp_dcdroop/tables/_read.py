@@ -151,7 +151,7 @@ def parse_cells(column: Column, cells: Any, faults: list[tuple[int, str]]) -> Ar
     unreadable = {at for at, _ in faults}
     for bad, text in _cell_faults(column, values, empty):
         if bad.any():
-            places = (at for at in np.flatnonzero(bad) if at not in unreadable)
+            places = (at for at in np.flatnonzero(bad).tolist() if at not in unreadable)
             faults += [(at, text.format(values.flat[at])) for at in places]
     if column.default is not None and not isnan(column.default):
         values = np.where(empty, column.default, values)
@@ -195,7 +195,7 @@ def _choices(column: Column, cells: Array, faults: list[tuple[int, str]]) -> Arr
     codes = {choice: float(code) for code, choice in enumerate(column.choices)}
     values = np.array([codes.get(str(cell), np.nan) for cell in cells])
     text = f"but must be {' or '.join(map(repr, column.choices))}"
-    faults += [(at, f"is {cells[at]!r} {text}") for at in np.flatnonzero(np.isnan(values))]
+    faults += [(at, f"is {cells[at]!r} {text}") for at in np.flatnonzero(np.isnan(values)).tolist()]
     return values
 
 
@@ -222,7 +222,7 @@ def _positions(column: Column, cells: Any, target: pd.Index, faults: list[tuple[
             return np.full(len(cells), -1)
     found = locate(target, labels)
     if found.min() < 0:
-        for at in np.flatnonzero((found < 0) & ~(empty & (column.default is not None))):
+        for at in np.flatnonzero((found < 0) & ~(empty & (column.default is not None))).tolist():
             label = labels[at : at + 1].tolist()[0]
             text = "is empty (NaN)" if empty[at] else f"is {label!r}"
             faults.append((at, f"{text}, which is not an index of {column.target}"))

@@ -133,6 +133,13 @@ def _power_factor(motors: Table, inputs: Inputs) -> Iterator[Finding]:
     yield motors["cos_phi"] > 1, "cos_phi", "must not exceed 1"
 
 
+def _short_circuit_voltage(trafos: Table, inputs: Inputs) -> Iterator[Finding]:
+    for side in ("",) if trafos.name == "trafo" else ("_hv", "_mv", "_lv"):
+        whole, real = f"vk{side}_percent", f"vkr{side}_percent"
+        too_small = (np.abs(trafos[whole]) < np.abs(trafos[real])) | (trafos[whole] == 0)
+        yield too_small, whole, f"must not be zero, nor smaller than {real}"
+
+
 def _switch_target(switches: Table, inputs: Inputs) -> Iterator[Finding]:
     for code, (name, ends) in enumerate(SWITCHED.values()):
         mine = switches["et"] == code
@@ -162,6 +169,8 @@ _RULES: dict[str, tuple[Rule, ...]] = {
     "droop_curve": (_curves_fall,),
     "load": (_zip_shares,),
     "motor": (_power_factor,),
+    "trafo": (_short_circuit_voltage,),
+    "trafo3w": (_short_circuit_voltage,),
     "switch": (_switch_target,),
     "vsc": (_vsc_modes,),
 }
