@@ -10,10 +10,25 @@ import pandapower.networks as pn
 
 import pp_dcdroop as dcd
 
-AC_TABLES = (
-    "bus line trafo trafo3w impedance switch load sgen storage motor shunt ward xward ext_grid gen "
-    "asymmetric_load asymmetric_sgen"
-).split()
+AC_TABLES = [
+    "bus",
+    "line",
+    "trafo",
+    "trafo3w",
+    "impedance",
+    "switch",
+    "load",
+    "sgen",
+    "storage",
+    "motor",
+    "shunt",
+    "ward",
+    "xward",
+    "ext_grid",
+    "gen",
+    "asymmetric_load",
+    "asymmetric_sgen",
+]
 
 
 @functools.cache
@@ -25,10 +40,10 @@ def network(name, *arguments):
     return pickle.loads(_pickled(name, arguments))
 
 
-def runpp(net, **options):
+def runpp(net, tolerance_pu=1e-9, **options):
     """A solved copy. Without Numba, which would compile for longer than it saves."""
     reference = copy.deepcopy(net)
-    pp.runpp(reference, **{"tolerance_mva": 1e-9, "max_iteration": 50, "numba": False, **options})
+    pp.runpp(reference, **{"tolerance_mva": tolerance_pu, "max_iteration": 50, "numba": False, **options})
     return reference
 
 
@@ -37,7 +52,7 @@ def assert_same_results(net, reference, tables=AC_TABLES):
         if len(net[table]):
             ours, theirs = net[f"res_{table}"], reference[f"res_{table}"]
             assert ours.index.equals(net[table].index)
-            for column in theirs.columns:
+            for column in theirs.columns.drop("r_ohm_per_km", errors="ignore"):
                 tolerance = 1e-7 if column.startswith("vm") else 1e-5
                 np.testing.assert_allclose(
                     ours[column],

@@ -1,0 +1,77 @@
+"""What importing does, which way imports point, and the compile cache."""
+
+import ast
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import pp_dcdroop as dcd
+
+SOURCE = Path(dcd.__file__).parent
+LAYERS = [
+    {"errors", "_types", "_jit", "_progress"},
+    {"tables", "_memory"},
+    {"model"},
+    {"powerflow"},
+    {"costs"},
+    {"schemes"},
+    {"optimization"},
+    {"control", "dynamics", "studies"},
+    {"io", "networks", "toolbox"},
+    {"plotting"},
+]
+
+
+def run(code, **environment):
+    subprocess.run([sys.executable, "-c", code], check=True, env=os.environ | environment)
+
+
+def test_importing_loads_no_solver_and_compiles_nothing():
+    run(
+        "import sys, pp_dcdroop\n"
+        "from pp_dcdroop.powerflow import _ac_kernel, _dc_kernel\n"
+        "assert not {'pyomo', 'highspy', 'pyscipopt', 'clarabel', 'cyipopt'} & set(sys.modules)\n"
+        "assert not _dc_kernel.solve_dc.signatures and not _ac_kernel.solve_system.signatures"
+    )
+
+
+def test_imports_point_one_way():
+    """Only a result's `plot()` and `to_excel()` reach up, and only when they are called."""
+    level = {name: k for k, layer in enumerate(LAYERS) for name in layer}
+    for path in set(SOURCE.rglob("*.py")) - {SOURCE / "__init__.py"}:
+        own, tree = path.relative_to(SOURCE).parts[0].removesuffix(".py"), ast.parse(path.read_text("utf-8"))
+        functions = (node for node in ast.walk(tree) if isinstance(node, ast.FunctionDef))
+        late = {node for function in functions for node in ast.walk(function)}
+        for node in ast.walk(tree):
+            if isinstance(node, ast.ImportFrom) and (node.module or "").startswith("pp_dcdroop."):
+                other = node.module.split(".")[1]
+                allowed = (
+                    other == own
+                    or level[other] < level[own]
+                    or (node in late and other in ("io", "plotting"))
+                )
+                assert allowed, f"{path.name} imports {node.module}"
+
+
+def test_the_public_names_are_exactly_those_listed():
+    folders = {name for layer in LAYERS for name in layer}
+    assert {name for name in vars(dcd) if name[0] != "_"} - folders == set(dcd.__all__) - folders
+
+
+@pytest.mark.parametrize("writable", [True, False])
+def test_compiled_code_is_cached_where_it_can_be(tmp_path, writable):
+    """A file stands where each cache folder would go, which stops even the superuser."""
+    (tmp_path / "sample.py").write_text(
+        "from pp_dcdroop._jit import kernel\n@kernel\ndef double(x): return 2 * x\n"
+    )
+    if not writable:
+        (tmp_path / "__pycache__").touch()
+    folder = str(tmp_path / "__pycache__" / "below")
+    code = (
+        f"import sys; sys.path.insert(0, {str(tmp_path)!r}); from sample import double; assert double(2) == 4"
+    )
+    run(code, NUMBA_CACHE_DIR=folder, XDG_CACHE_HOME=folder, HOME=folder)
+    assert bool(list(tmp_path.rglob("*.nbc"))) == writable
