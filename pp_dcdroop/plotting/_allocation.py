@@ -58,8 +58,8 @@ def plot_sweep(table: pd.DataFrame, ax: Axes | None) -> Axes:
         )
         ax.set_title("Above each bar: its mismatch", fontsize="medium")
     for position, status in zip(at[~found], table.status[~found], strict=True):
-        place = {"transform": ax.get_xaxis_transform(), "ha": "center", "va": "bottom", "rotation": 90}
-        ax.text(position, 0.03, status, color=_style.LIMIT, **place)
+        place = ax.get_xaxis_transform()
+        ax.text(position, 0.03, status, color=_style.LIMIT, transform=place, ha="center", rotation=90)
     ax.set_xlim(-0.6, len(table) - 0.4)
     ax.margins(y=0.1)
     _style.category_ticks(ax, table.index.tolist())

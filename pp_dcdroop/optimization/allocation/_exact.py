@@ -176,7 +176,8 @@ def _growth(task: Task, low: Array, high: Array, least: float) -> tuple[float, f
         before = np.linspace(low[0], np.maximum(np.minimum(high[0], high[1] / (slow or 1e-9)), low[0]), 9)
         bottom = np.clip(slow * before if slow else low[1], low[1], high[1])
         top = np.clip(fast * before if task.passive and slow else high[1], bottom, high[1])
-        shares = np.broadcast_arrays(before, np.linspace(*np.broadcast_arrays(bottom, top, before)[:2], 3))
+        after = bottom + (top - bottom) * np.reshape([0, 0.5, 1], (3, 1, 1))
+        shares = np.broadcast_arrays(before, after)
         first, second = np.moveaxis(task.demand(np.stack(shares, axis=-2)), -2, 0)
         ratios = second[first > 0] / first[first > 0]
         if not len(ratios) or (second < (factor := ratios.min() * (1 - 1e-6)) * first).any():

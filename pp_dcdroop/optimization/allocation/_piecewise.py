@@ -134,6 +134,8 @@ class _Search:
         design, bound = self.prove(goal, run.gap)
         if design is None:
             return Found(None, bound)
+        if self.over() and design.mismatch > task.negligible and bound < design.mismatch * (1 - run.gap):
+            run.notes.append(f"The time limit of {run.time_limit_s:g} s ended the search.")
         if design.total < budget * (1 - 1e-4) or design.mismatch <= self.equal:
             self.allow(0.6)
             tie = Goal(budget, design.mismatch)

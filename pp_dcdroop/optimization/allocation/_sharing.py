@@ -52,9 +52,9 @@ def share_perfectly(task: Task, placements: Sequence[Placement], guess: float = 
             goal[solved] = np.where(target < fails[rows[solved]], target, goal[solved])
         for k in np.flatnonzero(solved & (excess[0].max(axis=1) <= NOISE)):
             ratings, best = currents[0, k] / at[k], designs[rows[k]]
-            sites = np.flatnonzero(ratings > IDLE)
-            design = Design(tuple(sites.tolist()), ratings[sites], 0.0)
-            if len(sites) and (best is None or design.total < best.total):
+            used = np.flatnonzero(ratings > IDLE)
+            design = Design(tuple(used.tolist()), ratings[used], 0.0)
+            if len(used) and (best is None or design.total < best.total):
                 designs[rows[k]] = design
         share[rows] = goal
         rows = rows[np.abs(goal - at) > 0.1 * HAIR]
