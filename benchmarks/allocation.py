@@ -53,7 +53,7 @@ def exact(report: Report) -> None:
     net = dcd.networks.dc_microgrid_12()
 
     def ours() -> list[float]:
-        return [dcd.allocate_droop_dc(net, n, write=False).total_i_ka for n in COUNTS]
+        return [dcd.allocate_droop_dc(net, n, write=False, progress=False).total_i_ka for n in COUNTS]
 
     start = time.perf_counter()
     peer = [scip_least_rating(net, n) for n in COUNTS]

@@ -174,6 +174,15 @@ def test_bad_arguments_are_named(arguments, text):
         dcd.simulate_dc(one_bus(), **{"t_end_s": 1.0, **arguments})
 
 
+def test_ac_part_is_left_out_and_its_events_are_refused():
+    net = one_bus()
+    pp.create_ext_grid(net, pp.create_bus(net, 0.4))
+    pp.create_load(net, 0, 0.01)
+    with pytest.raises(dcd.InvalidNet, match="load, index 0, column p_mw"):
+        dcd.simulate_dc(net, 1.0, events=[Event(0.5, "load", 0, "p_mw", 0.02)])
+    assert dcd.simulate_dc(net, 1.0).settled
+
+
 def test_result_too_large_is_refused():
     with pytest.raises(dcd.ResultTooLarge, match="step_s"):
         dcd.simulate_dc(one_bus(), 1.0, step_s=1e-15)
