@@ -13,6 +13,7 @@ from scipy.linalg import eig, eigh, eigvals, eigvalsh
 from scipy.sparse import diags_array
 from scipy.sparse.csgraph import connected_components
 
+from pp_dcdroop._memory import free_bytes
 from pp_dcdroop._types import Array, Net
 from pp_dcdroop.dynamics._model import DEFAULT_C_FARAD, Averaged, positive, require_supply, steady_state
 from pp_dcdroop.errors import ResultTooLarge
@@ -163,15 +164,13 @@ def _leading(index: pd.Index, shares: Array) -> list[Hashable]:
 
 def _blocks(model: Averaged, y: Array) -> Iterator[tuple[Array, Array, bool]]:
     """Each independent part of the Jacobian: its states, a similar matrix, and whether that is symmetric."""
-    import psutil
-
     root = np.sqrt(model.inertia)
     matrix = (diags_array(root) @ model.jacobian(0.0, y) @ diags_array(1 / root)).tocsr()
     matrix.eliminate_zeros()
     count, part = connected_components(matrix, directed=False)
     for number in range(count):
         states = np.flatnonzero(part == number)
-        if len(states) > 1000 and _BYTES_PER_ENTRY * len(states) ** 2 > psutil.virtual_memory().available:
+        if len(states) > 1000 and _BYTES_PER_ENTRY * len(states) ** 2 > free_bytes():
             raise ResultTooLarge(f"the modes of an island with {len(states):,} states do not fit in memory")
         yield states, matrix[states][:, states].toarray(), bool(states[-1] < model.n_voltages)
 

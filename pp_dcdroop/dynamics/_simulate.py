@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from pp_dcdroop._memory import free_bytes
 from pp_dcdroop._progress import Progress, ProgressBar
 from pp_dcdroop._types import Array, Net
 from pp_dcdroop.dynamics._model import (
@@ -119,10 +120,8 @@ def _refuse_ac_events(events: list[Event]) -> None:
 
 def _even_times(t_end_s: float, step_s: float | None, width: int) -> Array:
     """The multiples of the step, as the round numbers that a user would look up, and the end."""
-    import psutil
-
     step_s = t_end_s / _EVEN_ROWS if step_s is None else positive("step_s", step_s)
-    if (rows := t_end_s / step_s) * width * _BYTES_PER_CELL > psutil.virtual_memory().available:
+    if (rows := t_end_s / step_s) * width * _BYTES_PER_CELL > free_bytes():
         raise ResultTooLarge(f"{rows:.3g} rows do not fit in memory: raise step_s")
     times = np.round(np.arange(int(rows) + 1) * step_s, 13 - int(np.ceil(np.log10(t_end_s))))
     return np.append(times[times < t_end_s - 1e-6 * min(step_s, t_end_s)], t_end_s)

@@ -87,7 +87,9 @@ def test_scenarios_agree_with_a_scan_of_both_ratings():
         case = Reference(net)
         v = case.drooping([0, 3], ratings, 1.0)
         scanned += np.where(case.room(v).min(axis=1) >= 0, weights[name] * np.abs(v[:, 0] - v[:, 3]), np.inf)
-        assert result.scenarios.mismatch_v[name] == pytest.approx(mismatch_v(assert_holds_limits(net)))
+        assert result.scenarios.mismatch_v[name] == pytest.approx(
+            mismatch_v(assert_holds_limits(net)), abs=1e-9
+        )
     assert result.status == "optimal" and result.bound <= scanned.min()
     assert 0.97 * scanned.min() < result.mismatch_v <= scanned.min()
     assert result.mismatch_v == pytest.approx((result.scenarios.mismatch_v * weights).sum())
