@@ -1,7 +1,7 @@
 """The branch-flow model as named parts, for DC grids and radial AC grids.
 
 With `u` the squared voltage of a node, and `p`, `q`, `l` the power into a branch's impedance and its
-squared current (Farivar and Low, 2013):
+squared current:
 
     u_end = u_start / ratio^2 - 2 (r p + x q) + (r^2 + x^2) l,      p^2 + q^2 <= l u_start / ratio^2
 
@@ -122,7 +122,8 @@ def add_voltage_drop(model: Any, network: Network) -> None:
 def add_cones(model: Any, network: Network, *, exact: bool = False) -> None:
     """`cone`, which ties each branch's current to its power. It is left out where `l` has no effect."""
     matters = network.z != 0
-    matters[:, network.rated] = True
+    scenario, limit = np.nonzero(np.isfinite(network.rating).all(axis=2))
+    matters[scenario, network.rated[limit]] = True
 
     def cone(m: Any, s: int, b: int) -> Any:
         if not matters[s, b]:

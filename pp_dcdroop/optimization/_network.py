@@ -11,6 +11,8 @@ from pp_dcdroop.model._dc import DcGrid, active, line_ohm, line_rating_ka, sum_a
 
 _PEAK_PU = 10.0
 """The peak load in per unit. Flows near 1 keep a solver's absolute tolerances small against the losses."""
+_NO_LIMIT_PU = 1e3 * _PEAK_PU
+"""A rating beyond this, such as 99999 kA, only spoils a solver's accuracy. The replay still checks it."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,6 +81,7 @@ def power_base(*demands_mw: Array) -> float:
 
 def rating_terms(alpha: Array, beta: Array, limit: Array) -> Array:
     """`Network.rating` for a current `alpha * V_start + beta * I_series` of at most `limit`."""
+    limit = np.where(limit < _NO_LIMIT_PU, limit, np.nan)
     cross = 2 * alpha * np.conj(beta)
     terms = np.broadcast_arrays(np.abs(alpha) ** 2, cross.real, -cross.imag, np.abs(beta) ** 2)
     return np.stack(terms, axis=-1) / np.maximum(limit, 1e-6)[..., None] ** 2

@@ -193,6 +193,10 @@ def _unsupported(grid: AcGrid, used: Array) -> Iterator[Problem]:
         table, at = net.element(inputs, int(branch))
         text = "the branch-flow model needs the same impedance in both directions"
         yield Problem(table, inputs[table].index[at], "rtf_pu", text)
+    if grid.options.frequency_dependent:
+        text = "the branch-flow model keeps reactances at nominal frequency: switch frequency_dependent off"
+        for index in inputs["droop_ac"].index[grid.active("droop_ac").any(axis=0)]:
+            yield Problem("droop_ac", index, None, text)
     if grid.options.enforce_q_lims:
         gens = inputs["gen"]
         limited = grid.active("gen") & (np.isfinite(gens["min_q_mvar"]) | np.isfinite(gens["max_q_mvar"]))

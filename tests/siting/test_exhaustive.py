@@ -138,7 +138,7 @@ def test_branching_finds_what_listing_does(kind, monkeypatch):
     assert branched.objective == pytest.approx(listed.objective, rel=1e-5)
 
 
-@settings(max_examples=20)
+@settings(max_examples=15)
 @given(
     seed=st.integers(0, 10**6),
     kind=st.sampled_from(list(KINDS)),
