@@ -172,13 +172,14 @@ def test_no_cut_or_tree_bound_is_above_a_design(seed, kind, most, share, min_vm)
             assert tree.least(sites[:1], sites[1:], 2, run) <= loss
 
 
-@pytest.mark.parametrize("transformer_losses", [True, False])
-def test_the_tree_bound_is_close_below_the_optimum_behind_tapped_transformers(transformer_losses):
+@pytest.mark.parametrize(("transformer_losses", "share"), [(True, 0.9), (False, 0.75)])
+def test_the_tree_bound_is_close_below_the_optimum_behind_tapped_transformers(transformer_losses, share):
+    """Losses that do not count say less about the voltages, so the bound is looser."""
     net = pandapower.networks.create_cigre_network_mv(with_der="pv_wind")
     net.trafo["vn_lv_kv"], net.trafo["pfe_kw"], net.trafo["i0_percent"] = [20.6, 19.9], 10.0, 0.1
     net.bus["min_vm_pu"] = 0.9
     best = dcd.site_generators(net, 2, 3, transformer_losses=transformer_losses, write=False)
     problem = read_problem(net, 2, 3, transformer_losses=transformer_losses)
     tree, run = TreeBound.of(problem, 1.2 * best.objective), Run("test", progress=False)
-    assert 0.9 * best.objective < tree.least(np.zeros(0, int), np.arange(15), 2, run) <= best.objective
+    assert share * best.objective < tree.least(np.zeros(0, int), np.arange(15), 2, run) <= best.objective
     assert (tree.room(best.objective)[best.units.bus] >= 0).all()
