@@ -13,17 +13,20 @@ import numba
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+_LAYOUTS = ("_units", "_system", "_dc.", "_ac.")
+"""The modules of `model` that lay out the kernels' arrays."""
+
 
 @cache
 def _fingerprint(folder: Path) -> str:
-    """A hash of the compiled sources in a folder.
+    """A hash of the sources that the compiled functions in a folder can be made of.
 
-    Numba checks only the file of the cached function, not those of the functions that it calls.
+    Numba checks only the file of the cached function, not those of the functions and constants that it uses.
     """
     digest = hashlib.sha256()
-    for path in sorted(folder.glob("*.py")):
+    for path in sorted({*folder.glob("*.py"), *Path(__file__).with_name("model").glob("*.py")}):
         source = path.read_bytes()
-        if b"pp_dcdroop._jit" in source or b"numba" in source:
+        if b"pp_dcdroop._jit" in source or b"numba" in source or path.name.startswith(_LAYOUTS):
             digest.update(source)
     return digest.hexdigest()[:8]
 

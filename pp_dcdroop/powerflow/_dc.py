@@ -11,7 +11,8 @@ from pp_dcdroop.model._dc import DcGrid
 from pp_dcdroop.model._dc_results import DcState
 from pp_dcdroop.model._options import Options
 from pp_dcdroop.model._units import MAX_I, MAX_P, MIN_I, MIN_P
-from pp_dcdroop.powerflow._dc_kernel import RUNAWAY, STALLED, new_work, solve_dc
+from pp_dcdroop.powerflow._dc_kernel import solve_dc
+from pp_dcdroop.powerflow._dc_work import RUNAWAY, STALLED, new_work
 from pp_dcdroop.powerflow._failure import WEAK_LINES, Cause, power_text, stalled
 from pp_dcdroop.powerflow._laws import LOW, Laws, evaluate, footholds, tabulate
 
@@ -41,7 +42,7 @@ def _run(
     if not grid.n_nodes:
         return np.empty((rows, 0)), np.zeros(rows, bool)
     vm, failed = np.empty((rows, len(grid.topology.bus_node))), np.empty(rows, bool)
-    work = new_work(grid.topology)
+    work = new_work(grid.topology, rows)
     solve_dc(
         grid.topology,
         grid.values,

@@ -15,6 +15,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numpy.lib.stride_tricks import as_strided
 
 from pp_dcdroop._types import Array
 
@@ -53,6 +54,11 @@ def workspace(*sizes: int) -> list[Array]:
         arrays.append(rows[start : start + size])
         start += size
     return arrays
+
+
+def narrow_workspace(*sizes: int) -> list[Array]:
+    """Arrays for a single scenario, in which all lanes of a row are one number: that of the first lane."""
+    return [as_strided(np.empty(size), (size, WIDTH), (8, 0)) for size in sizes]
 
 
 def _widen(context: Any, builder: Any, value: Any, kind: Any) -> Any:
@@ -107,28 +113,37 @@ _define((operator.or_, operator.ior), _mask, _mask, lambda b, x, y: b.or_(x, y),
 _define((operator.invert,), _mask, _mask, lambda b, x: b.not_(x), 1)
 
 
-def _row(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _place(context: Any, builder: Any, signature: Any, args: Any) -> tuple[Any, bool]:
+    """The address of a row, and whether the array is narrow."""
     data = context.make_array(signature.args[0])(context, builder, args[0]).data
     row = context.cast(builder, args[1], signature.args[1], types.intp)
-    return builder.bitcast(builder.gep(data, [builder.mul(row, row.type(WIDTH))]), _VECTOR.as_pointer())
+    if signature.args[0].layout != "C":
+        return builder.gep(data, [row]), True
+    return builder.bitcast(
+        builder.gep(data, [builder.mul(row, row.type(WIDTH))]), _VECTOR.as_pointer()
+    ), False
 
 
-def _is_matrix(array: Any) -> bool:
-    return isinstance(array, types.Array) and (array.dtype, array.ndim, array.layout) == (
-        types.float64,
-        2,
-        "C",
-    )
+def _read(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    at, narrow = _place(context, builder, signature, args)
+    value = builder.load(at, align=8)
+    return _widen(context, builder, value, types.float64) if narrow else value
+
+
+def _write(context: Any, builder: Any, signature: Any, args: Any, lanes: Any) -> None:
+    at, narrow = _place(context, builder, signature, args)
+    builder.store(builder.extract_element(lanes, _INT32(0)) if narrow else lanes, at, align=8)
+
+
+def _is_matrix(array: Any, layouts: str = "CA") -> bool:
+    plain = isinstance(array, types.Array) and (array.dtype, array.ndim) == (types.float64, 2)
+    return plain and array.layout in layouts
 
 
 @intrinsic
 def load(typing: Any, array: Any, row: Any) -> Any:
     """A row of a workspace array."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_row(context, builder, signature, args), align=8)
-
-    return (_lanes(array, row), emit) if _is_matrix(array) else None
+    return (_lanes(array, row), _read) if _is_matrix(array) else None
 
 
 @intrinsic
@@ -136,8 +151,7 @@ def store(typing: Any, array: Any, row: Any, value: Any) -> Any:
     """Set a row of a workspace array."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        lanes = _widen(context, builder, args[2], signature.args[2])
-        builder.store(lanes, _row(context, builder, signature, args), align=8)
+        _write(context, builder, signature, args, _widen(context, builder, args[2], signature.args[2]))
 
     return (types.none(array, row, value), emit) if _is_matrix(array) else None
 
@@ -147,9 +161,9 @@ def add(typing: Any, array: Any, row: Any, value: Any) -> Any:
     """Add to a row of a workspace array."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        at = _row(context, builder, signature, args)
         lanes = _widen(context, builder, args[2], signature.args[2])
-        builder.store(builder.fadd(builder.load(at, align=8), lanes, flags=_FUSED), at, align=8)
+        total = builder.fadd(_read(context, builder, signature, args), lanes, flags=_FUSED)
+        _write(context, builder, signature, args, total)
 
     return (types.none(array, row, value), emit) if _is_matrix(array) else None
 
@@ -178,7 +192,7 @@ def gather(typing: Any, array: Any, first: Any, column: Any) -> Any:
                 builder.store(lanes, result)
         return builder.load(result)
 
-    return (_lanes(array, first, column), emit) if _is_matrix(array) else None
+    return (_lanes(array, first, column), emit) if _is_matrix(array, "C") else None
 
 
 @intrinsic

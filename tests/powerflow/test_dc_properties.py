@@ -9,7 +9,14 @@ import pp_dcdroop as dcd
 from pp_dcdroop.powerflow._laws import evaluate, tabulate
 from pp_dcdroop.powerflow._solver import PowerFlow
 
-from support.dc import Equations, assert_highest_stable, dc_net, grid_around_solution, unit_ka
+from support.dc import (
+    Equations,
+    assert_highest_stable,
+    dc_net,
+    grid_around_solution,
+    scenarios_around_solutions,
+    unit_ka,
+)
 
 seeds = st.integers(0, 2**32 - 1)
 
@@ -91,3 +98,18 @@ def test_hundreds_of_units_with_deadbands_and_limits(load_kw):
     dcd.create_zip_loads_dc(net, range(400), load_kw / 1e3)
     dcd.runpp_droop(net)
     assert_highest_stable(net, 0.8)
+
+
+def test_the_narrow_arrays_of_very_large_grids_give_the_same_answers(monkeypatch):
+    monkeypatch.setattr("pp_dcdroop.powerflow._dc_work.NARROW_ABOVE", 1)
+    for seed in range(15):
+        net, known = grid_around_solution(seed, most_buses=20)
+        dcd.runpp_droop(net)
+        assert_highest_stable(net, known)
+
+
+@pytest.mark.parametrize("seed", [0, 5, 11, 12, 14, 16, 27, 31, 47, 56, 117])
+def test_a_thousand_barely_stable_grids(seed):
+    """Each seed holds cases that a simpler control of the step gets wrong."""
+    net, scenarios, known = scenarios_around_solutions(seed, 1000)
+    assert (dcd.run_batch(net, scenarios)["res_bus_dc", "vm_pu"].to_numpy() > known - 1e-8).all()

@@ -7,7 +7,7 @@ import pytest
 
 import pp_dcdroop as dcd
 from pp_dcdroop.model._system_values import system_values
-from pp_dcdroop.powerflow import _ac_equations, _ac_kernel, _coupled, _dc_kernel
+from pp_dcdroop.powerflow import _ac_equations, _ac_kernel, _coupled, _dc_kernel, _dc_work
 from pp_dcdroop.powerflow._factor import solve_blocks, solve_resistive
 from pp_dcdroop.powerflow._lanes import load, spread
 from pp_dcdroop.powerflow._laws import tabulate
@@ -48,7 +48,7 @@ def test_dc_step_is_newtons(seed):
     dcd.create_droop_dc(net, net.bus_dc.index[-1], r_droop_ohm=1.0)
     grid, equations = PowerFlow(net).dc, Equations(net)
     at, laws = grid.topology, tabulate(grid.parameters, grid.curves)
-    work = _dc_kernel.new_work(at)
+    work = _dc_work.new_work(at)
     _dc_kernel.solve_dc(
         at, grid.values, laws, work, 0.0, -1, 1e-8, 200, np.empty((1, len(at.bus_node))), np.empty(1, bool)
     )
