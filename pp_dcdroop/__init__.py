@@ -1,8 +1,17 @@
 """Droop-aware power flow, design and studies of DC grids and islanded microgrids in pandapower."""
 
 from pp_dcdroop import networks, plotting, toolbox
-from pp_dcdroop.control import *  # noqa: F403
-from pp_dcdroop.dynamics import *  # noqa: F403
+from pp_dcdroop.control import (
+    FeedbackControl,
+    FeedbackController,
+    FeedbackDiverged,
+    FeedbackResult,
+    FeedbackUnit,
+    estimate_sensitivity,
+    measure_sensitivity,
+    run_feedback,
+)
+from pp_dcdroop.dynamics import SimulationResult, SmallSignalResult, simulate_dc, small_signal_dc
 from pp_dcdroop.errors import (
     DcDroopError,
     Infeasible,
@@ -12,21 +21,44 @@ from pp_dcdroop.errors import (
     ResultTooLarge,
     SolverFailed,
 )
-from pp_dcdroop.io import *  # noqa: F403
+from pp_dcdroop.io import (
+    ConversionWarning,
+    InvalidFile,
+    from_branch_table,
+    profiles_to_dc,
+    read_profiles,
+    to_dc,
+    to_excel,
+)
 from pp_dcdroop.model._check import check_net
 from pp_dcdroop.model._events import Event
 from pp_dcdroop.model._load_scenarios import sample_loads, scale_loads
-from pp_dcdroop.optimization import *  # noqa: F403
-from pp_dcdroop.optimization.allocation import *  # noqa: F403
-from pp_dcdroop.optimization.droop_design import *  # noqa: F403
-from pp_dcdroop.optimization.opf_dc import *  # noqa: F403
-from pp_dcdroop.optimization.siting import *  # noqa: F403
+from pp_dcdroop.optimization import OptimizationResult, optimize, register_routine, routines
+from pp_dcdroop.optimization.allocation import (
+    AllocationResult,
+    AllocationSweep,
+    allocate_droop_dc,
+    sweep_droop_dc,
+)
+from pp_dcdroop.optimization.droop_design import (
+    DispatchResult,
+    DroopDesignResult,
+    design_droop_ac,
+    dispatch_ac,
+)
+from pp_dcdroop.optimization.opf_dc import OpfDcResult, runopp_dc
+from pp_dcdroop.optimization.siting import SitingResult, site_generators
 from pp_dcdroop.powerflow._batch import run_batch
 from pp_dcdroop.powerflow._batch_result import BatchResult
 from pp_dcdroop.powerflow._run import runpp_droop
 from pp_dcdroop.schemes import apply_droop_scheme
-from pp_dcdroop.studies import *  # noqa: F403
-from pp_dcdroop.studies.evaluation import *  # noqa: F403
+from pp_dcdroop.studies import run_contingency, violations
+from pp_dcdroop.studies.evaluation import (
+    DroopComparison,
+    DroopEvaluation,
+    compare_droop_ac,
+    evaluate_droop_ac,
+)
 from pp_dcdroop.tables._create import (
     create_droop_ac,
     create_droop_curve,
@@ -42,17 +74,37 @@ from pp_dcdroop.tables._create import (
 __version__ = "0.1.0"
 
 __all__ = [
+    "AllocationResult",
+    "AllocationSweep",
     "BatchResult",
+    "ConversionWarning",
     "DcDroopError",
+    "DispatchResult",
+    "DroopComparison",
+    "DroopDesignResult",
+    "DroopEvaluation",
     "Event",
+    "FeedbackControl",
+    "FeedbackController",
+    "FeedbackDiverged",
+    "FeedbackResult",
+    "FeedbackUnit",
     "Infeasible",
+    "InvalidFile",
     "InvalidNet",
     "NoOperatingPoint",
+    "OpfDcResult",
+    "OptimizationResult",
     "Problem",
     "ResultTooLarge",
+    "SimulationResult",
+    "SitingResult",
+    "SmallSignalResult",
     "SolverFailed",
+    "allocate_droop_dc",
     "apply_droop_scheme",
     "check_net",
+    "compare_droop_ac",
     "create_droop_ac",
     "create_droop_curve",
     "create_droop_dc",
@@ -62,11 +114,32 @@ __all__ = [
     "create_sgens_dc",
     "create_zip_load_dc",
     "create_zip_loads_dc",
+    "design_droop_ac",
+    "dispatch_ac",
+    "estimate_sensitivity",
+    "evaluate_droop_ac",
+    "from_branch_table",
+    "measure_sensitivity",
     "networks",
+    "optimize",
     "plotting",
+    "profiles_to_dc",
+    "read_profiles",
+    "register_routine",
+    "routines",
     "run_batch",
+    "run_contingency",
+    "run_feedback",
+    "runopp_dc",
     "runpp_droop",
     "sample_loads",
     "scale_loads",
+    "simulate_dc",
+    "site_generators",
+    "small_signal_dc",
+    "sweep_droop_dc",
+    "to_dc",
+    "to_excel",
     "toolbox",
+    "violations",
 ]
