@@ -112,7 +112,7 @@ class TreeBound:
                 gather(need, before, needs[parts[1]])
             elif kind == "cross":
                 live = need < np.inf
-                part = np.s_[:, : need.shape[1]]
+                part = np.s_[:, : len(need[0])]
                 found[part][live] = (need + total)[live] / parts[1][live] - before[part][live]
             else:
                 _, site, forced = parts
