@@ -48,7 +48,7 @@ _CHOICES: dict[str, tuple[Any, ...]] = {
     "tdpf": (False,),
     "tdpf_delay_s": (None,),
     "run_control": (False,),
-    "numba": (True,),
+    "numba": (True, False),
     "lightsim2grid": ("auto", False),
     "init_vm_pu": (None,),
     "init_va_degree": (None,),
