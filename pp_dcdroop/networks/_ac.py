@@ -26,7 +26,10 @@ def _add_units(
 
 
 def ac_island_3() -> Net:
-    """Three 1 kW units on buses 1 to 3 that feed 3 kW on bus 4, at 0.4 kV (Jabr, 2022)."""
+    """Three 1 kW units on buses 1 to 3 that feed 3 kW on bus 4, at 0.4 kV (Jabr, 2022).
+
+    The full load leaves nothing for the losses: scale it down, as the paper does, to get an operating point.
+    """
     net = pp.create_empty_network(name="ac_island_3", f_hz=50)
     pp.create_buses(net, 4, 0.4, index=[1, 2, 3, 4], name=["1", "2", "3", "4"])
     pp.create_lines_from_parameters(net, [1, 2, 3], [4, 4, 4], 1.0, 0.5, 0.5, 0.0, np.nan)
