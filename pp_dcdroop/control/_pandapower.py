@@ -73,6 +73,11 @@ class FeedbackControl(Controller):
         settings = Settings(sharing, mode, alpha, rho, gain)
         self.state = settings.start(plant, sensitivity).to_dict()
         self.objective = {name: _stored(value) for name, value in vars(sharing).items()}
+        for name in ("beta", "vm_ref_pu"):
+            if isinstance(
+                values := self.objective[name], list
+            ):  # in the order of the table, which may change
+                self.objective[name] = _stored(dict(zip(net.source_dc.index, values, strict=True)))
         self.step_options: list[Any] = [mode, *(_stored(value) for value in (alpha, rho, gain))]
         self.periods_run = self.periods_before = 0
         self.follows_net = False
@@ -114,6 +119,25 @@ class FeedbackControl(Controller):
         net.source_dc.loc[moved.index, "vm_pu"] = moved
         self.state = controller.to_dict()
         self.periods_run += 1
+
+    def _relabel(self, lookup: Mapping[Any, Any]) -> None:
+        """Follow an edit of `source_dc`: `lookup` holds the new index of a unit, or None if it is gone."""
+
+        def new(key: Any) -> Any:
+            if not isinstance(key, list):
+                return _stored(lookup.get(key, key))
+            ends = [new(end) for end in key]
+            return None if None in ends else ends
+
+        for name, value in self.objective.items():
+            if isinstance(value, dict):
+                items = [[new(key), item] for key, item in value["items"]]
+                self.objective[name] = {"items": [pair for pair in items if pair[0] is not None]}
+            elif name == "links" and value is not None:
+                self.objective[name] = [link for link in map(new, value) if link is not None]
+        # With a unit that the net does not have, the next period starts anew.
+        units = enumerate(map(new, self.state["units"]))
+        self.state["units"] = [f"dropped {at}" if unit is None else unit for at, unit in units]
 
     def _settings(self) -> Settings:
         objective = {name: _restored(value) for name, value in self.objective.items()}

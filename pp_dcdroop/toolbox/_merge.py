@@ -18,6 +18,7 @@ from pp_dcdroop.tables._read import frame_index
 from pp_dcdroop.tables._version import require_known_format
 from pp_dcdroop.toolbox._references import (
     Lookup,
+    feedback_controls,
     followers,
     frames,
     input_tables,
@@ -76,6 +77,12 @@ def merge_nets(
         raise TypeError(f"{next(iter(options))} has no effect without validate")
     for given in (net1, net2):
         require_known_format(given)
+    if any(feedback_controls(a) and len(b["source_dc"]) for a, b in ((net1, net2), (net2, net1))):
+        warnings.warn(
+            "a FeedbackControl steers every source_dc of its net, and so now those of both nets: "
+            "keep only one, and check its links and weights",
+            stacklevel=2,
+        )
     net, other = copy.deepcopy(net1), copy.deepcopy(net2)
     if len(other["bus"]):
         if len(net["bus"]) and net["f_hz"] != other["f_hz"]:

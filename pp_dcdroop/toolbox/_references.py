@@ -13,6 +13,7 @@ import pandas as pd
 from pandapower.toolbox import drop_controllers_at_elements
 
 from pp_dcdroop._types import Array, Net
+from pp_dcdroop.control import FeedbackControl
 from pp_dcdroop.errors import InvalidNet, Problem
 from pp_dcdroop.tables._read import frame_index
 from pp_dcdroop.tables._schema import SCHEMA
@@ -166,8 +167,16 @@ def _looked_up(value: Any, lookup: Lookup) -> Any:
     return np.array(changed) if isinstance(value, np.ndarray) else changed
 
 
+def feedback_controls(net: Net) -> dict[Any, FeedbackControl]:
+    """By their index in `controller`."""
+    things = net["controller"]["object"].items() if len(frame_index(net, "controller")) else ()
+    return {index: thing for index, thing in things if isinstance(thing, FeedbackControl)}
+
+
 def redirect_objects(net: Net, table: str, lookup: Lookup) -> None:
     """Controllers are changed in place, since the user may hold them."""
+    for control in feedback_controls(net).values() if table == "source_dc" else ():
+        control._relabel(lookup)
     for name in _OBJECT_TABLES:
         for thing in net[name]["object"] if len(frame_index(net, name)) else ():
             state = vars(thing)
@@ -213,3 +222,8 @@ def remove(net: Net, doomed: Mapping[str, Any], cascade: bool = True) -> None:
     for table, labels in gone.items():
         for name in (table, *followers(net, table)):
             net[name] = net[name][~net[name].index.isin(labels)].copy()
+    for index, control in feedback_controls(net).items() if "source_dc" in gone else ():
+        if len(net["source_dc"]):
+            control._relabel(dict.fromkeys(gone["source_dc"]))
+        else:
+            net["controller"] = net["controller"].drop(index)

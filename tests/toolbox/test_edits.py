@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from pandapower.control import ConstControl, DiscreteTapControl
+from pandapower.control import ConstControl, DiscreteTapControl, run_control
 from pandapower.timeseries import DFData
 
 import pp_dcdroop as dcd
@@ -338,3 +338,37 @@ def test_an_empty_net_can_be_edited():
     toolbox.drop_inactive_elements(net)
     assert toolbox.create_continuous_elements_index(net) == {}
     assert tables(toolbox.merge_nets(net, toolbox.select_subnet(net), validate=False)) == []
+
+
+def steered():
+    net = dcd.networks.cigre_lv_dc()
+    a, b, c = net.source_dc.index[:3]
+    links = [(a, b), (b, c)]
+    beta = [1e4, *[100] * (len(net.source_dc) - 1)]
+    dcd.FeedbackControl(net, beta=beta, gamma={(b, c): 1}, vm_ref_pu={c: 1.02}, links=links, refresh_every=2)
+    return net
+
+
+def settled(net):
+    run_control(net, run=dcd.runpp_droop)
+    return net.source_dc.vm_pu.to_numpy()
+
+
+def test_feedback_control_follows_its_sources():
+    net, expected = steered(), settled(steered())
+    toolbox.reindex_elements(net, "source_dc", net.source_dc.index[::-1])
+    assert settled(net) == pytest.approx(expected, abs=1e-5)
+    toolbox.create_continuous_elements_index(net, start=2)
+    assert settled(net)[::-1] == pytest.approx(expected, abs=1e-5)
+
+
+def test_feedback_control_outlives_a_source_but_not_all():
+    net, off = steered(), steered()
+    off.source_dc.loc[off.source_dc.index[0], "in_service"] = False
+    toolbox.drop_elements(net, "source_dc", net.source_dc.index[0])
+    toolbox.create_continuous_elements_index(net)
+    assert settled(net) == pytest.approx(settled(off)[1:], abs=1e-5)
+    with pytest.warns(UserWarning, match="steers every source_dc"):
+        toolbox.merge_nets(dcd.networks.dc_two_source(), net, validate=False)
+    toolbox.drop_elements(net, "source_dc", net.source_dc.index)
+    assert net.controller.empty
