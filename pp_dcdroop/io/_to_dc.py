@@ -131,7 +131,9 @@ class _Conversion:
         rows, lines = self._branches("line")
         kept = _take(rows, "length_km", "max_i_ka", "df", "parallel", "max_loading_percent", "type", "geo")
         parts = {"line": lines.assign(**kept, r_ohm_per_km=conductors * rows["r_ohm_per_km"])}
-        opened = rows.index[rows["in_service"].to_numpy(bool) & ~lines["in_service"].to_numpy(bool)]
+        switches = self.ac.switch
+        gaps = switches["element"][(switches["et"] == "l") & ~switches["closed"].to_numpy(bool)]
+        opened = rows.index[rows.index.isin(gaps)]
         self._note("line", opened, "out of service, as a switch on it is open", "in_service")
         for table in ("switch", "impedance", "trafo", "trafo3w"):
             rows, links = self._branches(table)
@@ -149,7 +151,6 @@ class _Conversion:
             parts[table] = links.assign(r_ohm_per_km=conductors * ohm, length_km=1.0 * (ohm != 0))
         self._add("line_dc", parts, std_type=None, type=None, geo=None)
         # Switches on lines and transformers live on as their `in_service`.
-        switches = self.ac.switch
         self.used.setdefault("switch", set()).update(switches.index[switches["et"] != "b"])
 
     def _placed(self, table: str, values: pd.DataFrame) -> pd.DataFrame:

@@ -92,6 +92,9 @@ def test_switches(ac):
     np.testing.assert_allclose(dc.res_bus_dc.vm_pu[far] * 390, [380, np.nan])
     states = dcd.profiles_to_dc({("line", "in_service"): pd.DataFrame({7: [False, True], 8: True})}, dc)
     assert states["line_dc", "in_service"].to_dict("list") == {7: [False, True], 8: [False, False]}
+    ac.line.loc[8, "in_service"] = False  # Its switch stays open if a profile puts it in service.
+    states = dcd.profiles_to_dc({("line", "in_service"): pd.DataFrame({8: [True]})}, dcd.to_dc(ac, 0.39))
+    assert not states["line_dc", "in_service"][8].any()
 
 
 @pytest.mark.parametrize("table", ["ext_grid", "trafo", "bus"])
