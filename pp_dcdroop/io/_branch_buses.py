@@ -79,8 +79,7 @@ class Buses:
     def _key(self, text: str) -> int | str:
         if self.numbered and (number := _NUMBER.fullmatch(text)):
             return int(number[1])
-        # A space between two digits tells "1 11" from "11 1".
-        return text if self.exact else fold(re.sub(r"(?<=\d)[\s_]+(?=\d)", "|", text))
+        return text if self.exact else fold(text)
 
     def _error(self, cell: int, message: str, keyword: str | None = None) -> InvalidFile:
         return self.file.error(self.rows[cell // 2].number, self.columns[cell % 2], message, keyword)

@@ -23,18 +23,23 @@ class Role(NamedTuple):
 
 def _end(words: str, short: str) -> str:
     bus = "(bus|node|knoten|end|endbus|endnode)"
-    return f"({bus}?({words}){bus}?|{short})(no|nr|number|id|name)?"
+    return f"({bus}?({words}){bus}?|{short})(dc)?(no|nr|number|id|name)?"
 
 
 _AT = "(at(the)?(to|receiving|end)(bus|end|node))?"
 _IMPEDANCE = ("impedance", "impedance per length")
 ROLES = {
-    "from_bus": Role("from-bus", _end("from|sending|send|start|von", "fbus|bus1|node1|busi")),
-    "to_bus": Role("to-bus", _end("to|receiving|recv|nach|bis", "tbus|end|endbus|endnode|bus2|node2|busj")),
+    "from_bus": Role("from-bus", _end("from|sending|send|start|von", "fbus|(bus|node)[1i]")),
+    "to_bus": Role("to-bus", _end("to|receiving|recv|nach|bis", "tbus|end(bus|node)?|(bus|node)[2j]")),
     "r": Role(
-        "resistance", "(line|branch|loop)?(r|r1|rij|resistance|resistancer|widerstand)", _IMPEDANCE, "ohm"
+        "resistance",
+        "(line|branch|loop)?(r|r1|rij|r(line|dc)|resistance|resistancer|widerstand)",
+        _IMPEDANCE,
+        "ohm",
     ),
-    "x": Role("reactance", "(line|branch)?(x|x1|xij|reactance|reactancex|reaktanz)", _IMPEDANCE, "ohm"),
+    "x": Role(
+        "reactance", "(line|branch)?(x|x1|xij|xl|xline|reactance|reactancex|reaktanz)", _IMPEDANCE, "ohm"
+    ),
     "p": Role(
         "load",
         f"(load)?(p|pl|pd|pj|pdc|(active|real)?(power|load|demand)p?)(load|demand)?{_AT}|last|(wirk)?leistung",

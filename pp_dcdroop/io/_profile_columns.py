@@ -23,8 +23,9 @@ _REACTIVE = ("load", "sgen", "storage")
 _TIME_WORDS = re.compile(
     r"(local|utc|start)?(t|time|date|dateand?time|datetime|timestamp|timeofday|timestep|step|hour|period"
     r"|interval|scenario|snapshot|zeit|uhrzeit|datum|datumu?h?r?zeit|zeitstempel|zeitpunkt|stunde|heure"
-    r"|horodatage|fecha|hora|tijd)(local|utc|cet|start|h|s|min)?"
+    r"|horodatage|fecha|hora|tijd|from|von|start)(local|utc|cet|start|h|s|min)?"
 )
+_END_WORDS = re.compile(r"to|bis|ende|end(time)?")
 _NOTE_WORDS = re.compile(r"(remark|comment|note)s?|bemerkung(en)?|kommentar")
 _QUANTITY_LETTER = re.compile(r"(.+?)[\s_.:]+([pq])|([pq])[\s_.:]+(.+)", re.IGNORECASE)
 
@@ -149,7 +150,8 @@ class ProfileColumns:
             elif match is None and _NOTE_WORDS.fullmatch(word_key(heading)):
                 notes.append(column)
             elif match is None:
-                unknown += [] if _is_time_word(heading) else [column]
+                ends = _END_WORDS.fullmatch(word_key(heading)) and parse_stamp(file.first.cells[column])
+                unknown += [] if ends or _is_time_word(heading) else [column]
             elif match[0]:
                 target = _target(file, column, *match, unit)
                 if (other := targets.setdefault((target.key, target.element), target)) is not target:

@@ -13,7 +13,7 @@ from pp_dcdroop._types import Array, Key, Net
 from pp_dcdroop.io._errors import InvalidFile
 from pp_dcdroop.io._numbers import read_numbers
 from pp_dcdroop.io._profile_columns import ProfileColumns, Target
-from pp_dcdroop.io._sources import Row
+from pp_dcdroop.io._sources import Percentage, Row
 from pp_dcdroop.io._table import Table, open_table
 from pp_dcdroop.io._text import text_of
 from pp_dcdroop.io._times import TimeColumn
@@ -84,7 +84,8 @@ def read_profiles(
     ) as file:
         times = TimeColumn(file, headings.time_columns(file))
         targets, unnamed = headings.targets(file, times.columns, unit, ignore_unknown)
-        values = read_numbers(file, _rows(file, times, unnamed), [t.column for t in targets], decimal)
+        rows = _without_percent_signs(_rows(file, times, unnamed), targets)
+        values = read_numbers(file, rows, [t.column for t in targets], decimal)
     index = times.index(dayfirst, time_format, timezone, allow_repeats)
     values, kept = _fill(values, empty, file, times.rows, targets)
 
@@ -114,6 +115,19 @@ def _rows(file: Table, times: TimeColumn, unnamed: list[int]) -> Iterator[Row]:
                 )
                 raise file.error(row.number, column, message, "ignore_unknown")
         yield row
+
+
+def _without_percent_signs(rows: Iterator[Row], targets: list[Target]) -> Iterator[Row]:
+    """In columns of shares, a cell such as 50% becomes a number in the column's unit."""
+    shares = [target for target in targets if target.unit.quantity == "share"]
+    for row in rows:
+        cells = list(row.cells) if shares else row.cells
+        for column, _, _, unit in shares:
+            if isinstance(cell := cells[column], Percentage):
+                cells[column] = cell.share / unit.size
+            elif isinstance(cell, str) and "%" in cell and unit == find_unit("%"):
+                cells[column] = cell.strip().removesuffix("%")
+        yield Row(row.number, cells)
 
 
 def _fill(

@@ -24,6 +24,7 @@ _MAX_LINE = 2**23
 _DELIMITERS = ("\t", ";", ",", "|")
 # Columns that are lined up with several spaces, or parted by single ones; a unit stays with its heading.
 _SPACED = {"  ": re.compile(r"\s{2,}|\t"), " ": re.compile(r"\s+(?![\s\[(]|\d\d?:\d\d)")}
+_LITERAL = re.compile(r'"[^"]*"|[\\_*].')
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -57,6 +58,12 @@ class UnclosedQuote(InvalidFile):
 
 class Uncalculated(str):
     """A formula whose value the workbook does not hold."""
+
+
+class Percentage(str):
+    """A number that a workbook shows as a percentage: the text is "50%" where it stores the `share` 0.5."""
+
+    share: float
 
 
 @contextmanager
@@ -185,6 +192,16 @@ def _sheets(path: Path, wanted: str | int | None, limit: int, stack: ExitStack) 
     return [Layout(partial(_sheet_rows, path, book, sheet.title), sheet.title) for sheet in chosen]
 
 
+def _shown(cell: Any) -> Any:
+    value = cell.value
+    # A sign in quotes or after a backslash is mere text, and does not scale the number.
+    if type(value) in (int, float) and "%" in (form := cell.number_format) and "%" in _LITERAL.sub("", form):
+        shown = Percentage(f"{100 * value:g}%")
+        shown.share = float(value)
+        return shown
+    return "" if value is None else value
+
+
 def _sheet_rows(path: Path, book: Callable[[bool], Any], title: str) -> Rows:
     from openpyxl.cell.read_only import EMPTY_CELL
 
@@ -199,7 +216,7 @@ def _sheet_rows(path: Path, book: Callable[[bool], Any], title: str) -> Rows:
             number, stored = next(((number, cells) for number, cells in rows if cells), (0, None))
             if stored is None:
                 return
-            cells = ["" if cell.value is None else cell.value for cell in stored]
+            cells = [_shown(cell) for cell in stored]
             # A formula that was never calculated looks like an empty cell.
             blank = [
                 position

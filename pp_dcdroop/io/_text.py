@@ -64,8 +64,9 @@ def looks_western(text: str) -> bool:
 
 
 def fold(text: str) -> str:
-    """A name without its letter case, spaces and underscores."""
-    return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", text).casefold())
+    """A name without its letter case, spaces and underscores, but that "1 11" is not "11 1" or "111"."""
+    text = re.sub(r"(?<=\d)[\s_]+(?=\d)", "|", unicodedata.normalize("NFKC", text).casefold())
+    return re.sub(r"[\s_]+", "", text)
 
 
 def word_key(text: str) -> str:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime as dt
 import re
 import zoneinfo
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -137,10 +138,24 @@ class TimeColumn:
         at = next((at for at, days in enumerate(readings) if len({days[o] for o in orders}) > 1), -1)
         # Nobody writes the month first with points.
         if at < 0 or re.match(r"\d+\. ?\d+\.", text_of(self.cells[0][at])):
-            return [days[orders[0]] for days in readings]
+            chosen = [days[orders[0]] for days in readings]
+            if dayfirst is None:
+                self._refuse_year_first(chosen)
+            return chosen
         dates = " or ".join(dict.fromkeys(f"{readings[at][order]:%d %B %Y}" for order in orders))
         advice = "pass dayfirst=True or dayfirst=False" + ", or time_format=" * ("ymd" in orders)
         raise self._error(at, f"is ambiguous, {dates}: {advice}", "dayfirst")
+
+    def _refuse_year_first(self, days: list[dt.date]) -> None:
+        """24/02/01 and then 24/02/02 may be a year apart, but a day is likelier."""
+        for at, (before, day) in enumerate(pairwise(days), 1):
+            jump = before.year != day.year and (before.month, before.day) == (day.month, day.day)
+            if jump and re.match(r"\d\d([./-])\w+\1\d\d(?!\d)", text_of(self.cells[0][at])):
+                message = (
+                    f"would be {day:%d %B %Y}, after {before:%d %B %Y} above it: if the year comes "
+                    "first, pass time_format=, such as '%y/%m/%d %H:%M'; if not, dayfirst="
+                )
+                raise self._error(at, message, "time_format")
 
     def _in_zone(self, index: pd.Index, timezone: Any) -> pd.Index:
         try:

@@ -21,7 +21,7 @@ class Unit(NamedTuple):
 _PREFIXES = {"": 1e-6, "k": 1e-3, "m": 1.0, "g": 1e3}
 _LENGTHS = {"km": 1.0, "m": 1e-3, "ft": 0.0003048, "kft": 0.3048, "mi": 1.609344, "mile": 1.609344}
 # Letter case is not kept by everybody, and no branch has megaohms.
-_OHMS = {"ohm": 1.0, "mohm": 1e-3, "milliohm": 1e-3}
+_OHMS = {"ohm": 1.0, "mohm": 1e-3, "milliohm": 1e-3, "kohm": 1e3}
 _UNITS = {
     **{f"{prefix}w": Unit("power", size) for prefix, size in _PREFIXES.items()},
     **{f"{prefix}var": Unit("reactive power", size) for prefix, size in _PREFIXES.items()},

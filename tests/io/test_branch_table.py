@@ -50,6 +50,9 @@ SAVED = {
     "split accents": unicodedata.normalize("NFD", PLAIN),
     "old mac": PLAIN.replace("\n", "\r"),
     "case and spaces": " FROM_BUS , to  Bus ,r_OHM , p_KW\n" + BODY.replace("\nCafé,", "\n CAFÉ ,"),
+    "pandapower's headings": "from_bus_dc,to_bus_dc,r_ohm,p_dc_mw\n"
+    + "".join(f"{a},{b},{r},{p / 1000}\n" for a, b, r, p in CELLS[1:]),
+    "a paper's headings": "Node i,Node j,R_dc [Ohm],Pj [kW]\n" + BODY,
     "title": 'sep=;\nFeeder 7, from "north"; to south\nFrom;2024\n\n' + GERMAN,
     "empty rows": "\n" + PLAIN.replace("\n", ",\n,,,\n  \n"),
     "quoted": "\n".join(",".join(f'"{cell.replace(".", ",")}"' for cell in row) for row in ROWS),

@@ -1,6 +1,7 @@
 import datetime as dt
 
 import numpy as np
+import openpyxl
 import pandapower as pp
 import pandas as pd
 import pytest
@@ -197,6 +198,41 @@ def test_day_or_month_first(tmp_path):
     assert times_of(tmp_path, ["1. März 2024"])[0] == pd.Timestamp(2024, 3, 1)
     refusal("A2", "dayfirst", times_of, tmp_path, ["01/13/2024"], dayfirst=True)
     refusal("A2", "dayfirst", times_of, tmp_path, ["24-01-13"])
+
+
+@pytest.mark.parametrize("mark", "/.")
+def test_a_short_year_that_comes_first_is_not_read_as_the_day(tmp_path, mark):
+    times = [text.replace("/", mark) for text in ("24/02/01 23:00", "24/02/02 00:00")]
+    refusal("A3", "time_format", times_of, tmp_path, times)
+    spelt = "%y/%m/%d %H:%M".replace("/", mark)
+    assert times_of(tmp_path, times, time_format=spelt)[1] == pd.Timestamp(2024, 2, 2)
+    assert times_of(tmp_path, times, dayfirst=True)[1] == pd.Timestamp(2002, 2, 24)
+
+
+def test_cells_shown_as_percentages(tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append(["time", "a [%]", "b [pu]", "c [%]"])
+    book.active.append([0, 0.5, 0.5, 50])
+    for cell, form in (("B2", "0%"), ("C2", "0.0 %"), ("D2", '0" %"')):
+        book.active[cell].number_format = form
+    book.save(path := tmp_path / "shares.xlsx")
+    net, key = net_with_loads("a", "b", "c"), ("load_dc", "scaling")
+    assert dcd.read_profiles(path, net)[key].iloc[0].tolist() == [0.5, 0.5, 0.5]
+    assert read(tmp_path, "time;a [%];b [%]\n0;12,5 %;50%", net)[key].iloc[0].tolist() == [0.125, 0.5]
+    book.active["B1"] = "a [kW]"
+    book.save(path)
+    assert "50%" in refusal("B2", None, dcd.read_profiles, path, net)
+
+
+def test_a_gap_between_digits_is_part_of_a_name(tmp_path):
+    text = "time,house_1_1 [MW]\n0,1"
+    refusal("B1", "names", read, tmp_path, text, net_with_loads("House 11"))
+    assert read(tmp_path, text, net_with_loads("House 1 1", "House 11"))[KEY].columns.tolist() == [10]
+
+
+def test_a_period_in_two_columns(tmp_path):
+    text = "Datum;von;bis;3 [kW]\n31.01.2024;23:30;23:45;1\n31.01.2024;23:45;00:00;2"
+    assert read(tmp_path, text)[KEY].index.equals(pd.date_range("2024-01-31 23:30", periods=2, freq="15min"))
 
 
 def test_periods_are_not_offsets(tmp_path):
