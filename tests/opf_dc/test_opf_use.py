@@ -204,3 +204,16 @@ def test_time_limit(solver):
     net = two_source(50, 50)
     with pytest.raises(dcd.SolverFailed, match="time_limit_s"):
         dcd.runopp_dc(net, solver=solver, time_limit_s=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("table", "column", "value"),
+    [("source_dc", "max_p_mw", 0.005), ("source_dc", "min_p_mw", 0.0), ("load_dc", "controllable", True)],
+)
+def test_columns_of_the_ac_opf_are_not_ignored(table, column, value):
+    net = dcd.networks.dc_two_source()
+    net[table][column] = pd.Series({0: value})
+    with pytest.raises(dcd.InvalidNet, match=f"{table}, index 0, column {column}"):
+        dcd.runopp_dc(net)
+    net[table].loc[0, "in_service"] = False
+    assert dcd.runopp_dc(net).status == "optimal"

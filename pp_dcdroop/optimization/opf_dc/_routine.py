@@ -24,6 +24,7 @@ from pp_dcdroop.optimization.opf_dc._objectives import Costs, Losses, Objective,
 from pp_dcdroop.optimization.opf_dc._result import OpfDcResult
 from pp_dcdroop.optimization.opf_dc._sharing import BETA, GAMMA, ByUnit, Links, ShareBy, SharingOptions
 from pp_dcdroop.powerflow._solver import PowerFlow
+from pp_dcdroop.tables._read import Inputs
 
 if TYPE_CHECKING:
     from pp_dcdroop.optimization.opf_dc._search import Design, Search
@@ -93,6 +94,7 @@ def runopp_dc(
         local = _local_solver(run)
         flow = PowerFlow(net)
         refuse_links(flow.inputs, "runopp_dc")
+        _refuse_ac_opf_columns(net, flow.inputs)
         grid = dc_grid(with_voltage_limits(flow.inputs, "bus_dc", min_vm_pu, max_vm_pu), flow.dc)
         sharers = "source_dc" if active(grid.inputs, "source_dc").any() else "droop_dc"
         if not active(grid.inputs, sharers).any():
@@ -130,6 +132,23 @@ def _refuse_sharing_options(options: SharingOptions) -> None:
         value = getattr(options, name)
         if value is not default and not (np.isscalar(value) and value == default):
             raise bad_argument(name, 'has no effect unless objective="sharing"')
+
+
+def _refuse_ac_opf_columns(net: Net, inputs: Inputs) -> None:
+    """What `runopp` reads from an `ext_grid` or a `load` must not seem to hold here."""
+    problems = []
+    for table, column, text in (
+        ("source_dc", "min_p_mw", "a source is limited by its current: use min_i_ka, and empty this column"),
+        ("source_dc", "max_p_mw", "a source is limited by its current: use max_i_ka, and empty this column"),
+        ("load_dc", "controllable", "loads do not move: use a controllable sgen_dc with negative power"),
+    ):
+        if len(inputs[table]) and column in net[table]:
+            cells = pd.to_numeric(net[table][column], errors="coerce").to_numpy(float, na_value=np.nan)
+            given = cells > 0 if column == "controllable" else np.isfinite(cells)
+            rows = inputs[table].index[given & active(inputs, table)[0]]
+            problems += [Problem(table, index, column, text) for index in rows]
+    if problems:
+        raise InvalidNet(problems)
 
 
 def _local_solver(run: Run) -> str:
