@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import identity
 from scipy.sparse.linalg import splu
+from scipy.spatial import KDTree
 
 from pp_dcdroop._types import Array, Net
 from pp_dcdroop.errors import InvalidNet, Problem
@@ -98,4 +99,20 @@ def _fitted(generated: Array, points: Array, known: Array, graph: nx.Graph) -> A
     pull = laplacian[:, np.flatnonzero(known)] @ (points[known] - moved[known])
     moved[~known] -= splu(free.tocsc()).solve(pull)
     moved[known] = points[known]
+    _turn_clear(moved, known, graph)
     return moved
+
+
+def _turn_clear(points: Array, known: Array, graph: nx.Graph) -> None:
+    """Turn what hangs on a single known bus about it, to where it keeps clearest of the known buses."""
+    graph = nx.convert_node_labels_to_integers(graph)
+    hanging: dict[int, list[int]] = {}
+    for part in nx.connected_components(graph.subgraph(np.flatnonzero(~known).tolist())):
+        if len(anchors := nx.node_boundary(graph, part)) == 1:
+            hanging.setdefault(anchors.pop(), []).extend(part)
+    tree, turns = KDTree(points[known]), np.exp(2j * np.pi * np.arange(24) / 24)
+    for anchor, part in hanging.items():
+        arms = turns[:, None] * ((points[part] - points[anchor]) @ (1, 1j))
+        places = points[anchor] + np.stack([arms.real, arms.imag], axis=-1)
+        room = np.sqrt(tree.query(places)[0]).sum(axis=1)
+        points[part] = places[np.argmax(room >= 0.99 * room.max())]

@@ -9,7 +9,7 @@ import pandapower.networks
 import pytest
 from matplotlib import pyplot
 from matplotlib.collections import LineCollection, PathCollection
-from scipy.spatial.distance import pdist
+from scipy.spatial.distance import cdist, pdist
 
 import pp_dcdroop as dcd
 from pp_dcdroop.plotting import plot_grid, plot_voltage_profile
@@ -104,6 +104,15 @@ def test_buses_without_coordinates_are_placed_near_their_neighbours():
     places = colored(plot_grid(net), PathCollection)[0].get_offsets()
     assert places[[0, 2]].tolist() == [[0, 0], [20, 2]]
     assert places[1].tolist() == pytest.approx([10, 1], abs=1)
+
+
+def test_a_dc_grid_without_coordinates_is_not_drawn_over_the_ac_feeder():
+    net = pandapower.networks.create_cigre_network_lv()
+    pp.create_buses_dc(net, 5, 0.7)
+    pp.create_lines_dc_from_parameters(net, [0, 1, 2, 3, 3], [1, 2, 3, 0, 4], 0.3, 0.64, 0.12)
+    dcd.create_droop_dc(net, 0, r_droop_ohm=0.1, supply_bus=4)
+    ac, dc = (marks.get_offsets() for marks in colored(plot_grid(solved(net)), PathCollection))
+    assert cdist(dc, ac).min() > 0.4 * pdist(ac[[3, 4]]).item()
 
 
 def test_long_names_give_way_to_indices_unless_asked_for():
