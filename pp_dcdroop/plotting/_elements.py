@@ -58,6 +58,9 @@ def units(net: Net) -> Iterator[tuple[Mark, Node]]:
             bus = "bus_dc" if table.endswith("_dc") else "bus"
             alone = rows.reindex(columns=["supply_bus", "supply_bus_dc"]).isna().all(axis=1)
             yield from ((mark, (bus, label)) for label in rows[bus][alone].tolist())
+    if len(loads := in_service(net, "load_dc")) and "type" in loads:  # `to_dc` makes loads of storage
+        buses = loads["bus_dc"][loads["type"].isin(["storage"])]
+        yield from ((_UNITS["storage"], ("bus_dc", label)) for label in buses.tolist())
 
 
 def bus_table(

@@ -115,6 +115,13 @@ def test_a_dc_grid_without_coordinates_is_not_drawn_over_the_ac_feeder():
     assert cdist(dc, ac).min() > 0.4 * pdist(ac[[3, 4]]).item()
 
 
+def test_storage_is_marked_on_the_dc_side_too():
+    net = chain()
+    assert "Storage" not in legend_texts(plot_grid(net))
+    net.load_dc["type"] = "storage"
+    assert "Storage" in legend_texts(plot_grid(net))
+
+
 def test_long_names_give_way_to_indices_unless_asked_for():
     def written(**options):
         return [text.get_text() for text in plot_grid(net, **options).texts]
