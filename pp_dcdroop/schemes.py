@@ -94,8 +94,12 @@ def read_bands(inputs: Inputs, on: Array, f_min_hz: float, f_max_hz: float) -> B
     if not on.any():
         raise InvalidNet(Problem("droop_ac", None, None, "the net has no droop unit in service"))
     low, high = (buses[column][0, units["bus"]] for column in ("min_vm_pu", "max_vm_pu"))
-    start = np.fmin([units["min_p_mw"][0], units["min_q_mvar"][0]], 0.0)
+    least = np.array([units["min_p_mw"][0], units["min_q_mvar"][0]])
+    start = np.fmin(least, 0.0)
     span = np.array([units["max_p_mw"][0], units["max_q_mvar"][0]]) - start
+    # A unit whose limits are equal, as at unity power factor, does the same with any gain.
+    widest = span.max(axis=1, keepdims=True, initial=0.0, where=on & np.isfinite(span))
+    span = np.where((span == 0) & (least == start), widest, span)
 
     text = "a droop unit's bus needs a voltage band: set both limits, or pass min_vm_pu and max_vm_pu"
     # pandapower fills in 0 and 2 for buses whose limits were never given.

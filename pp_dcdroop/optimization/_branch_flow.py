@@ -56,7 +56,7 @@ def add_variables(model: Any, network: Network) -> None:
     model.nodes = pyo.Set(initialize=places(network.live), dimen=2)
     model.branches = pyo.Set(initialize=places(network.on), dimen=2)
     low, high = network.min_vm**2, network.max_vm**2
-    model.u = pyo.Var(model.nodes, bounds=lambda _, *at: _range(low[at], high[at]))
+    model.u = pyo.Var(model.nodes, bounds=lambda _, *at: finite_bounds(low[at], high[at]))
     model.p = pyo.Var(model.branches)
     if network.ac:
         model.q = pyo.Var(model.branches)
@@ -66,10 +66,12 @@ def add_variables(model: Any, network: Network) -> None:
 def add_sources(model: Any, network: Network) -> None:
     """`held_voltage` at the nodes of ideal sources, which give `p_held` and `q_held`."""
     model.held = pyo.Set(initialize=places(network.live & ~np.isnan(network.held_vm)), dimen=2)
-    model.p_held = pyo.Var(model.held, bounds=lambda _, *at: _range(*(side[at] for side in network.held_p)))
+    model.p_held = pyo.Var(
+        model.held, bounds=lambda _, *at: finite_bounds(*(side[at] for side in network.held_p))
+    )
     if network.ac:
         sides = network.held_q
-        model.q_held = pyo.Var(model.held, bounds=lambda _, *at: _range(*(side[at] for side in sides)))
+        model.q_held = pyo.Var(model.held, bounds=lambda _, *at: finite_bounds(*(side[at] for side in sides)))
     model.held_voltage = pyo.Constraint(
         model.held, rule=lambda m, *at: m.u[at] == float(network.held_vm[at]) ** 2
     )
@@ -90,7 +92,7 @@ def add_magnitudes(
     held = ~np.isnan(network.held_vm)
     low, high = (np.where(held, network.held_vm, side) for side in (network.min_vm, network.max_vm))
     model.magnitudes = pyo.Set(initialize=where, dimen=2)
-    model.v = pyo.Var(model.magnitudes, bounds=lambda _, *at: _range(low[at], high[at]))
+    model.v = pyo.Var(model.magnitudes, bounds=lambda _, *at: finite_bounds(low[at], high[at]))
 
     def magnitude(m: Any, *at: int) -> Any:
         if held[at]:
@@ -209,5 +211,5 @@ def _sending(model: Any, network: Network, s: int, b: int) -> Any:
     return float(network.ratio[s, b]) ** -2 * model.u[s, network.start[b]]
 
 
-def _range(low: Any, high: Any) -> tuple[float | None, float | None]:
+def finite_bounds(low: Any, high: Any) -> tuple[float | None, float | None]:
     return float(low) if isfinite(low) else None, float(high) if isfinite(high) else None

@@ -6,7 +6,7 @@ import pytest
 import pp_dcdroop as dcd
 
 from support import assert_inputs_equal, input_tables
-from support.design import BAND, feeder
+from support.design import BAND, cheapest_by_listing, feeder
 
 CALLS = {
     "dispatch": dcd.dispatch_ac,
@@ -35,7 +35,7 @@ def concave(net):
         (concave, "pwl_cost, index 0.*droop_ac 3 is not convex"),
         (lambda net: net.poly_cost.drop(0, inplace=True), "droop_ac, index 7: has no cost"),
         (put("droop_ac", 3, "max_p_mw", np.nan), "droop_ac, index 3, column max_p_mw"),
-        (put("droop_ac", 3, "min_p_mw", np.nan), "droop_ac, index 3, column min_p_mw"),
+        (put("droop_ac", 3, "max_p_mw", np.inf), "droop_ac, index 3, column max_p_mw"),
         (put("bus", [10, 20, 30], "max_vm_pu", np.nan), "bus, index 10, column max_vm_pu"),
         (lambda net: pp.create_ext_grid(net, 30, index=4), "ext_grid, index 4.*needs an island"),
         (lambda net: pp.create_gen(net, 30, 0, slack=True), "gen, index 0.*needs an island"),
@@ -111,3 +111,46 @@ def test_frequency_dependent_reactances_have_no_conic_bound():
     assert CALLS["design"](net).bound == -np.inf
     with pytest.raises(dcd.InvalidNet, match="frequency_dependent"):
         dcd.dispatch_ac(net)
+
+
+@pytest.mark.parametrize("method", ["search", "micp"])
+def test_maxima_are_enough_for_a_design(method):
+    net, explicit = feeder(min_p_mw=np.nan, min_q_mvar=np.nan), feeder(min_q_mvar=np.nan)
+    options = {"setpoints": "fixed", "n_gains": 2, "method": method, **BAND}
+    for each in (net, explicit):
+        each.load["q_mvar"] = [0.5, -0.2]
+    scenarios = dcd.scale_loads(net, [1.0, 0.3])
+    result = dcd.design_droop_ac(net, scenarios, **options)
+    assert "The empty min_p_mw of droop_ac 7, 3 counts as 0." in result.notes
+    assert (net.droop_ac.min_p_mw == 0).all()
+    assert net.droop_ac.min_q_mvar.isna().all()
+    assert result.status == "optimal"
+    assert result.objective == pytest.approx(cheapest_by_listing(explicit, scenarios, 2), rel=1e-4)
+    assert all(np.isfinite(line.get_xdata()).all() for line in result.plot(quantity="q_mvar").lines)
+
+
+def test_a_unit_that_must_absorb_needs_its_minimum():
+    with pytest.raises(dcd.InvalidNet, match="index 3, column min_p_mw"):
+        dcd.dispatch_ac(feeder(min_p_mw=np.nan, max_p_mw=[3.0, -0.1]))
+
+
+def test_an_empty_minimum_does_not_run_a_generator_backwards():
+    net = feeder(min_p_mw=np.nan, max_p_mw=5.0, costs=((40, 0), (90, 0)))
+    assert dcd.dispatch_ac(net).units.p_mw[3] == pytest.approx(0, abs=1e-6)
+    assert net.droop_ac.min_p_mw.isna().all()
+
+    # An evaluation is of the net as it stands, where nothing stops the unit.
+    dcd.apply_droop_scheme(net, "traditional", **BAND)
+    net.droop_ac.loc[3, "f_set_hz"] = 50.0
+    dcd.runpp_droop(net)
+    assert net.res_droop_ac.p_mw[3] < -0.1
+    assert dcd.evaluate_droop_ac(net, None, **BAND).cost == pytest.approx(net.res_droop_ac.p_mw @ [40, 90])
+
+
+@pytest.mark.parametrize("method", ["search", "micp"])
+def test_a_unit_at_unity_power_factor(method):
+    net = feeder(max_q_mvar=[0.8, 0.0])
+    scenarios = dcd.scale_loads(net, [1.0, 0.5])
+    result = dcd.design_droop_ac(net, scenarios, setpoints="fixed", n_gains=2, method=method, **BAND)
+    assert (result.q_mvar[3] == 0).all()
+    assert result.objective == pytest.approx(cheapest_by_listing(net, scenarios, 2), rel=1e-4)

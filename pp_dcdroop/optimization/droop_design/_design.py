@@ -16,7 +16,7 @@ from pp_dcdroop.optimization._arguments import bad_argument, choice, whole_numbe
 from pp_dcdroop.optimization._registry import register_routine
 from pp_dcdroop.optimization._run import Customize, Run, relative_gap
 from pp_dcdroop.optimization.droop_design._design_result import DroopDesignResult, design_result
-from pp_dcdroop.optimization.droop_design._island import P_LIMITS, Q_LIMITS, read_island, unit_output
+from pp_dcdroop.optimization.droop_design._island import MAXIMA, read_island, unit_output
 from pp_dcdroop.optimization.droop_design._judge import Judge, Space, TimeUp, Verdicts
 from pp_dcdroop.optimization.droop_design._sample import MOST_SCENARIOS, search_by_sample
 from pp_dcdroop.optimization.droop_design._search import Search
@@ -57,7 +57,8 @@ def design_droop_ac(
     """Choose the linear droop lines of all `droop_ac` units that cost least over the scenarios.
 
     The design holds every voltage and loading limit in the exact power flow of each scenario, and each
-    line stays inside its band. The units need convex costs and all four limits, but no gains.
+    line stays inside its band. The units need convex costs and both maxima, but no gains. An empty
+    `min_p_mw` counts as 0, and is written so.
 
     Args:
         scenarios: None is the net as it stands.
@@ -95,7 +96,7 @@ def design_droop_ac(
         if method == "search" and (run.customized or solver is not None):
             raise bad_argument("method", 'is "search", which has no model for a solver or for customize')
         run.require_solver()
-        island = read_island(net, _ROUTINE, scenarios, weights, (min_vm_pu, max_vm_pu), P_LIMITS + Q_LIMITS)
+        island = read_island(net, _ROUTINE, scenarios, weights, (min_vm_pu, max_vm_pu), MAXIMA)
         if varied := [column for column in _DESIGNED if ("droop_ac", column) in (scenarios or {})]:
             text = "is designed, so the scenarios may not vary it"
             raise InvalidNet(Problem("droop_ac", None, column, text) for column in varied)

@@ -69,6 +69,9 @@ class DroopDesignResult(OptimizationResult):
         for column, values in self.units.items():
             table[column] = table[column].astype(float) if column in table else np.nan
             table.loc[values.index, column] = values
+        least = table["min_p_mw"].astype(float) if "min_p_mw" in table else pd.Series(np.nan, table.index)
+        if (empty := least.isna() & table.index.isin(self.units.index)).any():
+            table["min_p_mw"] = least.mask(empty, 0.0)
         stamp_format(net)
 
     def _write_results(self, net: Net) -> None:
@@ -91,6 +94,8 @@ def design_result(judge: Judge, run: Run, central_cost: float) -> DroopDesignRes
     shown = ["weight", "cost", "f_hz", "min_vm_pu", "max_vm_pu", "max_loading_percent"]
     output, units = unit_output(solution)[..., used], island.own["droop_ac"]
     columns = (("min_p_mw", "min_q_mvar"), ("max_p_mw", "max_q_mvar"))
+    ranges = np.array([[units[column][0, used] for column in side] for side in columns])
+    lowest = np.minimum(output.min(axis=0), 0)
     return DroopDesignResult(
         **run.verdict(judge.cost, judge.bound, judge.zero),
         units=pd.DataFrame(
@@ -106,5 +111,5 @@ def design_result(judge: Judge, run: Run, central_cost: float) -> DroopDesignRes
         _levels=np.where(island.running[:, None], unit_output(solution, ("f_hz", "vm_pu")), np.nan)[
             ..., used
         ],
-        _ranges=np.array([[units[column][0, used] for column in side] for side in columns]),
+        _ranges=np.where(np.isfinite(ranges), ranges, lowest),
     )

@@ -90,7 +90,7 @@ def dispatch_ac(
 
     Each scenario is a conic optimal power flow within the limits of units, voltages and branches, and
     is replayed through the exact power flow. No droop design is cheaper. The units need convex costs and
-    limits of P, but no gains.
+    `max_p_mw`, but no gains. An empty `min_p_mw` counts as 0.
 
     Args:
         scenarios: By default the net as it stands.

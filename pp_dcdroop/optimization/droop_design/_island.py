@@ -28,6 +28,7 @@ from pp_dcdroop.powerflow._solver import PowerFlow, Solution
 from pp_dcdroop.tables._read import Inputs
 
 P_LIMITS, Q_LIMITS = ("min_p_mw", "max_p_mw"), ("min_q_mvar", "max_q_mvar")
+MAXIMA = ("max_p_mw", "max_q_mvar")
 GRID_TABLES = ("bus", "line", "trafo", "trafo3w")
 """The tables whose limits the units must keep."""
 NO_COST = 1e-7
@@ -42,8 +43,10 @@ class Island:
 
     flow: PowerFlow
     own: Inputs
-    """The net as it stands, with the caller's voltage limits."""
+    """The net as it stands, with the caller's voltage limits. Here and below, an empty `min_p_mw` is 0."""
     inputs: Inputs
+    given: Inputs
+    """`inputs` with `min_p_mw` as it was given."""
     labels: pd.Index
     weights: Array
     costs: list[Cost | None]
@@ -97,7 +100,8 @@ class Island:
     def take(self, rows: Array, weights: Array) -> Island:
         """Some of the scenarios, with other weights."""
         cut = {name: getattr(self, name)[rows] for name in _BY_SCENARIO}
-        return replace(self, inputs=self.inputs.take(rows), weights=weights, **cut)
+        inputs, given = self.inputs.take(rows), self.given.take(rows)
+        return replace(self, inputs=inputs, given=given, weights=weights, **cut)
 
     def solve(self, settings: Mapping[str, Array], rows: Array) -> Solution:
         """The power flow of some scenarios, with other columns of `droop_ac`: one row, or one for each."""
@@ -110,15 +114,10 @@ class Island:
 
     @cached_property
     def _relaxable(self) -> Network | InvalidNet:
-        if self.flow.options.frequency_dependent:
-            text = "the branch-flow model keeps reactances at their nominal values"
-            return InvalidNet(Problem("user_pf_options", None, "frequency_dependent", text))
         try:
-            network = ac_network(self.flow, self.inputs)
+            return ac_network(self.flow, self.inputs)
         except InvalidNet as refusal:
             return refusal
-        # A rating of a thousand times the peak stands for none, and would only spoil the solvers' scaling.
-        return replace(network, rating=np.where(network.rating[..., 3:] < 1e-8, np.nan, network.rating))
 
     @property
     def obstacle(self) -> str | None:
@@ -181,7 +180,7 @@ def read_island(
     scenarios: ScenarioFrames | None,
     weights: Any,
     voltage_limits: tuple[float | None, float | None],
-    required: tuple[str, ...] = P_LIMITS,
+    required: tuple[str, ...] = ("max_p_mw",),
 ) -> Island:
     """Raises `InvalidNet` for a tie to a grid, or a unit without a convex cost or the `required` limits."""
     flow = PowerFlow(net)
@@ -198,8 +197,16 @@ def read_island(
         raise InvalidNet(Problem("droop_ac", None, None, "the net has no droop unit in service"))
     for column in required:
         given = np.isfinite(units[column]).all(axis=0) & np.isfinite(own["droop_ac"][column][0])
-        text = f"{routine} needs this limit" + ": 0 for a unit that cannot absorb" * column.startswith("min")
+        text = f"{routine} needs this limit"
         problems += [Problem("droop_ac", index, column, text) for index in units.index[used & ~given]]
+    empty = np.zeros(len(units), bool)
+    for each in (own["droop_ac"], units):
+        empty |= used & np.isnan(each["min_p_mw"]).any(axis=0)
+        endless = np.isnan(each["min_p_mw"]) & (each["max_p_mw"] < 0)
+        text = f"{routine} needs this limit of a unit that can absorb"
+        problems += [
+            Problem("droop_ac", i, "min_p_mw", text) for i in units.index[used & endless.any(axis=0)]
+        ]
     with_used = copy.copy(net)
     with_used["droop_ac"] = net["droop_ac"].assign(in_service=used)
     try:
@@ -207,20 +214,23 @@ def read_island(
     except InvalidNet as error:
         problems += error.problems
     if problems:
-        raise InvalidNet(problems)
+        raise InvalidNet(list(dict.fromkeys(problems)))
 
     dark = ~bus_live & ~bus_tied
     grid = AcGrid(inputs, flow.ac.network, flow.options)
     load, nodes = grid.loads.p, sum_at(grid.network.bus_node, bus_live, grid.n_nodes) > 0
     notes = _remarks(net, inputs, dark, bus_tied)
+    if empty.any():
+        notes += (f"The empty min_p_mw of droop_ac {_some(units.index[empty])} counts as 0.",)
     if bus_tied.any():
         gens = inputs["gen"]
         off = {("ext_grid", "in_service"): np.zeros(len(inputs["ext_grid"]), bool)}
         inputs = inputs.replace(off | {("gen", "in_service"): gens["in_service"] & ~gens["slack"]})
     return Island(
         flow=flow,
-        own=own,
-        inputs=inputs,
+        own=_only_supplying(own),
+        inputs=_only_supplying(inputs),
+        given=inputs,
         labels=checked.labels,
         weights=shares,
         costs=[cost if use else None for cost, use in zip(costs, used, strict=True)],
@@ -232,6 +242,14 @@ def read_island(
         unsupplied_mw=(load * dark[:, inputs["load"]["bus"]]).sum(axis=1),
         notes=notes,
     )
+
+
+def _only_supplying(inputs: Inputs) -> Inputs:
+    """With no minimum, the cheapest dispatch would run a dear generator backwards to earn its cost."""
+    least = inputs["droop_ac"]["min_p_mw"]
+    if not np.isnan(least).any():
+        return inputs
+    return with_settings(inputs, {"min_p_mw": np.where(np.isnan(least), 0.0, least)})
 
 
 def _connections(flow: PowerFlow, inputs: Inputs, routine: str) -> tuple[Array, Array, Array, list[Problem]]:

@@ -103,6 +103,9 @@ def add_droop_laws(model: Any, island: Island, space: Space) -> None:
         else:
             v, low, width = model.v[s, node[k]], float(bands.low[1, k]), float((bands.high - bands.low)[1, k])
             y, y_low, y_high = ((value - low) / width for value in (v, v.lb, 2.0 if v.ub is None else v.ub))
+        if a == -np.inf:
+            # With no minimum, the flattest line absorbs most, where the voltage is highest.
+            a = min(1 - n * y_high, 0.0, b)
         for j in model.steps:
             part, chosen = model.part[(*at, j)], model.chosen[kind, k, j]
             part.bounds = min(a, 0), max(b, 0)

@@ -9,7 +9,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pp_dcdroop._types import Array
-from pp_dcdroop.optimization._branch_flow import _range, add_branch_flow, places
+from pp_dcdroop.optimization._branch_flow import add_branch_flow, finite_bounds, places
 from pp_dcdroop.optimization._network import Network
 from pp_dcdroop.optimization.droop_design._island import Island
 
@@ -49,7 +49,7 @@ def add_units(model: Any, island: Island, network: Network, rows: Array) -> None
     low, high = (side[rows] / network.base_mw for side in island.unit_limits)
     model.running = pyo.Set(initialize=places(island.running[rows]), dimen=2)
     model.output = pyo.Var(
-        [0, 1], model.running, bounds=lambda _, kind, s, k: _range(low[s, kind, k], high[s, kind, k])
+        [0, 1], model.running, bounds=lambda _, kind, s, k: finite_bounds(low[s, kind, k], high[s, kind, k])
     )
     labels = island.index.tolist()
     for kind, name in enumerate(("p_mw", "q_mvar")):

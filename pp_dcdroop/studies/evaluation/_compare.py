@@ -18,7 +18,7 @@ from pp_dcdroop.model._load_scenarios import sample_loads, scale_loads
 from pp_dcdroop.optimization._arguments import bad_argument, number, whole_number
 from pp_dcdroop.optimization._run import Run
 from pp_dcdroop.optimization.droop_design import DroopDesignResult, design_droop_ac
-from pp_dcdroop.optimization.droop_design._island import P_LIMITS, Q_LIMITS, Island, read_island
+from pp_dcdroop.optimization.droop_design._island import MAXIMA, Island, read_island
 from pp_dcdroop.schemes import SCHEMES, read_bands, scheme_gains
 from pp_dcdroop.studies.evaluation._evaluate import DroopEvaluation, Evaluator
 
@@ -111,7 +111,7 @@ def compare_droop_ac(
         "progress": progress,
     }
     Run(_ROUTINE, **shared).require_solver()
-    island = read_island(net, _ROUTINE, scenarios, weights, voltages, P_LIMITS + Q_LIMITS)
+    island = read_island(net, _ROUTINE, scenarios, weights, voltages, MAXIMA)
     bands = read_bands(island.own, island.used, *band)
     sets = _load_sets(
         net,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
@@ -83,12 +83,12 @@ def evaluate_droop_ac(
         min_vm_pu: Overrides the buses' limits, as does `max_vm_pu`.
 
     Raises:
-        InvalidNet: The net is tied to a grid, or a unit lacks gains, a convex cost or a limit of P.
+        InvalidNet: The net is tied to a grid, or a unit lacks gains, a convex cost or `max_p_mw`.
     """
     check_frequency_band(f_min_hz, f_max_hz)
     island = read_island(net, "evaluate_droop_ac", scenarios, weights, (min_vm_pu, max_vm_pu))
     require_gains(island.inputs)
-    return Evaluator(island, (f_min_hz, f_max_hz), progress).evaluate({})
+    return Evaluator(island, (f_min_hz, f_max_hz), progress).evaluate({}, as_given=True)
 
 
 class Evaluator:
@@ -115,9 +115,15 @@ class Evaluator:
             if flags.any():
                 self._notes.append(text.format(island.name(flags)))
 
-    def evaluate(self, settings: Mapping[str, Array]) -> DroopEvaluation:
-        """`settings` are columns of `droop_ac` in place of the net's."""
+    def evaluate(self, settings: Mapping[str, Array], as_given: bool = False) -> DroopEvaluation:
+        """`settings` are columns of `droop_ac` in place of the net's.
+
+        With `as_given`, an empty `min_p_mw` is no limit, as in the net's own power flow.
+        """
         island, central, notes = self._island, self._central, list(self._notes)
+        if as_given and (np.isnan(island.given["droop_ac"]["min_p_mw"]) & island.running).any():
+            island = replace(island, inputs=island.given)
+            notes.append("In the power flow, though, a unit with an empty min_p_mw can absorb.")
         chunks = island.chunks(len(island.labels))
         table = pd.concat(
             [measures(island, island.solve(settings, rows), rows, self._band) for rows in chunks]
