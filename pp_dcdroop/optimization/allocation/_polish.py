@@ -113,7 +113,9 @@ def polish(task: Task, sites: Placement, start: Array, goal: Goal, stop: Callabl
                 callback=halt,
                 options={"maxiter": 60, "ftol": 1e-10},
             ).x
-        found.append(trial.design(x))
+        # At its last iteration SLSQP can be a hair over the budget, which would lose the finest result.
+        over = np.exp(x).sum() / goal.budget
+        found.append(trial.design(x - np.log(over * (1 + NOISE)) if 1 < over < 1 + 1e-4 else x))
         if stop() or trial.at(x)[1][0].max() > 1e-3:
             break
     allowed = np.inf if goal.mismatch is None else goal.mismatch + EQUAL * weight
