@@ -190,3 +190,12 @@ def test_feeder_with_very_short_lines():
     result = dcd.allocate_droop_dc(net, 2)
     assert result.status == "optimal" and len(result.units) == 2
     assert assert_holds_limits(net).res_bus_dc.vm_pu.min() == pytest.approx(0.9, abs=1e-6)
+
+
+def test_time_that_ends_while_units_are_being_added_still_gives_a_design(monkeypatch):
+    from pp_dcdroop.optimization.allocation._exact import _Search
+
+    answers = iter([False])
+    monkeypatch.setattr(_Search, "over", lambda _: next(answers, True))
+    result = dcd.allocate_droop_dc(random_grid(2, n=4), 3)
+    assert (result.status, len(result.units)) == ("feasible", 1)

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import pp_dcdroop as dcd
+from pp_dcdroop.optimization.allocation import _piecewise
 
 from support.allocation import Reference, assert_holds_limits, random_grid
 
@@ -119,3 +120,24 @@ def test_own_loads_beyond_the_scenarios_are_noted():
     result = piecewise(net, 1, scenarios=dcd.scale_loads(net, [0.05, 0.1]))
     assert "With the net's own loads there is no operating point" in " ".join(result.notes)
     assert len(net.droop_dc) == 1 and not net.converged
+
+
+def test_no_model_is_built_that_would_overrun_the_time_limit(monkeypatch):
+    monkeypatch.setattr(_piecewise, "_BUILD_S", 1e5)
+    monkeypatch.setattr(_piecewise, "Model", None)
+    net = random_grid(2, n=4)
+    result = piecewise(net, 1, k=20, scenarios=dcd.scale_loads(net, [0.5, 1.0]))
+    assert result.units.error_percent.isna().all()
+    assert "inf" not in " ".join(result.notes)
+    assert_holds_limits(net)
+
+
+def test_a_small_mismatch_without_a_proof_is_not_optimal():
+    net = random_grid(1, n=4)
+    scaling = pd.DataFrame([[1, 1, 1], [1, 0.998, 1]], columns=net.load_dc.index)
+    cap = 0.9e-3 * Reference(net).i_load
+    options = {"candidates": [10, 19], "scenarios": {("load_dc", "scaling"): scaling}, "max_i_ka": cap}
+    result = piecewise(net, 2, k=1.6, **options)
+    assert result.mismatch_v > 1e-4 and result.bound == 0
+    assert (result.status, result.gap) == ("feasible", 1)
+    assert "no proof was sought" in " ".join(result.notes)

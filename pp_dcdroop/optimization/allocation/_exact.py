@@ -84,6 +84,9 @@ class _Search:
 
     def descend(self, placement: Placement) -> None:
         """Swap units while that helps."""
+        if self.over():
+            self.judge([placement])
+            return
         while self.judge([placement, *(sites for _, sites in self.screen.swaps(placement, _NEIGHBOURS))]):
             if self.over() or self.best is None or self.best.sites == placement:
                 return

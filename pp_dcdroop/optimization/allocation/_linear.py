@@ -78,12 +78,17 @@ class Screen:
         return sorted((score, sites) for sites, score in found.items())[:count]
 
     def grow(self, stop: Callable[[], bool], every_size: bool) -> Iterator[Placement]:
-        """Add units one by one, and improve the last placement, or each one, by swaps."""
+        """Add units one by one, and improve the last placement, or each one, by swaps.
+
+        If `stop` comes early, the last is the one reached by then.
+        """
         placement: Placement = ()
-        while len(placement) < self._task.n_units and not stop():
+        last = stop()
+        while not last:
             scores = self.additions(placement)
             score, placement = scores.min(), tuple(sorted((*placement, int(scores.argmin()))))
-            if every_size or len(placement) == self._task.n_units:
+            last = len(placement) == self._task.n_units or stop()
+            if every_size or last:
                 while not stop() and (best := self.swaps(placement, 1)[0])[0] < score - 1e-9:
                     score, placement = best
                 yield placement

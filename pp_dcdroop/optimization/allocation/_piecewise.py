@@ -42,6 +42,8 @@ _ANY = 1e3
 _NEIGHBOURS = 6
 _MOST_TERMS = 100_000
 """Beyond this many pairs of sites and segments, no solver would get anywhere: the search is local."""
+_BUILD_S = 1e-3
+"""Generous seconds to build a model, for each bus and state. That cannot be interrupted."""
 _ERROR_S = 10.0
 _FEW_STATES = 2
 _NEARBY = 0.03
@@ -90,6 +92,9 @@ class _Search:
         self.run.tick()
         return self.run.elapsed_s >= self.until_s
 
+    def can_build(self) -> bool:
+        return self.run.remaining_s > _BUILD_S * self.task.low.size
+
     def best(self, goal: Goal) -> Design | None:
         """The best design so far; of equal mismatch, the smallest."""
         fitting = [design for design in self.designs if design.total <= goal.budget]
@@ -134,7 +139,8 @@ class _Search:
         design, bound = self.prove(goal, run.gap)
         if design is None:
             return Found(None, bound)
-        if self.over() and design.mismatch > task.negligible and bound < design.mismatch * (1 - run.gap):
+        late = self.over() or not self.can_build()
+        if late and design.mismatch > task.negligible and bound < design.mismatch * (1 - run.gap):
             run.notes.append(f"The time limit of {run.time_limit_s:g} s ended the search.")
         if design.total < budget * (1 - 1e-4) or design.mismatch <= self.equal:
             self.allow(0.6)
@@ -147,9 +153,9 @@ class _Search:
 
     def note_ties(self, found: Found, gap: float) -> None:
         if found.design and found.bound < found.design.total * (1 - gap):
+            floor = f"; none is below {found.bound * self.task.ka:.6g} kA" * bool(found.bound > 0)
             self.run.notes.append(
-                "Of the designs without mismatch this is the smallest that was found; "
-                f"none is below {found.bound * self.task.ka:.6g} kA."
+                f"Of the designs without mismatch this is the smallest that was found{floor}."
             )
 
     def tune(self, goal: Goal, sites: Placement, start: Array | None = None) -> None:
@@ -202,7 +208,7 @@ class _Search:
         for step in range(1, _MILPS + 3):
             best = self.best(goal)
             cutoff = goal.value(best) * (1 - 0.95 * min(gap, 1)) if best else np.inf
-            if self.over() or (best and (gap == np.inf or bound >= cutoff)):
+            if self.over() or not self.can_build() or (best and (gap == np.inf or bound >= cutoff)):
                 break
             if best and goal.mismatch is None and best.mismatch <= task.negligible:
                 break
@@ -290,6 +296,8 @@ class _Search:
         task, sites = self.task, design.sites
         if self.last_error is not None and self.last_error[0] is design:
             return self.last_error[1]
+        if not self.can_build():
+            return np.full(len(sites), np.nan)
         share = task.shares(design)
         self.refine(budget, sites, design.ratings, share)
         # With many states even this model is hard, unless the ratings stay put and the voltages nearly so.

@@ -28,6 +28,7 @@ from pp_dcdroop.optimization.allocation._task import (
     FINE_GAP,
     HAIR,
     LOAD,
+    NEGLIGIBLE,
     RESERVE_GAP,
     Design,
     Task,
@@ -227,7 +228,11 @@ def _report(
         hair = 2 * HAIR * total**2 / units["i_ka"].sum()
         verdict = run.verdict(total, min(bound * task.ka, total - hair), zero=1.01 * hair)
     else:
-        none = task.negligible if design.mismatch <= task.negligible else EQUAL * task.weights.sum()
+        none = EQUAL * task.weights.sum()
+        if none < design.mismatch <= task.negligible and bound < design.mismatch * (1 - run.gap):
+            run.notes.append(
+                f"The mismatch is under {100 * NEGLIGIBLE:g} % of the voltage band, so no proof was sought."
+            )
         verdict = run.verdict(mismatch_v @ task.weights, bound * volts, zero=1.01 * none * volts)
     by_scenario = {"weight": task.weights, "mismatch_v": mismatch_v}
     by_scenario |= {"min_vm_pu": np.nanmin(vm, axis=1), "max_vm_pu": np.nanmax(vm, axis=1)}

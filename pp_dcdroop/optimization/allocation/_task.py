@@ -109,7 +109,7 @@ class Task:
 
     @property
     def negligible(self) -> float:
-        """The mismatch that needs no proof. Scenarios hardly ever allow exactly none."""
+        """The mismatch at which the search ends without a proof. Scenarios hardly ever allow exactly none."""
         return (NEGLIGIBLE if len(self.weights) > 1 else EQUAL) * float(self.weights.sum())
 
     def voltage(self, share: Array) -> Array:
