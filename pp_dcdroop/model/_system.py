@@ -26,6 +26,8 @@ from pp_dcdroop.tables._schema_ac import AC_REACTIVE, AC_SLACK, DC_VOLTAGE
 
 P_ANGLE, P_VOLTAGE, Q_ANGLE, Q_VOLTAGE = range(4)
 """The elements of a block, by equation and unknown."""
+WATCH_SIGN = -2
+"""Marks a node whose block has a positive determinant in every stable state."""
 RIGID = 1e30
 """A stiffness beside which nothing else counts: on the diagonal, it keeps that unknown where it is."""
 
@@ -51,7 +53,7 @@ class Wiring(NamedTuple):
     group: Array
     """Nodes that do not influence each other are in different groups."""
     watch: Array
-    """By node: the element of its block whose pivot is the stiffness of a grid, or -1."""
+    """By node: the element of its block whose pivot is the stiffness of a grid, `WATCH_SIGN`, or -1."""
     clock: Array
     """By grid node: its island's clock; a DC grid has a clock that stands still."""
     by_clock: Array
@@ -170,6 +172,10 @@ def build_system(ac: AcGrid, dc: DcGrid, live: Supplied, with_dc: bool) -> Syste
     ):
         table[:, nodes], table[:, tickets] = place[table[:, nodes]], blocks[table[:, tickets]]
     watch = np.full(len(group), -1)
+    # Beside a branch that is no coil, the determinant's sign says nothing.
+    odd = np.flatnonzero(network.z_from[ac_branches].imag <= 0)
+    beside_droop = np.setdiff1d(grid[np.isin(clock[grid], clock[droop])], np.append(start[odd], end[odd]))
+    watch[place[beside_droop]] = WATCH_SIGN
     watch[place[n_ac:n_grid]], watch[place[anchors]], watch[place[free]] = P_VOLTAGE, Q_VOLTAGE, P_ANGLE
     unordered = np.argsort(place[:n_grid])
     turn = np.append(-np.angle(network.tap[ac_branches]), np.zeros(len(dc_lines)))

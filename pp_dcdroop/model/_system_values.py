@@ -43,6 +43,8 @@ class SystemValues(NamedTuple):
     origin: Array
     start_vm: Array
     """By grid node, or without columns: a voltage to start from, 0 for none."""
+    warm: Array
+    """Two numbers by node, or without columns: a state to start from instead, NaN for none."""
     parameters: Array
     """By term, as are the next three."""
     efficiency: Array
@@ -109,6 +111,7 @@ def system_values(
         np.column_stack([np.cos(system.shift), np.sin(system.shift)]),
         system.origin,
         start_vm,
+        np.zeros((1, 0)),
         plain(np.concatenate([np.broadcast_to(p, (rows, *p.shape[1:])) for p in parameters], axis=1)),
         by_term(units["efficiency_percent"] / 100),
         by_term(np.nan_to_num(units["f_set_hz"])),

@@ -16,6 +16,7 @@ Voltages are per unit and powers in MW, so a current is in MW at nominal voltage
 A limit that is absent is infinite.
 """
 OFF, CURRENT_DROOP, POWER_DROOP, CURVED = range(4)
+_NO_LIMITS = (-np.inf, np.inf, -np.inf, np.inf)
 
 
 class Curves(NamedTuple):
@@ -49,8 +50,14 @@ def pack(size: int, values: dict[int, Array | float]) -> Array:
     for field, value in values.items():
         parameters[:, :, field] = value
     limits = parameters[:, :, MIN_I : MAX_P + 1]
-    np.copyto(limits, (-np.inf, np.inf, -np.inf, np.inf), where=np.isnan(limits))
+    np.copyto(limits, _NO_LIMITS, where=np.isnan(limits))
     return parameters
+
+
+def without_limits(parameters: Array, units: slice = slice(None)) -> Array:
+    lifted = parameters.copy()
+    lifted[:, units, MIN_I : MAX_P + 1] = _NO_LIMITS
+    return lifted
 
 
 def dc_parameters(inputs: Inputs, curves: Curves, active: Array) -> Array:

@@ -51,6 +51,7 @@ from pp_dcdroop.powerflow._lanes import (
     gather,
     larger,
     load,
+    root,
     spread,
     store,
     where,
@@ -106,6 +107,8 @@ def solve_system(
             work.lane[RUNNING, lane] = lane < lanes
         total = set_demands(at, values, work, first)
         set_start(at, values, laws, work, first)
+        if values.warm.shape[1]:
+            _set_warm_start(at, values.warm, work, first)
         previous, smooth = spread(0.0), spread(0.0)
         for iteration in range(max_iteration):
             store(work.lane, SIZE, total)
@@ -224,6 +227,16 @@ def set_start(at: Wiring, values: SystemValues, laws: Laws, work: Work, first: i
     for c in range(len(at.vsc)):
         store(work.imaginary, at.vsc[c, AC_POWER], gather(values.vsc_q, first, c))
         store(work.real, at.vsc[c, DC_POWER], gather(values.vsc_p_dc, first, c))
+
+
+@inner
+def _set_warm_start(at: Wiring, state: Array, work: Work, first: int) -> None:
+    for k in range(len(at.group)):
+        real, imaginary = gather(state, first, 2 * k), gather(state, first, 2 * k + 1)
+        given = abs(real) > -1
+        level = root(real * real + imaginary * imaginary) if k < at.n_grid else real
+        for part, value in ((work.real, real), (work.imaginary, imaginary), (work.level, level)):
+            store(part, k, where(given, value, load(part, k)))
 
 
 @inner

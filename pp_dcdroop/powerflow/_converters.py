@@ -73,16 +73,11 @@ def sweep(ac: AcGrid, dc: DcGrid, live: Supplied) -> tuple[DcGrid, Array, bool]:
     return grid, state.vm, False
 
 
-def dc_starts(ac: AcGrid, dc: DcGrid, live: Supplied, swings: bool) -> tuple[Array, Array]:
-    """Two starts for the DC voltages, the better first.
-
-    Where power passes through the converters in one order, the DC kernel's highest stable states are
-    already the answer. A loop, or an interlink on a frequency that `swings`, is approached from above.
-    """
+def dc_starts(ac: AcGrid, dc: DcGrid, live: Supplied) -> tuple[Array, Array, bool]:
+    """The voltages of the DC grids alone, voltages above those, and whether the sweeps came to rest."""
     _, vm, at_rest = sweep(ac, dc, live)
     top = np.max(dc.parameters[:, live.unit, SET], axis=1, initial=1.0)[:, None]
-    alone, high = np.where(vm > 0, vm, top), np.fmax(vm, top)
-    return (alone, high) if at_rest and not swings else (high, alone)
+    return np.where(vm > 0, vm, top), np.fmax(vm, top), at_rest
 
 
 def settle(ac: AcState, dc: DcGrid, live: Supplied, system: System, nodes: Array) -> DcState:

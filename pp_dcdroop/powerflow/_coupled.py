@@ -15,7 +15,7 @@ from pp_dcdroop.model._dc_results import DcState
 from pp_dcdroop.model._links import Supplied, supplied
 from pp_dcdroop.model._system import CLOCK, ROW_BY_CLOCK, SCRATCH, System, Wiring, build_system
 from pp_dcdroop.model._system_values import SystemValues, system_values, take_scenarios
-from pp_dcdroop.model._units import KIND, NO_CURVES, Curves
+from pp_dcdroop.model._units import KIND, NO_CURVES, Curves, without_limits
 from pp_dcdroop.powerflow import _converters, _dc
 from pp_dcdroop.powerflow._ac_kernel import SOLVED, STALLED, Output, new_work, solve_system
 from pp_dcdroop.powerflow._lanes import WIDTH
@@ -23,6 +23,7 @@ from pp_dcdroop.powerflow._laws import MOST_PIECES, Laws, evaluate, flat_range, 
 
 _MOST_Q_ROUNDS = 50
 _ANGLE_STEPS = 2
+_NO_LIMITS, _AC_LIMITS, _ALL_LIMITS = range(3)
 
 
 class Plan(NamedTuple):
@@ -31,6 +32,15 @@ class Plan(NamedTuple):
     live: Supplied
     system: System
     with_dc: bool
+
+
+class _Attempt(NamedTuple):
+    """One way to start Newton's method."""
+
+    dc_start: Array | None
+    lifted: int
+    """Which units' limits are left out of a first solve, whose state is then the start."""
+    angle_steps: int = 0
 
 
 class Solved(NamedTuple):
@@ -54,16 +64,15 @@ def working(dc: DcGrid, live: Supplied) -> DcGrid:
 
 def solve(ac: AcGrid, dc: DcGrid, plan: Plan) -> Solved:
     """The states in each scenario. Each round puts generators on their Q limits, or takes them off."""
-    starts: list[Array | None] = [None]
+    attempts = [_Attempt(None, _AC_LIMITS), _Attempt(None, _NO_LIMITS)]
     if plan.with_dc:
         dc = working(dc, plan.live)
-        swings = bool((plan.system.wiring.term[:, ROW_BY_CLOCK] >= 0).any())
-        starts = [*_converters.dc_starts(ac, dc, plan.live, swings)]
+        attempts = _hybrid_attempts(ac, dc, plan)
     else:
         apart = _dc.solve(dc, ac.options)
     gen_q = np.full((1, len(ac.inputs["gen"])), np.nan)
     for rounds_left in range(_MOST_Q_ROUNDS, -1, -1):
-        output = _newton(ac, dc, plan, gen_q, starts)
+        output = _newton(ac, dc, plan, gen_q, [*attempts, attempts[0]._replace(angle_steps=_ANGLE_STEPS)])
         output.state[output.verdict != SOLVED] = np.nan
         nodes = output.state.view(complex)[:, :, 0]
         state = _ac_state(ac, plan, nodes, gen_q)
@@ -86,18 +95,42 @@ def solve(ac: AcGrid, dc: DcGrid, plan: Plan) -> Solved:
     )
 
 
-def _newton(ac: AcGrid, dc: DcGrid, plan: Plan, gen_q: Array, starts: list[Array | None]) -> Output:
-    """Run the kernel, and try what fails again from the other start and with the angles found first."""
-    rows = ac.inputs.n_scenarios
-    output = _run(ac, dc, plan, system_values(ac, dc, plan.system, gen_q, starts[0]), rows, 0)
-    for start, angle_steps in [*((start, 0) for start in starts[1:]), (starts[0], _ANGLE_STEPS)]:
-        again = np.flatnonzero(output.verdict != SOLVED)
-        if not len(again):
+def _hybrid_attempts(ac: AcGrid, dc: DcGrid, plan: Plan) -> list[_Attempt]:
+    """Where power passes through the converters in one order, the DC kernel's highest stable states are
+    already the answer on that side. Loops, and interlinks on a free frequency, start as AC islands do.
+    """
+    alone, high, at_rest = _converters.dc_starts(ac, dc, plan.live)
+    attempts = [_Attempt(alone, _AC_LIMITS), _Attempt(high, _ALL_LIMITS)]
+    if not at_rest or (plan.system.wiring.term[:, ROW_BY_CLOCK] >= 0).any():
+        attempts.reverse()
+    return [*attempts, _Attempt(high, _NO_LIMITS), _Attempt(alone, _NO_LIMITS)]
+
+
+def _newton(ac: AcGrid, dc: DcGrid, plan: Plan, gen_q: Array, attempts: list[_Attempt]) -> Output:
+    """Run the kernel, and give the scenarios that fail the next attempt.
+
+    The first solves without limits. A flat start can put every unit on a limit, from where charging or
+    losses carry an island away from a state that its units would hold.
+    """
+    output, n_ac_terms = None, 2 * len(ac.inputs["droop_ac"])
+    again = np.arange(ac.inputs.n_scenarios)
+    for attempt in attempts:
+        values = system_values(ac, dc, plan.system, gen_q, attempt.dc_start)
+        values = values if output is None else take_scenarios(values, again)
+        lifted = without_limits(values.parameters, slice((0, n_ac_terms, None)[attempt.lifted]))
+        if not np.array_equal(lifted, values.parameters, equal_nan=True):
+            free = _run(ac, dc, plan, values._replace(parameters=lifted), len(again), attempt.angle_steps)
+            free.state[free.verdict != SOLVED] = np.nan
+            values = values._replace(warm=free.state.reshape(len(again), -1))
+        found = _run(ac, dc, plan, values, len(again), attempt.angle_steps)
+        better = found.verdict == SOLVED
+        if output is None:
+            output = found
+        else:
+            output.state[again[better]], output.verdict[again[better]] = found.state[better], SOLVED
+        if not len(again := again[~better]):
             break
-        values = take_scenarios(system_values(ac, dc, plan.system, gen_q, start), again)
-        second = _run(ac, dc, plan, values, len(again), angle_steps)
-        better = second.verdict == SOLVED
-        output.state[again[better]], output.verdict[again[better]] = second.state[better], SOLVED
+    assert output is not None
     return output
 
 

@@ -10,7 +10,7 @@ from pp_dcdroop._types import Array
 from pp_dcdroop.model._dc import DcGrid
 from pp_dcdroop.model._dc_results import DcState
 from pp_dcdroop.model._options import Options
-from pp_dcdroop.model._units import MAX_I, MAX_P, MIN_I, MIN_P
+from pp_dcdroop.model._units import without_limits
 from pp_dcdroop.powerflow._dc_kernel import solve_dc
 from pp_dcdroop.powerflow._dc_work import RUNAWAY, STALLED, new_work
 from pp_dcdroop.powerflow._failure import WEAK_LINES, Cause, power_text, stalled
@@ -111,8 +111,7 @@ def _cause(grid: DcGrid, buses: Array, verdict: float, options: Options) -> tupl
     if spare.max() < 0:
         short = power_text(-spare[v <= 1].max(), "W")
         return "supply", f"has no operating point: it lacks supply, by about {short} plus the line losses"
-    unlimited = grid.parameters.copy()
-    unlimited[:, :, [MIN_I, MAX_I, MIN_P, MAX_P]] = -np.inf, np.inf, -np.inf, np.inf
+    unlimited = without_limits(grid.parameters)
     if solve(replace(grid, parameters=unlimited), options)[0].vm[0, buses[0]] > 0:
         return "supply", "has no operating point: it lacks supply once line losses and drops are counted"
     return WEAK_LINES

@@ -5,6 +5,7 @@ from __future__ import annotations
 from pp_dcdroop._jit import inner
 from pp_dcdroop._types import Array
 from pp_dcdroop.model._graph import Pattern
+from pp_dcdroop.model._system import WATCH_SIGN
 from pp_dcdroop.powerflow._lanes import Lanes, add, any_lane, larger, load, spread, store, where
 
 LONGEST_STEP = 0.25
@@ -97,8 +98,8 @@ def solve_blocks(pattern: Pattern, matrix: Array, x: Array, watch: Array, size: 
     """Turn the mismatches `x` into the steps of a matrix of 2 by 2 blocks, overwriting both.
 
     `matrix` holds four rows per block: the diagonal blocks, then for each entry of the pattern the
-    block below the diagonal and the one above. `watch` names for each node the element of its block, or
-    -1, whose pivot is a stiffness. Returns 1 in the lanes whose state is not stable.
+    block below the diagonal and the one above. `watch` is that of `Wiring`.
+    Returns 1 in the lanes whose state is not stable.
     """
     unstable = spread(0.0)
     n = len(pattern.start) - 1
@@ -107,6 +108,8 @@ def solve_blocks(pattern: Pattern, matrix: Array, x: Array, watch: Array, size: 
             unstable = _firm_block(matrix, x, k, watch[k], load(size, k), noise, unstable)
         a, b, c, d = _block(matrix, 4 * k)
         scale = 1 / (a * d - b * c)
+        if watch[k] == WATCH_SIGN:
+            unstable = where(scale < 0, 1.0, unstable)
         a, b, c, d = d * scale, -b * scale, -c * scale, a * scale
         first, second = load(x, 2 * k), load(x, 2 * k + 1)
         first, second = a * first + b * second, c * first + d * second

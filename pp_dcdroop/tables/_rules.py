@@ -16,6 +16,7 @@ Finding = tuple[Array, str, str]
 Rule = Callable[[Table, Inputs], Iterator[Finding]]
 
 LAWS = ("r_droop_ohm", "droop_pu_per_mw", "curve")
+_POWERS = (("load_dc", "p_dc_mw"), ("sgen_dc", "p_mw"), ("load", "p_mw"), ("sgen", "p_mw"), ("gen", "p_mw"))
 
 
 def findings(inputs: Inputs, name: str) -> Iterator[Finding]:
@@ -123,6 +124,25 @@ def gains_given(units: Table, inputs: Inputs) -> Iterator[Finding]:
         )
 
 
+def _gains_resolvable(units: Table, inputs: Inputs) -> Iterator[Finding]:
+    """The last digit of a frequency or voltage must not be worth a noticeable power."""
+    if units.name == "droop_ac":
+        sizes, ideal = {"droop_hz_per_mw": inputs.f_hz, "droop_pu_per_mvar": 1.0}, "an ext_grid"
+    else:
+        sizes, ideal = (
+            {"r_droop_ohm": _nominal_kv(inputs, units["bus_dc"]) ** 2, "droop_pu_per_mw": 1.0},
+            "a source_dc",
+        )
+    for gain, size in sizes.items():
+        rounding_mw = np.finfo(float).eps * size / np.where(units[gain] > 0, units[gain], np.nan)
+        if (rounding_mw > 1e-8).any():
+            total_mw = sum(
+                np.nansum(np.abs(inputs[table][column]), axis=1).max() for table, column in _POWERS
+            )
+            text = f"is so small that rounding would decide the unit's power: raise it, or use {ideal}"
+            yield rounding_mw > max(1e-8, 1e-5 * total_mw), gain, text
+
+
 def _zip_shares(loads: Table, inputs: Inputs) -> Iterator[Finding]:
     for part in "pq":
         z, i = f"const_z_{part}_percent", f"const_i_{part}_percent"
@@ -165,7 +185,8 @@ def _vsc_modes(converters: Table, inputs: Inputs) -> Iterator[Finding]:
 
 _RULES: dict[str, tuple[Rule, ...]] = {
     "line_dc": (_line_within_one_level,),
-    "droop_dc": (_one_law, _limits_overlap, _supply_side),
+    "droop_dc": (_one_law, _limits_overlap, _supply_side, _gains_resolvable),
+    "droop_ac": (_gains_resolvable,),
     "droop_curve": (_curves_fall,),
     "load": (_zip_shares,),
     "motor": (_power_factor,),

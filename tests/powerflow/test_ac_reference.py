@@ -260,3 +260,35 @@ def test_units_enter_and_leave_their_limits(seed):
     dcd.runpp_droop(net)
     assert_laws_hold(net)
     np.testing.assert_allclose(replay(net, [0]).res_bus.vm_pu, net.res_bus.vm_pu, atol=1e-8)
+
+
+def test_a_capacitor_does_not_carry_the_island_away_from_its_units():
+    """From the higher set point, both units would absorb their most and the voltage would run away."""
+    net = empty_net()
+    pp.create_buses(net, 2, 20.0)
+    pp.create_line_from_parameters(net, 0, 1, 1, 0.1, 0.1, 0, 1)
+    pp.create_shunt(net, 1, q_mvar=-1)
+    pp.create_load(net, 1, 1, 0.9)
+    gains = {"droop_hz_per_mw": 0.1, "droop_pu_per_mvar": [0.025, 2.5], "vm_set_pu": [1, 1.05]}
+    dcd.create_droops_ac(net, [0, 1], min_q_mvar=[-0.15, -0.03], max_q_mvar=[0.15, 0.03], **gains)
+    dcd.runpp_droop(net)
+    # Without the line: 40 (1 - v) + 0.4 (1.05 - v) + v**2 = 0.9.
+    assert net.res_bus.vm_pu[1] == pytest.approx(min(np.roots([1, -40.4, 39.52])), abs=3e-4)
+
+
+@pytest.mark.parametrize("name", ["case39", "create_cigre_network_hv", "case118"])
+def test_units_set_to_the_state_of_runpp_stay_there_within_tight_limits(name):
+    """Line charging gives these grids a second, unstable state far above, with every unit at its least Q."""
+    net = network(name)
+    solved = runpp(net)
+    bus = np.append(net.ext_grid.bus, net.gen.bus)
+    p, q = (np.append(solved.res_ext_grid[column], solved.res_gen[column]) for column in ("p_mw", "q_mvar"))
+    net.ext_grid["in_service"] = net.gen["in_service"] = False
+    size = np.hypot(p, q) + 0.01 * np.hypot(p, q).max()
+    points = {"p_set_mw": p, "q_set_mvar": q, "vm_set_pu": solved.res_bus.vm_pu[bus]}
+    limits = {"min_q_mvar": q - 0.1 * size, "max_q_mvar": q + 0.1 * size}
+    dcd.create_droops_ac(
+        net, bus, droop_hz_per_mw=0.4 / size, droop_pu_per_mvar=0.04 / size, **points, **limits
+    )
+    dcd.runpp_droop(net)
+    np.testing.assert_allclose(net.res_bus.vm_pu, solved.res_bus.vm_pu, atol=1e-7)

@@ -4,7 +4,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import given, reject, settings
 from hypothesis import strategies as st
 
 import pp_dcdroop as dcd
@@ -168,3 +168,20 @@ def test_random_hybrid_grids_obey_every_law(seed, frequency_dependent):
     dcd.runpp_droop(net, frequency_dependent=frequency_dependent)
     assert_physics(net)
     assert net.res_bus_dc.vm_pu.min() > 0.8
+
+
+@settings(max_examples=20)
+@given(st.integers(0, 2**32 - 1), st.sampled_from([1e-5, 1e-3]))
+def test_limits_that_do_not_bind_change_nothing(seed, room):
+    net = random_hybrid(seed)
+    net.droop_dc[["min_p_mw", "max_p_mw", "max_i_ka"]] = net.droop_ac[["min_p_mw", "max_p_mw"]] = np.nan
+    try:
+        dcd.runpp_droop(net)
+    except dcd.NoOperatingPoint:
+        reject()  # without limits, stiff converters in a loop can drive more current than the lines carry
+    vm_pu = net.res_bus_dc.vm_pu
+    for table, column in (("droop_ac", "p_mw"), ("droop_ac", "q_mvar"), ("droop_dc", "p_mw")):
+        output = net[f"res_{table}"][column]
+        net[table][f"min_{column}"], net[table][f"max_{column}"] = output - room, output + room
+    dcd.runpp_droop(net)
+    assert (net.res_bus_dc.vm_pu > vm_pu - 1e-7).all()

@@ -39,7 +39,7 @@ DC_FAULTS = [
     ("load_dc", 0, "bus_dc", 99),
     ("sgen_dc", 0, "scaling", None),
     *(("sgen_dc", 0, "in_service", value) for value in (np.nan, "no", 2)),
-    *(("droop_dc", 5, "r_droop_ohm", value) for value in (0, -1, np.nan)),
+    *(("droop_dc", 5, "r_droop_ohm", value) for value in (0, -1, np.nan, 1e-15)),
     *(("droop_dc", 5, "vm_set_pu", value) for value in (-1, np.nan)),
     ("droop_dc", 5, "droop_pu_per_mw", 1),
     ("droop_dc", 5, "deadband_pu", -0.01),
@@ -127,6 +127,15 @@ def test_ac_elements_that_are_not_modelled_or_that_clash():
     pp.create_gen(net, 0, 1.0, vm_pu=0.9)
     pp.create_line_from_parameters(net, 4, 5, 1.0, 0, 0, 0, 1, index=9)
     assert {problem[:2] for problem in dcd.check_net(net)} == {("ext_grid", 0), ("gen", 1), ("line", 9)}
+
+
+def test_a_gain_is_refused_only_where_rounding_would_show():
+    net = dcd.networks.ac_island_3()
+    net.load["scaling"], net.droop_ac["droop_hz_per_mw"] = 0.5, 1e-6
+    dcd.runpp_droop(net)
+    assert net.res_droop_ac.p_mw.sum() == pytest.approx(0.0015 + net.res_line.pl_mw.sum(), abs=3e-8)
+    net.droop_ac.loc[1, "droop_hz_per_mw"] = 1e-9
+    assert [problem[:3] for problem in dcd.check_net(net)] == [("droop_ac", 1, "droop_hz_per_mw")]
 
 
 def test_a_unit_without_gains_says_how_to_get_them():
