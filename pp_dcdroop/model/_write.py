@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pp_dcdroop._types import Array, Key, Net
+from pp_dcdroop.model._check import UNSUPPORTED
 from pp_dcdroop.tables._read import Inputs, frame_index
 from pp_dcdroop.tables._schema import FLAG_RESULTS, SCHEMA
 
@@ -40,12 +41,21 @@ def write_results(net: Net, inputs: Inputs, column: Callable[[Key], Array]) -> N
                 values[at] = column((result, columns[at]))[0]
             frames[result] = _frame(table.index.view(), columns, values)
     net.update(frames)
+    _clear_unsupported(net)
     net["converged"] = True
+
+
+def _clear_unsupported(net: Net) -> None:
+    """Such elements are out of service, but may hold results of an earlier `runpp`."""
+    for name in UNSUPPORTED:
+        if len(frame_index(net, "res_" + name)):
+            net["res_" + name] = net["res_" + name] * np.nan
 
 
 def clear_results(net: Net) -> None:
     """Leave no old result standing: every result is NaN, and the net is not converged."""
     net["converged"] = net["OPF_converged"] = False
+    _clear_unsupported(net)
     for name, columns in _RESULTS.items():
         if name in net or "res_" + name in net:
             index = frame_index(net, name)

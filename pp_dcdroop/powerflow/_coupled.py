@@ -68,19 +68,22 @@ def solve(ac: AcGrid, dc: DcGrid, plan: Plan) -> Solved:
     if plan.with_dc:
         dc = working(dc, plan.live)
         attempts = _hybrid_attempts(ac, dc, plan)
-    else:
-        apart = _dc.solve(dc, ac.options)
     gen_q = np.full((1, len(ac.inputs["gen"])), np.nan)
     for rounds_left in range(_MOST_Q_ROUNDS, -1, -1):
-        output = _newton(ac, dc, plan, gen_q, [*attempts, attempts[0]._replace(angle_steps=_ANGLE_STEPS)])
-        output.state[output.verdict != SOLVED] = np.nan
-        nodes = output.state.view(complex)[:, :, 0]
-        state = _ac_state(ac, plan, nodes, gen_q)
-        if plan.with_dc:
-            dc_state = _converters.settle(state, dc, plan.live, plan.system, nodes)
+        output, unlimited = _newton(
+            ac, dc, plan, gen_q, [*attempts, attempts[0]._replace(angle_steps=_ANGLE_STEPS)]
+        )
+        lost = output.verdict != SOLVED
+        output.state[lost] = np.nan
+        state, dc_state = _states(ac, dc, plan, output.state, gen_q)
         if not (ac.options.enforce_q_lims and gen_q.size):
             break
-        wanted = _limited_gens(state)
+        guide = state
+        if lost.any() and unlimited.size:
+            # Generators that hold their voltages can ask more of the droop units than they will in the end.
+            mixed = np.where(lost[:, None, None], unlimited.reshape(output.state.shape), output.state)
+            guide = _states(ac, dc, plan, mixed, gen_q)[0]
+        wanted = _limited_gens(guide)
         moved = ((wanted != gen_q) & ~(np.isnan(wanted) & np.isnan(gen_q))).any(axis=1)
         if not moved.any():
             break
@@ -88,11 +91,19 @@ def solve(ac: AcGrid, dc: DcGrid, plan: Plan) -> Solved:
             output.verdict[moved], output.culprit[moved] = STALLED, 0
         gen_q = wanted
     failed = output.verdict != SOLVED
-    return (
-        Solved(state, dc_state, failed, output)
-        if plan.with_dc
-        else Solved(state, apart[0], failed | apart[1], output)
-    )
+    if dc_state is None:
+        dc_state, dc_failed = _dc.solve(dc, ac.options)
+        failed |= dc_failed
+    return Solved(state, dc_state, failed, output)
+
+
+def _states(
+    ac: AcGrid, dc: DcGrid, plan: Plan, solved: Array, gen_q: Array
+) -> tuple[AcState, DcState | None]:
+    """The kernel's state by element; on the DC side, only if that was a part of it."""
+    nodes = solved.view(complex)[:, :, 0]
+    state = _ac_state(ac, plan, nodes, gen_q)
+    return state, _converters.settle(state, dc, plan.live, plan.system, nodes) if plan.with_dc else None
 
 
 def _hybrid_attempts(ac: AcGrid, dc: DcGrid, plan: Plan) -> list[_Attempt]:
@@ -106,11 +117,14 @@ def _hybrid_attempts(ac: AcGrid, dc: DcGrid, plan: Plan) -> list[_Attempt]:
     return [*attempts, _Attempt(high, _NO_LIMITS), _Attempt(alone, _NO_LIMITS)]
 
 
-def _newton(ac: AcGrid, dc: DcGrid, plan: Plan, gen_q: Array, attempts: list[_Attempt]) -> Output:
+def _newton(
+    ac: AcGrid, dc: DcGrid, plan: Plan, gen_q: Array, attempts: list[_Attempt]
+) -> tuple[Output, Array]:
     """Run the kernel, and give the scenarios that fail the next attempt.
 
     The first solves without limits. A flat start can put every unit on a limit, from where charging or
-    losses carry an island away from a state that its units would hold.
+    losses carry an island away from a state that its units would hold. That first state is returned too,
+    without columns if there were no limits.
     """
     output, n_ac_terms = None, 2 * len(ac.inputs["droop_ac"])
     again = np.arange(ac.inputs.n_scenarios)
@@ -125,13 +139,13 @@ def _newton(ac: AcGrid, dc: DcGrid, plan: Plan, gen_q: Array, attempts: list[_At
         found = _run(ac, dc, plan, values, len(again), attempt.angle_steps)
         better = found.verdict == SOLVED
         if output is None:
-            output = found
+            output, unlimited = found, values.warm
         else:
             output.state[again[better]], output.verdict[again[better]] = found.state[better], SOLVED
         if not len(again := again[~better]):
             break
     assert output is not None
-    return output
+    return output, unlimited
 
 
 def laws_with_room(wiring: Wiring, values: SystemValues, curves: Curves) -> Laws:

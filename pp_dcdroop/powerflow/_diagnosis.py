@@ -59,7 +59,10 @@ def causes(ac: AcGrid, dc: DcGrid, plan: Plan) -> list[Cause]:
     if not beyond and ac.options.enforce_q_lims and not np.isnan(solved.ac.gen_q).all():
         text = "has no operating point once its generators keep to their limits of reactive power (Q)"
         beyond = [Cause(table, buses, "supply", text)]
-    return found + (beyond or [Cause(table, buses, *WEAK_LINES)])
+    code, text = WEAK_LINES
+    if len(ac.inputs["droop_ac"]) or plan.with_dc:
+        text += ", or its units and converters cannot hold its voltage and frequency with these gains"
+    return found + (beyond or [Cause(table, buses, code, text)])
 
 
 def _ac_buses(ac: AcGrid, island: int) -> list:

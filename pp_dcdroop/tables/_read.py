@@ -202,7 +202,8 @@ def _choices(column: Column, cells: Array, faults: list[tuple[int, str]]) -> Arr
 def _floats(cells: Any, faults: list[tuple[int, str]]) -> Array:
     if isinstance(cells, np.ndarray) and cells.dtype.kind in "fiub":
         return cells.astype(np.float64, copy=False)
-    objects = np.asarray(cells, dtype=object)
+    is_time = isinstance(cells, np.ndarray) and cells.dtype.kind in "mM"
+    objects = np.asarray(cells.astype(str) if is_time else cells, dtype=object)
     values = np.full(objects.shape, np.nan)
     for at, cell in enumerate(objects.flat):
         if isinstance(cell, Real | np.bool_):

@@ -292,3 +292,23 @@ def test_units_set_to_the_state_of_runpp_stay_there_within_tight_limits(name):
     )
     dcd.runpp_droop(net)
     np.testing.assert_allclose(net.res_bus.vm_pu, solved.res_bus.vm_pu, atol=1e-7)
+
+
+def test_a_generator_that_would_overload_the_units_goes_to_its_limit():
+    net = empty_net()
+    pp.create_buses(net, 2, 0.4)
+    pp.create_line_from_parameters(net, 0, 1, 1, 0.02, 0.02, 0, 1)
+    dcd.create_droop_ac(net, 0, droop_hz_per_mw=10, droop_pu_per_mvar=1, min_q_mvar=-0.01, max_q_mvar=0.01)
+    pp.create_gen(net, 1, 0.0, vm_pu=1.04, min_q_mvar=-0.005, max_q_mvar=0.005)
+    pp.create_load(net, 1, 0.01, 0.005)
+    dcd.runpp_droop(net, enforce_q_lims=True)
+    assert [net.res_gen.q_mvar[0], net.res_droop_ac.q_mvar[0]] == pytest.approx([0.005, 0], abs=2e-5)
+
+
+def test_old_results_of_an_element_that_is_not_modelled_are_cleared():
+    net = network("case9")
+    pp.create_dcline(net, 4, 6, 10, 1, 0.1, 1.0, 1.0)
+    net = runpp(net)
+    net.dcline["in_service"] = False
+    dcd.runpp_droop(net)
+    assert net.res_dcline.shape[0] == 1 and net.res_dcline.isna().all().all()

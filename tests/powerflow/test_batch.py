@@ -125,6 +125,7 @@ def test_the_progress_bar_is_shown_on_request_only(capsys):
         (("load_dc", "p_dc_mw"), {"0": [1.0, 1.0]}, ("load_dc", "0", "p_dc_mw")),
         (("load_dc", "p_dc_mw"), {0: [1.0, np.nan]}, ("load_dc", 0, "p_dc_mw")),
         (("load_dc", "p_dc_mw"), {0: [1.0, "high"]}, ("load_dc", 0, "p_dc_mw")),
+        (("load_dc", "p_dc_mw"), {0: pd.date_range("2030", periods=2)}, ("load_dc", 0, "p_dc_mw")),
         (("load_dc", "p_dc_mw"), {0: [1.0]}, ("load_dc", None, "p_dc_mw")),
         (("load_dc", "p_mw"), {0: [1.0, 1.0]}, ("load_dc", None, "p_mw")),
         (("load_dc", "bus_dc"), {0: [0, 1]}, ("load_dc", None, "bus_dc")),
