@@ -30,9 +30,9 @@ class Event:
     value: float | bool
 
 
-def timeline(inputs: Inputs, events: Iterable[Event], t_end_s: float) -> list[tuple[float, Inputs]]:
+def timeline(inputs: Inputs, events: Iterable[Event] | None, t_end_s: float) -> list[tuple[float, Inputs]]:
     """Each time at which something changes, in order, with the checked inputs that hold from then on."""
-    listed = [events] if isinstance(events, Event) else list(events)
+    listed = [events] if isinstance(events, Event) else list(events or ())
     for event in listed:
         if not isinstance(event, Event):
             raise TypeError(f"events must be Event objects, not {event!r}")

@@ -312,3 +312,11 @@ def test_old_results_of_an_element_that_is_not_modelled_are_cleared():
     net.dcline["in_service"] = False
     dcd.runpp_droop(net)
     assert net.res_dcline.shape[0] == 1 and net.res_dcline.isna().all().all()
+
+
+def test_slacks_on_one_bus_share_by_weight():
+    net = network("case9")
+    pp.create_ext_grid(net, 0, slack_weight=3)
+    pp.create_gen(net, 0, 20, slack=True, slack_weight=2)
+    dcd.runpp_droop(net)
+    assert_same_results(net, runpp(net, init="flat"))
