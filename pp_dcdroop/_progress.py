@@ -28,6 +28,10 @@ class ProgressBar:
         if self._bar is not None:
             self._bar.close()
 
+    def _is_long(self) -> bool:
+        finished = self._total is not None and self._done >= self._total
+        return not finished and monotonic() - self._started > _QUIET_S
+
     def advance(self, amount: float = 1, note: str | None = None) -> None:
         self._done += amount
         if callable(self._progress):
@@ -35,7 +39,7 @@ class ProgressBar:
             return
         if self._bar is not None:
             self._bar.update(amount)
-        elif self._progress or (self._progress is None and monotonic() - self._started > _QUIET_S):
+        elif self._progress or (self._progress is None and self._is_long()):
             from tqdm import tqdm
 
             self._bar = tqdm(total=self._total, initial=self._done, desc=self._title, unit=f" {self._unit}")

@@ -19,7 +19,7 @@ from pp_dcdroop.control._plant import Plant
 from pp_dcdroop.control._result import FeedbackResult
 from pp_dcdroop.control._sensitivity import plant_sensitivity
 from pp_dcdroop.errors import InvalidNet, NoOperatingPoint, Problem, ResultTooLarge
-from pp_dcdroop.model._events import Event, timeline
+from pp_dcdroop.model._events import Event, event_list, timeline
 from pp_dcdroop.model._limits import limits as net_limits
 from pp_dcdroop.optimization._arguments import bad_argument, number
 from pp_dcdroop.optimization._replay import Breach, breaches
@@ -100,7 +100,7 @@ def run_feedback(
     def row_of(t_s: float) -> int:
         return int(np.ceil(t_s / period_s - 1e-9))
 
-    listed = [events] if isinstance(events, Event) else list(events)
+    listed = event_list(events)
     stages = {row_of(t_s): inputs for t_s, inputs in timeline(flow.inputs, listed, t_end_s)}
     for event in listed:
         if row_of(event.t_s) >= rows:

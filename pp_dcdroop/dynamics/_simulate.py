@@ -21,7 +21,7 @@ from pp_dcdroop.dynamics._model import (
 )
 from pp_dcdroop.dynamics._result import SimulationResult
 from pp_dcdroop.errors import InvalidNet, Problem, ResultTooLarge, SolverFailed
-from pp_dcdroop.model._events import Event, timeline
+from pp_dcdroop.model._events import Event, event_list, timeline
 from pp_dcdroop.model._links import refuse_links
 from pp_dcdroop.powerflow._solver import PowerFlow
 
@@ -71,7 +71,7 @@ def simulate_dc(
     if init not in ("steady", "nominal"):
         raise InvalidNet(Problem("init", None, None, f'must be "steady" or "nominal", not {init!r}'))
     flow = PowerFlow(net)
-    listed: list[Event] = [events] if isinstance(events, Event) else list(events)
+    listed = event_list(events)
     stages = [(0.0, flow.inputs), *timeline(flow.inputs, listed, t_end_s)]
     _refuse_ac_events(listed)
     buses, units = flow.inputs["bus_dc"], flow.inputs["droop_dc"]

@@ -30,9 +30,13 @@ class Event:
     value: float | bool
 
 
+def event_list(events: Event | Iterable[Event] | None) -> list[Event]:
+    return [events] if isinstance(events, Event) else list(events or ())
+
+
 def timeline(inputs: Inputs, events: Iterable[Event] | None, t_end_s: float) -> list[tuple[float, Inputs]]:
     """Each time at which something changes, in order, with the checked inputs that hold from then on."""
-    listed = [events] if isinstance(events, Event) else list(events or ())
+    listed = event_list(events)
     for event in listed:
         if not isinstance(event, Event):
             raise TypeError(f"events must be Event objects, not {event!r}")

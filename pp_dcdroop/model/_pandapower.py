@@ -89,7 +89,7 @@ class AcNetwork:
 
 
 _NO, _NONE = np.zeros(0, np.int64), np.zeros(0, complex)
-_NO_NETWORK = AcNetwork(
+NO_NETWORK = AcNetwork(
     _NO, np.zeros(0), _NONE, _NO, _NO, _NONE, _NONE, _NONE, _NONE, _NONE, _NO > 0, {}, _NO, None, True
 )
 
@@ -97,7 +97,7 @@ _NO_NETWORK = AcNetwork(
 def ac_network(net: Net, inputs: Inputs, options: Options) -> AcNetwork:
     """Let pandapower build the branches of checked inputs, on a copy that has all of them in service."""
     if not len(inputs["bus"]):
-        return _NO_NETWORK
+        return NO_NETWORK
     switches = inputs["switch"]
     bus_on = inputs["bus"]["in_service"][0]
     fuses = (switches["closed"] & (switches["et"] == 0) & (switches["z_ohm"] == 0))[0]

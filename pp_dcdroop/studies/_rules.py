@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from numbers import Real
-from typing import Any, cast
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from pp_dcdroop.model._ac import AcGrid
 from pp_dcdroop.model._dc import active
 from pp_dcdroop.model._limits import Limit, limits, with_voltage_limits
 from pp_dcdroop.model._options import Options
+from pp_dcdroop.model._pandapower import NO_NETWORK
 from pp_dcdroop.tables._read import Inputs
 
 TOLERANCE = 1e-6
@@ -69,7 +69,7 @@ def widened(limit: Limit, tolerance: float = TOLERANCE) -> Limit:
 
 def without_branches(inputs: Inputs) -> AcGrid:
     """The AC side for its elements' powers and laws alone, which need no admittances."""
-    return AcGrid(inputs, cast(Any, None), Options())
+    return AcGrid(inputs, NO_NETWORK, Options())
 
 
 def demand_mw(inputs: Inputs, table: str) -> Array:
