@@ -218,7 +218,8 @@ def _limited_gens(state: AcState) -> Array:
     low, high, q, node = gens["min_q_mvar"], gens["max_q_mvar"], state.element_s("gen").imag, grid.node("gen")
     vm = state.vm_at(node)
     free = grid.active("gen") & ~gens["slack"] & np.isnan(state.gen_q) & (vm > 0)
-    limited = np.where(free & (q > high), high, np.where(free & (q < low), low, state.gen_q))
+    # A generator that is on its limit but for rounding must not be locked there.
+    limited = np.where(free & (q > high + 1e-10), high, np.where(free & (q < low - 1e-10), low, state.gen_q))
     beside_droop = np.isin(grid.island[node], grid.island[grid.node("droop_ac")[grid.active("droop_ac")[0]]])
     error = vm - gens["vm_pu"]
     leaves = (state.gen_q == high) & (error > 1e-9) | (state.gen_q == low) & (error < -1e-9)

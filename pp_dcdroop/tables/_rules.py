@@ -126,6 +126,7 @@ def gains_given(units: Table, inputs: Inputs) -> Iterator[Finding]:
 
 def _gains_resolvable(units: Table, inputs: Inputs) -> Iterator[Finding]:
     """The last digit of a frequency or voltage must not be worth a noticeable power."""
+    sizes: dict[str, Array | float]
     if units.name == "droop_ac":
         sizes, ideal = {"droop_hz_per_mw": inputs.f_hz, "droop_pu_per_mvar": 1.0}, "an ext_grid"
     else:
