@@ -128,7 +128,11 @@ def _newton(
     """
     output, n_ac_terms = None, 2 * len(ac.inputs["droop_ac"])
     again = np.arange(ac.inputs.n_scenarios)
+    started_cold: set[tuple[int, int]] = set()
     for attempt in attempts:
+        start = id(attempt.dc_start), attempt.angle_steps
+        if attempt.lifted == _NO_LIMITS and start in started_cold:
+            continue  # an earlier attempt had no limits to lift, and so was this one
         values = system_values(ac, dc, plan.system, gen_q, attempt.dc_start)
         values = values if output is None else take_scenarios(values, again)
         lifted = without_limits(values.parameters, slice((0, n_ac_terms, None)[attempt.lifted]))
@@ -136,6 +140,8 @@ def _newton(
             free = _run(ac, dc, plan, values._replace(parameters=lifted), len(again), attempt.angle_steps)
             free.state[free.verdict != SOLVED] = np.nan
             values = values._replace(warm=free.state.reshape(len(again), -1))
+        else:
+            started_cold.add(start)
         found = _run(ac, dc, plan, values, len(again), attempt.angle_steps)
         better = found.verdict == SOLVED
         if output is None:
