@@ -60,6 +60,7 @@ from pp_dcdroop.powerflow._laws import (
     look_ahead,
     magnitude,
     piece_at,
+    row_of,
     stiffness,
     supply_factor,
     write_pieces,
@@ -225,12 +226,6 @@ def _swaying_end(
         charging = (own[0] * own[0] + own[1] * own[1]) * abs(susceptance) / f
         add(work.matrix, at.by_clock[k] + P_ANGLE, rate * (p * y[1] - q * y[0]))
         add(work.matrix, at.by_clock[k] + Q_ANGLE, rate * (p * y[0] + q * y[1]) - charging)
-
-
-@inner
-def row_of(values: Array, scenario: int) -> int:
-    """A scenario's row in an array that may have one row for all."""
-    return min(scenario, len(values) - 1)
 
 
 @inner

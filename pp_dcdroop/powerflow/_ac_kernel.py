@@ -40,7 +40,6 @@ from pp_dcdroop.powerflow._ac_equations import (
     Work,
     linearise,
     pin,
-    row_of,
 )
 from pp_dcdroop.powerflow._factor import HIGHEST_PU, LONGEST_STEP, LOWEST_PU, solve_blocks
 from pp_dcdroop.powerflow._lanes import (
@@ -57,7 +56,16 @@ from pp_dcdroop.powerflow._lanes import (
     where,
     workspace,
 )
-from pp_dcdroop.powerflow._laws import LIMITED, ROUNDING, Laws, look_ahead, regulates, softening_corner, top
+from pp_dcdroop.powerflow._laws import (
+    LIMITED,
+    ROUNDING,
+    Laws,
+    look_ahead,
+    regulates,
+    row_of,
+    softening_corner,
+    top,
+)
 
 SOLVED, STALLED, TOO_LOW, TOO_HIGH, WANDERING = range(5)
 """How a scenario ended. A wandering one took `_MOST_SMOOTH_STEPS` without meeting a corner or an answer."""

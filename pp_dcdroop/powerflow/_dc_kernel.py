@@ -53,6 +53,7 @@ from pp_dcdroop.powerflow._laws import (
     look_ahead,
     magnitude,
     piece_at,
+    row_of,
     stiffness,
 )
 
@@ -84,7 +85,7 @@ def solve_dc(
         set_start(at, values, laws, work, first, lanes, start_pu)
         _newton(at, laws, work, first, lanes, start_unit, total, tolerance_mw, max_iteration)
         for lane in range(lanes):
-            rest_near_set_points(at, laws, work, min(first + lane, len(laws.first) - 1), lane)
+            rest_near_set_points(at, laws, work, row_of(laws.first, first + lane), lane)
         worst = spread(0.0)
         for k in range(len(work.v)):
             role = load(work.role, k)
@@ -158,7 +159,7 @@ def linearise(at: DcTopology, laws: Laws, work: Work, first: int) -> None:
     for u in range(len(at.unit_node)):
         k = at.unit_node[u]
         for lane in range(WIDTH):
-            j = laws.first[min(first + lane, len(laws.first) - 1), u]
+            j = laws.first[row_of(laws.first, first + lane), u]
             work.piece[u, lane] = -1
             if j >= 0 and work.lane[RUNNING, lane] > 0 and work.role[k, lane] == FREE:
                 v, goal = work.v[k, lane], work.goal[u, lane]

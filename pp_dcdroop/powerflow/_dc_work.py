@@ -24,6 +24,7 @@ from pp_dcdroop.powerflow._lanes import (
 from pp_dcdroop.powerflow._laws import (
     Laws,
     ceiling,
+    row_of,
 )
 
 FREE, HELD, DEAD, STALLED, COLLAPSED, RUNAWAY = 1, 0, -1, -2, -3, -4
@@ -118,7 +119,7 @@ def set_start(
     for u in range(len(at.unit_node)):
         store(work.goal, u, 0.0)
         for lane in range(lanes):
-            row, k = min(first + lane, len(laws.first) - 1), at.unit_node[u]
+            row, k = row_of(laws.first, first + lane), at.unit_node[u]
             if laws.first[row, u] >= 0:
                 work.goal[u, lane] = ceiling(laws.pieces, laws.first[row, u], laws.rest[row, u])
                 work.v[k, lane] = max(work.v[k, lane], work.goal[u, lane])

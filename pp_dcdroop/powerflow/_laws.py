@@ -59,6 +59,12 @@ def tabulate(parameters: Array, curves: Curves) -> Laws:
 
 
 @inner
+def row_of(values: Array, scenario: int) -> int:
+    """A scenario's row in an array that may have one row for all."""
+    return min(scenario, len(values) - 1)
+
+
+@inner
 def _unlimited(unit: Array, curves: Curves, v: float) -> tuple[float, float, float, float]:
     """The law without its limits just above `v`: `a`, `b`, `c`, and the voltage up to which they hold."""
     if unit[KIND] == CURVED:
@@ -294,7 +300,7 @@ def evaluate(laws: Laws, v: Array) -> tuple[Array, Array, Array]:
     flow, slope, limited = np.zeros(v.shape), np.zeros(v.shape), np.zeros(v.shape, np.bool_)
     for s in range(v.shape[0]):
         for u in range(v.shape[1]):
-            first, x = laws.first[min(s, len(laws.first) - 1), u], v[s, u]
+            first, x = laws.first[row_of(laws.first, s), u], v[s, u]
             if first >= 0 and x > 0:
                 j = piece_at(laws.pieces, first, x)
                 flow[s, u], slope[s, u] = current(laws.pieces, j, x), -stiffness(laws.pieces, j, x)
@@ -325,7 +331,7 @@ def flat_range(laws: Laws, v: Array) -> tuple[Array, Array]:
     down, up = np.full(v.shape, -np.inf), np.full(v.shape, np.inf)
     for s in range(v.shape[0]):
         for u in range(v.shape[1]):
-            first = laws.first[min(s, len(laws.first) - 1), u]
+            first = laws.first[row_of(laws.first, s), u]
             if first >= 0 and v[s, u] > 0:
                 j = flat_piece(laws.pieces, first, v[s, u])
                 down[s, u] = min(laws.pieces[j, LOW] - v[s, u], 0.0) if j >= 0 else 0.0
