@@ -102,7 +102,7 @@ def reference_page():
         "dynamics": "Dynamics",
         "studies": "Studies",
         "io": "Files and conversion",
-        "errors": "Errors",
+        "errors": "Errors and warnings",
     }
     found = {title: [] for title in sections.values()}
     for name in dcd.__all__:

@@ -1,4 +1,4 @@
-"""The exceptions, and the record of one input fault."""
+"""The exceptions and warnings, and the record of one input fault."""
 
 from __future__ import annotations
 
@@ -9,12 +9,16 @@ from pandapower.auxiliary import LoadflowNotConverged, OPFNotConverged
 
 __all__ = [
     "DcDroopError",
+    "DcDroopWarning",
+    "FailedScenariosWarning",
     "Infeasible",
+    "InputWarning",
     "InvalidNet",
     "NoOperatingPoint",
     "Problem",
     "ResultTooLarge",
     "SolverFailed",
+    "StaleResultsWarning",
 ]
 
 _PROBLEMS_SHOWN = 50
@@ -83,3 +87,19 @@ class SolverFailed(DcDroopError, OPFNotConverged):
 
 class ResultTooLarge(DcDroopError, MemoryError):
     """The results that were asked for would not fit in memory."""
+
+
+class DcDroopWarning(UserWarning):
+    """Base of every warning of this package."""
+
+
+class InputWarning(DcDroopWarning):
+    """An input is taken as it stands, but is implausible, has no effect, or leaves nothing to check."""
+
+
+class StaleResultsWarning(DcDroopWarning):
+    """The result tables that were read are not a power flow of the net as it now is."""
+
+
+class FailedScenariosWarning(DcDroopWarning):
+    """Some scenarios have no operating point. Their results are NaN, which sums and means skip."""

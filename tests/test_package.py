@@ -13,6 +13,7 @@ import pp_dcdroop as dcd
 SOURCE = Path(dcd.__file__).parent
 LAYERS = [
     {"errors", "_types", "_jit", "_progress"},
+    {"_warn"},
     {"tables", "_memory"},
     {"model"},
     {"powerflow"},

@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 import math
-import sys
-import warnings
 from numbers import Real
-from pathlib import Path
 from typing import Any
 
-from pp_dcdroop.errors import InvalidNet
+from pp_dcdroop import _warn
+from pp_dcdroop.errors import DcDroopWarning, InvalidNet
 
 
 class InvalidFile(InvalidNet):
@@ -27,16 +25,12 @@ class InvalidFile(InvalidNet):
         return type(self), (str(self), self.cell, self.keyword)
 
 
-class ConversionWarning(UserWarning):
+class ConversionWarning(DcDroopWarning):
     """A part of a file or of an AC net was left out, or deserves a look."""
 
 
 def warn(message: str) -> None:
-    """Warn at the line of the user's code that led here."""
-    level, frame = 2, sys._getframe(1)
-    while frame.f_back is not None and Path(frame.f_code.co_filename).parent == Path(__file__).parent:
-        level, frame = level + 1, frame.f_back
-    warnings.warn(message, ConversionWarning, stacklevel=level)
+    _warn.warn(message, ConversionWarning)
 
 
 def require_positive(name: str, value: Any) -> None:

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from difflib import get_close_matches
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from pp_dcdroop._types import Net
+from pp_dcdroop._warn import warn
 from pp_dcdroop.errors import DcDroopError
 
 if TYPE_CHECKING:
@@ -52,12 +52,12 @@ def routines() -> dict[str, Routine]:
         try:
             function = _load(point)
         except DcDroopError as error:
-            warnings.warn(str(error), stacklevel=2)
+            warn(error)
             continue
         holder = _registered.get(point.name) or found.setdefault(point.name, function)
         if holder is not function:
             text = f"the entry point {point.value} is left out: {point.name!r} is already {_origin(holder)}"
-            warnings.warn(text, stacklevel=2)
+            warn(text)
     return dict(sorted((found | _registered).items()))
 
 

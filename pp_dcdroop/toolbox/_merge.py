@@ -12,6 +12,7 @@ import pandas as pd
 from pandapower.auxiliary import log_to_level
 
 from pp_dcdroop._types import Net
+from pp_dcdroop._warn import warn
 from pp_dcdroop.errors import InvalidNet, Problem
 from pp_dcdroop.powerflow._run import runpp_droop
 from pp_dcdroop.tables._read import frame_index
@@ -78,10 +79,9 @@ def merge_nets(
     for given in (net1, net2):
         require_known_format(given)
     if any(feedback_controls(a) and len(b["source_dc"]) for a, b in ((net1, net2), (net2, net1))):
-        warnings.warn(
+        warn(
             "a FeedbackControl steers every source_dc of its net, and so now those of both nets: "
-            "keep only one, and check its links and weights",
-            stacklevel=2,
+            "keep only one, and check its links and weights"
         )
     net, other = copy.deepcopy(net1), copy.deepcopy(net2)
     if len(other["bus"]):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +10,7 @@ import pandapower as pp
 import pandas as pd
 
 from pp_dcdroop._types import Array, Net
+from pp_dcdroop._warn import warn
 from pp_dcdroop.errors import InvalidNet, NoOperatingPoint
 from pp_dcdroop.errors import Problem as Fault
 from pp_dcdroop.optimization._result import OptimizationResult
@@ -78,7 +78,7 @@ class SitingResult(OptimizationResult):
             if len(self.scenarios) == 1:
                 raise
             text = "the units are written, but the net's own loads with the units at full output"
-            warnings.warn(f"{text} have no power flow: {error}", stacklevel=3)
+            warn(f"{text} have no power flow: {error}")
 
 
 def add_generators(net: Net, tables: Tables, buses: Any, p_mw: Array, scaling: Array | float = 1.0) -> None:
