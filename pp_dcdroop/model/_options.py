@@ -60,6 +60,13 @@ _FROM_LOOPS = frozenset(
     | {"ctrl_variables", "verbose", "progress_function", "raise_errors", "output_writer"}
 )
 """What pandapower's control, time series and contingency loops pass along to a run function."""
+_FROM_DIAGNOSTIC = frozenset(
+    {f"{kind}_scaling_factor" for kind in ("overload", "capacitance", "resistance", "reactance")}
+    | {f"{side}_{part}_ohm" for side in ("min", "max") for part in "rx"}
+    | {"lines_min_length_km", "lines_min_z_ohm", "numba_tolerance"}
+    | {"nom_voltage_tolerance", "nominal_voltage_tolerance"}
+)
+"""The diagnostic passes its own settings along too."""
 
 
 def read_options(net: Net, given: Mapping[str, Any]) -> Options:
@@ -67,7 +74,12 @@ def read_options(net: Net, given: Mapping[str, Any]) -> Options:
     stored = net.get("user_pf_options") or {}
     chosen: dict[str, Any] = {}
     for name, value in {**stored, **given}.items():
-        if name in _FROM_LOOPS or (name == "max_iteration" and value == "auto"):
+        if name in _FROM_LOOPS or name in _FROM_DIAGNOSTIC or (name == "max_iteration" and value == "auto"):
+            continue
+        # Saved in a workbook, a whole number comes back as a float, and None as NaN.
+        if isinstance(value, float) and name == "max_iteration" and value.is_integer():
+            value = int(value)
+        if isinstance(value, float) and np.isnan(value) and None in _CHOICES.get(name, ()):
             continue
         source = name if name in given else f"{name} (in net.user_pf_options)"
         if name in _CHOICES:
@@ -84,7 +96,17 @@ def read_options(net: Net, given: Mapping[str, Any]) -> Options:
         ):
             raise ValueError(f"the option {source} must be a positive number, not {value!r}")
         if name in _OURS:
-            chosen[name] = (
-                value if name in _CHOICES else int(value) if name == "max_iteration" else float(value)
-            )
+            chosen[name] = value if isinstance(value, str) else type(_OURS[name])(value)
     return Options(**chosen)
+
+
+def as_pandapower(options: Options) -> dict[str, Any]:
+    """The options as `runpp` leaves them in `net._options`, where controllers look them up."""
+    return {
+        **{"mode": "pf", "ac": True, "algorithm": "nr", "check_connectivity": True},
+        **{"init_vm_pu": "flat", "init_va_degree": "flat", "init_results": False, "recycle": None},
+        **{"tdpf": False, "tdpf_update_r_theta": True, "tdpf_delay_s": None, "distributed_slack": False},
+        **{"delta": 0, "p_lim_default": 1e9, "q_lim_default": 1e9, "only_v_results": False},
+        **{"numba": False, "lightsim2grid": False, "use_umfpack": True, "permc_spec": None, "v_debug": False},
+        **vars(options),
+    }

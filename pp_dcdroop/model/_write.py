@@ -41,12 +41,13 @@ def write_results(net: Net, inputs: Inputs, column: Callable[[Key], Array]) -> N
                 values[at] = column((result, columns[at]))[0]
             frames[result] = _frame(table.index.view(), columns, values)
     net.update(frames)
-    _clear_unsupported(net)
+    _clear_others(net)
     net["converged"] = True
 
 
-def _clear_unsupported(net: Net) -> None:
-    """Such elements are out of service, but may hold results of an earlier `runpp`."""
+def _clear_others(net: Net) -> None:
+    """Drop the cost of an earlier OPF, and what `runpp` found for elements that we do not model."""
+    net.pop("res_cost", None)
     for name in UNSUPPORTED:
         if len(frame_index(net, "res_" + name)):
             net["res_" + name] = net["res_" + name] * np.nan
@@ -55,7 +56,7 @@ def _clear_unsupported(net: Net) -> None:
 def clear_results(net: Net) -> None:
     """Leave no old result standing: every result is NaN, and the net is not converged."""
     net["converged"] = net["OPF_converged"] = False
-    _clear_unsupported(net)
+    _clear_others(net)
     for name, columns in _RESULTS.items():
         if name in net or "res_" + name in net:
             index = frame_index(net, name)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from pp_dcdroop._types import Net
+from pp_dcdroop.model._options import as_pandapower
 from pp_dcdroop.model._write import clear_results, write_results
 from pp_dcdroop.powerflow._solver import PowerFlow
 
@@ -47,6 +48,7 @@ def runpp_droop(
     net["converged"] = net["OPF_converged"] = False
     try:
         flow = PowerFlow(net, **options, **kwargs)
+        net["_options"] = as_pandapower(flow.options)
         write_results(net, flow.inputs, flow.solve().require().__getitem__)
     except BaseException:
         clear_results(net)
