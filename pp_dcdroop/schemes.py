@@ -45,9 +45,8 @@ def apply_droop_scheme(
     bands = read_bands(inputs, on, f_min_hz, f_max_hz)
     costs = [] if scheme == "traditional" else read_costs(net, "droop_ac")
     settings = bands.settings(scheme_gains(inputs, on, costs, scheme)[None], np.ones(1))
-    kept = {
-        column: np.where(on, values[0], inputs["droop_ac"][column][0]) for column, values in settings.items()
-    }
+    old = net["droop_ac"].reindex(columns=list(settings))
+    kept = {column: np.where(on, values[0], old[column]) for column, values in settings.items()}
     net["droop_ac"] = net["droop_ac"].assign(**kept)
     stamp_format(net)
 

@@ -18,6 +18,7 @@ from scipy.sparse import block_array, csc_array, csr_array, diags_array
 
 from pp_dcdroop._types import Array
 from pp_dcdroop.errors import InvalidNet, Problem
+from pp_dcdroop.model._dark import working_units
 from pp_dcdroop.model._dc import active, dc_grid, line_ohm
 from pp_dcdroop.powerflow._laws import evaluate, tabulate
 from pp_dcdroop.powerflow._solver import Solution
@@ -62,7 +63,7 @@ def _picker(places: Array, n: int) -> csr_array:
 class Averaged:
     """The model for one set of inputs.
 
-    It covers the islands that have a source or unit, and those with a bus that is `charged`. Below
+    It covers the islands that are supplied, and those with a bus that is `charged`. Below
     `knee_pu` every load turns into a resistor and every unit keeps its current, so that `f` is finite at
     any voltage.
     """
@@ -83,12 +84,14 @@ class Averaged:
         self._held_v = np.zeros(n)
         np.maximum.at(self._held_v, at.source_node, x.source_v[0])
         island, unit_on = x.island[0], self._laws.first[0] >= 0
-        supplied = np.isin(island, island[np.append(np.flatnonzero(self._held_v), at.unit_node[unit_on])])
+        feeds = np.append(np.flatnonzero(self._held_v), at.unit_node[working_units(grid)[0]])
+        supplied = np.isin(island, island[feeds])
         live = supplied
         if charged is not None:
             live = supplied | np.isin(island, island[at.bus_node[charged & buses["in_service"][0]]])
+        unit_on &= live[at.unit_node]
         self.supplied, self.live = supplied[at.bus_node], live[at.bus_node]
-        """By bus: whether its island has a source or unit, and whether it is in the model."""
+        """By bus: whether the power flow gives its island a voltage, and whether it is in the model."""
 
         given = buses["c_farad"][0]
         self._bus_c = np.where(np.isnan(given), default_c_farad, given) * kv2

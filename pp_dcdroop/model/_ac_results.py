@@ -11,7 +11,7 @@ import numpy as np
 from pp_dcdroop._types import Array, Key
 from pp_dcdroop.model._ac import CONSTANT_POWER, SHUNTS, AcGrid, side_by_side
 from pp_dcdroop.model._dc import sum_at
-from pp_dcdroop.model._dc_results import nan_to_zero
+from pp_dcdroop.model._dc_results import nan_to_zero, through_joints
 from pp_dcdroop.tables._read import locate
 
 _NO_Q_LIMIT = 1e9
@@ -71,7 +71,7 @@ class AcState:
         """The power of each element of a table, in that table's sign."""
         grid, node = self.grid, self.grid.node(table)
         if table in ("ext_grid", "gen"):
-            return self._holder_s[table]
+            return np.split(self.holder_s, [len(grid.inputs["ext_grid"])], axis=1)[table == "gen"]
         if table == "droop_ac":
             return self.unit_output[:, : len(node)] + 1j * self.unit_output[:, len(node) :]
         vm = self.vm_at(node)
@@ -83,11 +83,29 @@ class AcState:
 
     def reported_s(self, table: str) -> Array:
         s = self.element_s(table)
-        return s + self.flows[0][:, self.grid.network.span(table)] if table == "xward" else s
+        if table == "xward":
+            return s + self.flows[0][:, self.grid.network.span(table)]
+        return s[:, : len(self.grid.inputs[table])]
+
+    def at_dcline(self, values: Array, side: str) -> Array:
+        """Of values for all generators, those at one end of each `dcline`."""
+        return np.split(values[:, len(self.grid.inputs["gen"]) :], 2, axis=1)[side == "to"]
 
     @cached_property
     def flows(self) -> tuple[Array, Array]:
         """The power into the start and the end of each branch."""
+        grid, joints, (start, end) = self.grid, self.grid.joints, self._flows_by_voltage
+        if not len(joints):
+            return start, end
+        node = grid.holders.node[: self.holder_s.shape[1]]
+        surplus = complex_sum_at(node, self.holder_s, grid.n_nodes) - self._need
+        a, b, through = grid.network.start[joints], grid.network.end[joints], np.zeros_like(start)
+        through[:, joints] = through_joints(a, b, surplus.real) + 1j * through_joints(a, b, surplus.imag)
+        return start + through, end - through
+
+    @cached_property
+    def _flows_by_voltage(self) -> tuple[Array, Array]:
+        """The same, but for what passes through no impedance."""
         network, on = self.grid.network, self.grid.branch_on
         near, far = self.v.take(network.start, axis=1) / network.tap, self.v.take(network.end, axis=1)
         flows = []
@@ -97,6 +115,7 @@ class AcState:
                 (far, near, network.z_to, network.shunt_to),
             ):
                 series = (own - other) / self._swayed(z, network.start, network.is_coil)
+                series[:, self.grid.joints] = 0
                 current = series + own * self._swayed(shunt, network.start, shunt.imag > 0)
                 flows.append(nan_to_zero(np.where(on, own * current.conj(), 0)))
         return flows[0], flows[1]
@@ -110,16 +129,20 @@ class AcState:
         return total if self.link_s is None else total + self.link_s
 
     @cached_property
-    def _holder_s(self) -> dict[str, Array]:
-        """What `ext_grid` and `gen` inject, shared on a bus by slack weight and by range of Q."""
-        grid, network, n = self.grid, self.grid.network, self.grid.n_nodes
-        grids, gens = grid.inputs["ext_grid"], grid.inputs["gen"]
+    def _need(self) -> Array:
+        """By node: the power that holders and branches without impedance must bring."""
+        network, n, (start, end) = self.grid.network, self.grid.n_nodes, self._flows_by_voltage
         need = complex_sum_at(network.bus_node, self._by_bus(_CONSUMERS, self.element_s), n)
-        need += complex_sum_at(network.start, self.flows[0], n) + complex_sum_at(
-            network.end, self.flows[1], n
-        )
+        return need + complex_sum_at(network.start, start, n) + complex_sum_at(network.end, end, n)
+
+    @cached_property
+    def holder_s(self) -> Array:
+        """What each `ext_grid`, then each `gen`, injects: on one bus by slack weight and by range of Q."""
+        grid, n = self.grid, self.grid.n_nodes
+        grids, gens = grid.table("ext_grid"), grid.table("gen")
+        need = complex_sum_at(grid.leader, self._need, n) if len(grid.joints) else self._need
         count = len(grids) + len(gens)
-        node, slack = grid.holders.node[:count], grid.holders.is_slack[:count]
+        node, slack = grid.leader[grid.holders.node[:count]], grid.holders.is_slack[:count]
         on = grid.holders.on[:count] & (self.vm_at(node) > 0)
 
         def all_of(of_grids: Array | float, of_gens: Array) -> Array:
@@ -133,17 +156,17 @@ class AcState:
             whole = sum_at(node, weight, n)[:, node]
             return base + (total - sum_at(node, base, n))[:, node] * weight / np.where(whole > 0, whole, 1)
 
-        p = shared(
-            need.real, all_of(0, grid.gen_p), all_of(grids["slack_weight"], gens["slack_weight"]), on & slack
-        )
+        weight = all_of(grids["slack_weight"], gens["slack_weight"])
+        # A distributed slack has its share in its set power already.
+        weight = np.ones((1, count)) if grid.options.distributed_slack else weight
+        p = shared(need.real, grid.holder_p[:, :count], weight, on & slack)
         low = all_of(0, np.fmax(gens["min_q_mvar"], -_NO_Q_LIMIT))
         high = all_of(0, np.fmin(gens["max_q_mvar"], _NO_Q_LIMIT))
         stuck = all_of(np.nan, self.gen_q)
         holds = on & np.isnan(stuck)
         alone = sum_at(node, holds, n)[:, node] == 1
         base = np.where(holds, np.where(alone, 0.0, (low + high) / 2), stuck)
-        s = p + 1j * shared(need.imag, np.nan_to_num(base), high - low, holds)
-        return {"ext_grid": s[:, : len(grids)], "gen": s[:, len(grids) :]}
+        return p + 1j * shared(need.imag, np.nan_to_num(base), high - low, holds)
 
     @cached_property
     def bus_s(self) -> Array:
@@ -258,6 +281,16 @@ def _of_running_gens(state: AcState, values: Callable[[Array], Array]) -> Array:
     return nan_to_zero(values(state.grid.node("gen")) * state.grid.active("gen"))
 
 
+def _dcline_columns(side: str) -> None:
+    _powers("dcline", f"p_{side}_mw", f"q_{side}_mvar", lambda s: 0.0 - s.at_dcline(s.element_s("gen"), side))
+    _COLUMNS["res_dcline", f"vm_{side}_pu"] = lambda s: s.at_dcline(_of_running_gens(s, s.vm_at), side)
+    _COLUMNS["res_dcline", f"va_{side}_degree"] = lambda s: s.at_dcline(_of_running_gens(s, s.va_at), side)
+
+
+def _dcline_loss(state: AcState) -> Array:
+    return state.column(("res_dcline", "p_from_mw")) + state.column(("res_dcline", "p_to_mw"))
+
+
 def _define_columns() -> None:
     for table in (*_CONSUMERS, "ext_grid", "gen"):
         _element_columns(table)
@@ -269,6 +302,7 @@ def _define_columns() -> None:
         _COLUMNS[f"res_{table}", "loading_percent"] = partial(AcState.trafo_loading, table=table)
     for side in ("from", "to"):
         _switch_columns(side)
+        _dcline_columns(side)
     _powers("bus", "p_mw", "q_mvar", lambda s: s.bus_s)
     _voltages("bus", "", lambda s: s.grid.network.bus_node)
     _voltages("xward", "_internal", lambda s: s.terminal_node("xward", "to"))
@@ -281,8 +315,9 @@ def _define_columns() -> None:
             ("res_line", "loading_percent"): AcState.line_loading,
             ("res_switch", "i_ka"): lambda s: s.switch_ka,
             ("res_switch", "loading_percent"): AcState.switch_loading,
-            ("res_gen", "vm_pu"): lambda s: _of_running_gens(s, s.vm_at),
-            ("res_gen", "va_degree"): lambda s: _of_running_gens(s, s.va_at),
+            ("res_gen", "vm_pu"): lambda s: _of_running_gens(s, s.vm_at)[:, : len(s.grid.inputs["gen"])],
+            ("res_gen", "va_degree"): lambda s: _of_running_gens(s, s.va_at)[:, : len(s.grid.inputs["gen"])],
+            ("res_dcline", "pl_mw"): _dcline_loss,
             ("res_droop_ac", "vm_pu"): lambda s: s.vm_at(s.grid.node("droop_ac")),
             ("res_droop_ac", "f_hz"): lambda s: s.hz_at(s.grid.node("droop_ac")),
             ("res_droop_ac", "p_at_limit"): lambda s: np.split(s.at_limit, 2, axis=1)[0],

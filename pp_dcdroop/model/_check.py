@@ -11,40 +11,59 @@ from pp_dcdroop._types import Net
 from pp_dcdroop.errors import InvalidNet, Problem
 from pp_dcdroop.model._ac import AcGrid
 from pp_dcdroop.model._conflicts import ac_conflicts, dc_conflicts
-from pp_dcdroop.model._options import Options
+from pp_dcdroop.model._dc import sum_at
+from pp_dcdroop.model._doubts import DCLINE_HINT, doubt_branches
+from pp_dcdroop.model._options import Options, read_options
 from pp_dcdroop.model._pandapower import ac_network
+from pp_dcdroop.model._temperature import with_warm_lines
+from pp_dcdroop.tables._doubts import doubt_inputs
 from pp_dcdroop.tables._read import Inputs, frame_index, read_inputs
 from pp_dcdroop.tables._rules import findings, gains_given
 from pp_dcdroop.tables._schema import SCHEMA
 from pp_dcdroop.tables._version import format_problems
 
-UNSUPPORTED = ("vsc_stacked", "vsc_bipolar", "svc", "tcsc", "ssc", "dcline")
+UNSUPPORTED = ("vsc_stacked", "vsc_bipolar", "svc", "tcsc", "ssc")
+_ON_DC_BUSES = [name for name, table in SCHEMA.items() if any(c.target == "bus_dc" for c in table.columns)]
 
 
 def check_net(net: Net) -> list[Problem]:
     """Every problem of the net's input, each with `table`, `index`, `column` and `message`.
 
     The list is empty for a sound net. A `droop_ac` without gains is sound, since a scheme or a design
-    may still fill them; only a power flow refuses it. The net is not changed.
+    may still fill them; only a power flow refuses it. Values that are merely doubtful give an
+    `InputWarning`. The net is not changed.
     """
     try:
-        checked_ac(net, checked_inputs(net), Options())
+        options = read_options(net, {})
+    except (TypeError, ValueError) as error:
+        return [Problem("net", None, "user_pf_options", str(error))]
+    try:
+        checked_ac(net, checked_inputs(net, options), options)
     except InvalidNet as error:
         return error.problems
     return []
 
 
-def checked_inputs(net: Net) -> Inputs:
-    """The net as arrays; raises `InvalidNet` with all its problems."""
+def checked_inputs(net: Net, options: Options | None = None) -> Inputs:
+    """The net as arrays; raises `InvalidNet` with all its problems. The options default to the net's."""
     if problems := format_problems(net):
         raise InvalidNet(problems)
     inputs = read_inputs(net, problems)
+    if (options or read_options(net, {})).consider_line_temperature:
+        inputs = with_warm_lines(net, inputs, problems)
     blamed = {problem[:3] for problem in problems}
     problems += [problem for problem in rule_problems(inputs, SCHEMA) if problem[:3] not in blamed]
     problems += _unsupported(net)
     if problems:
-        raise InvalidNet(problems)
+        raise InvalidNet(_with_hint(problem) for problem in dict.fromkeys(problems))
+    doubt_inputs(inputs)
     return inputs
+
+
+def _with_hint(problem: Problem) -> Problem:
+    if problem.table == "dcline" and problem.column in ("from_bus", "to_bus"):
+        return problem._replace(message=f"{problem.message}. {DCLINE_HINT}")
+    return problem
 
 
 def checked_ac(net: Net, inputs: Inputs, options: Options) -> AcGrid:
@@ -53,7 +72,10 @@ def checked_ac(net: Net, inputs: Inputs, options: Options) -> AcGrid:
     if len(inputs["bus"]):
         problems = ac_problems(grid)
         if options.enforce_q_lims and "q_capability_characteristic" in net:
-            text = "capability curves are not modelled: give min_q_mvar and max_q_mvar"
+            text = (
+                "capability curves are not modelled. Setting this False puts min_q_mvar and max_q_mvar in "
+                "their place, which changes the model: those do not follow the active power"
+            )
             for table in ("gen", "sgen"):
                 curved = inputs[table]["reactive_capability_curve"][0] & inputs[table]["in_service"][0]
                 problems += [
@@ -63,11 +85,22 @@ def checked_ac(net: Net, inputs: Inputs, options: Options) -> AcGrid:
             raise InvalidNet(problems)
         if inputs["shunt"]["step_dependency_table"].any():
             grid.shunt_power("shunt")
+        doubt_branches(grid)
     return grid
 
 
 def ac_problems(grid: AcGrid) -> list[Problem]:
-    return grid.network.impedance_problems(grid.inputs, grid.branch_on) + ac_conflicts(grid)
+    problems = grid.network.impedance_problems(grid.inputs, grid.branch_on) + ac_conflicts(grid)
+    return problems + _unweighted_slacks(grid) if grid.options.distributed_slack else problems
+
+
+def _unweighted_slacks(grid: AcGrid) -> list[Problem]:
+    holders, island = grid.holders, grid.island[grid.holders.node]
+    total = sum_at(island, grid.slack_weights, grid.n_nodes)[:, island]
+    names = [(table, index) for table in ("ext_grid", "gen") for index in grid.inputs[table].index]
+    text = "distributed_slack needs the weights in its island to add up to more than zero"
+    unweighted = np.flatnonzero(holders.on & holders.is_slack & (total <= 0).any(axis=0))
+    return [Problem(*names[at], "slack_weight", text) for at in unweighted]
 
 
 def require_gains(inputs: Inputs) -> None:
@@ -84,6 +117,9 @@ def require_gains(inputs: Inputs) -> None:
 def rule_problems(inputs: Inputs, tables: Iterable[str], labels: pd.Index | None = None) -> list[Problem]:
     """The broken rules of some tables. With `labels`, each names the first scenario that breaks it."""
     problems = []
+    tables = list(tables)
+    if "bus_dc" in tables:  # a bus that comes into service brings its elements along
+        tables += [name for name in _ON_DC_BUSES if name not in tables]
     tables = [name for name in tables if len(inputs[name])]
     with np.errstate(invalid="ignore"):
         for name in tables:
@@ -97,8 +133,9 @@ def rule_problems(inputs: Inputs, tables: Iterable[str], labels: pd.Index | None
 
 
 def _unsupported(net: Net) -> list[Problem]:
+    text = "is not modelled. Taking it out of service changes the grid: the results then lack its effect"
     return [
-        Problem(name, index, "in_service", f"pp_dcdroop does not model {name}: take it out of service")
+        Problem(name, index, "in_service", f"{name} {text}")
         for name in UNSUPPORTED
         if len(frame_index(net, name))
         for index in net[name].index[net[name]["in_service"].to_numpy(bool)]

@@ -38,13 +38,22 @@ def dc_conflicts(inputs: Inputs) -> list[Problem]:
 
 
 def ac_conflicts(grid: AcGrid) -> list[Problem]:
-    """Of `ext_grid`, `gen` and `vsc`."""
+    """Of `ext_grid`, `gen`, `dcline` and `vsc`."""
     inputs = grid.inputs
-    if len(inputs["ext_grid"]) + len(inputs["gen"]) + len(inputs["vsc"]) < 2:
+    if len(inputs["ext_grid"]) + len(grid.table("gen")) + len(inputs["vsc"]) < 2:
         return []
-    holds = grid.active("vsc") & (inputs["vsc"]["control_mode_ac"] != AC_REACTIVE)
-    claims = [(table, "vm_pu", grid.node(table), grid.active(table)) for table in ("ext_grid", "gen")]
-    problems = _clashes(inputs, [*claims, ("vsc", "control_value_ac", grid.node("vsc"), holds)])
+
+    def claim(table: str, column: str, on: Array, bus: str = "bus") -> Claim:
+        return table, column, grid.leader[grid.network.bus_node[inputs[table][bus]]], on
+
+    holds = inputs["vsc"]["control_mode_ac"] != AC_REACTIVE
+    claims = [
+        claim("ext_grid", "vm_pu", grid.active("ext_grid")),
+        claim("gen", "vm_pu", grid.active("gen")[:, : len(inputs["gen"])]),
+        *(claim("dcline", f"vm_{end}_pu", grid.dcline_on, f"{end}_bus") for end in ("from", "to")),
+        claim("vsc", "control_value_ac", grid.active("vsc") & holds),
+    ]
+    problems = _clashes(inputs, claims)
     if grid.network.has_angles:
         problems += _clashes(inputs, [("ext_grid", "va_degree", *claims[0][2:])])
     return problems

@@ -101,7 +101,7 @@ def active(inputs: Inputs, table: str, *ends: str) -> Array:
 
 def line_ohm(inputs: Inputs) -> Array:
     lines = inputs["line_dc"]
-    return lines["r_ohm_per_km"] * lines["length_km"] / lines["parallel"]
+    return lines["r_ohm_per_km"] * lines["length_km"] / lines["parallel"] * lines.columns.get("warming", 1.0)
 
 
 def line_rating_ka(inputs: Inputs) -> Array:

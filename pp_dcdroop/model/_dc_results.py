@@ -111,15 +111,9 @@ class DcState:
         return start, end
 
     def _joint_i(self) -> Array:
-        """The current through lines of zero resistance. A loop of them divides it as equal resistors do."""
         lines, joints = self.grid.inputs["line_dc"], self.grid.joints
-        a, b, n = lines["from_bus_dc"][joints], lines["to_bus_dc"][joints], self.vm.shape[1]
-        each = np.arange(len(a))
-        ends = csr_matrix((np.repeat([1.0, -1.0], len(a)), (np.tile(each, 2), np.append(a, b))), (len(a), n))
-        grounded = np.zeros(n)
-        grounded[np.unique(components(n, a, b), return_index=True)[1]] = 1
         surplus = self._at_buses("source_dc", self.source_i) - self._drawn_i
-        return (ends @ splu((ends.T @ ends + diags(grounded)).tocsc()).solve(surplus.T)).T
+        return through_joints(lines["from_bus_dc"][joints], lines["to_bus_dc"][joints], surplus)
 
     @cached_property
     def line_p(self) -> tuple[Array, Array]:
@@ -154,6 +148,18 @@ class DcState:
 
     def _supply(self, part: int) -> Array:
         return np.full(self.unit_i.shape, np.nan) if self.supply is None else self.supply[part]
+
+
+def through_joints(a: Array, b: Array, surplus: Array) -> Array:
+    """What flows from `a` to `b` in branches without impedance, given each node's surplus by scenario.
+
+    A loop of them divides it as equal resistors do.
+    """
+    n, each = surplus.shape[1], np.arange(len(a))
+    ends = csr_matrix((np.repeat([1.0, -1.0], len(a)), (np.tile(each, 2), np.append(a, b))), (len(a), n))
+    grounded = np.zeros(n)
+    grounded[np.unique(components(n, a, b), return_index=True)[1]] = 1
+    return (ends @ splu((ends.T @ ends + diags(grounded)).tocsc()).solve(surplus.T)).T
 
 
 def nan_to_zero(values: Array) -> Array:

@@ -48,7 +48,7 @@ def timeline(inputs: Inputs, events: Iterable[Event] | None, t_end_s: float) -> 
         label, tables = pd.Index([f"at {t_s:g} s"]), set()
         for event in group:
             frame = pd.DataFrame(np.array([[event.value]], dtype=object), label, [event.index])
-            inputs = read_cells(inputs, {(event.table, event.column): frame}).over(inputs)
+            inputs = read_cells(inputs, {(event.table, event.column): frame}, final=False).over(inputs)
             tables.add(event.table)
         if problems := rule_problems(inputs, sorted(tables), label):
             raise InvalidNet(problems)

@@ -10,6 +10,7 @@ import numpy as np
 from pp_dcdroop._types import Array, Key
 from pp_dcdroop.errors import InvalidNet, Problem
 from pp_dcdroop.model._check import rule_problems
+from pp_dcdroop.tables._doubts import doubt_column
 from pp_dcdroop.tables._read import Inputs
 from pp_dcdroop.tables._schema import SCHEMA
 
@@ -59,6 +60,7 @@ def with_voltage_limits(
                     Problem(table, None, column, f"the keyword must be a voltage in pu, not {value!r}")
                 )
             changed[table, column] = np.full(len(inputs[table]), float(value))
+            doubt_column(table, inputs[table].index, column, changed[table, column][None])
     inputs = inputs.replace(changed)
     if changed and (problems := rule_problems(inputs, [table])):
         raise InvalidNet(problems)

@@ -75,13 +75,18 @@ def refuse_links(inputs: Inputs, routine: str) -> None:
     """Raise `InvalidNet` naming each converter in service that ties two grids together."""
     units = inputs["droop_dc"]
     text = f"{routine} cannot model a converter between grids"
+    alone = (
+        "Emptying this column changes the physics: the unit then has an ideal supply, and neither its losses "
+        "nor its load on the supplying grid count"
+    )
     problems = [
-        Problem("droop_dc", index, column, f"{text}: empty this column, or take the unit out of service")
+        Problem("droop_dc", index, column, f"{text}. {alone}")
         for column in ("supply_bus", "supply_bus_dc")
         for index in units.index[units["in_service"].any(axis=0) & (units[column] >= 0)]
     ]
+    apart = "Taking it out of service changes the physics: no power then passes between the two grids"
     problems += [
-        Problem("vsc", index, "in_service", f"{text}: take it out of service")
+        Problem("vsc", index, "in_service", f"{text}. {apart}")
         for index in inputs["vsc"].index[inputs["vsc"]["in_service"].any(axis=0)]
     ]
     if problems:

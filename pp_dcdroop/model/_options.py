@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
@@ -13,6 +13,7 @@ from pp_dcdroop._types import Net
 
 MAX_ITERATION = 200
 """Each corner that a unit crosses can cost a step; a smooth grid needs three to five."""
+LOSS_SIDES = ("hv", "mv", "lv", "star")
 
 
 @dataclass(frozen=True)
@@ -30,21 +31,21 @@ class Options:
     voltage_depend_loads: bool = True
     consider_line_temperature: bool = False
     neglect_open_switch_branches: bool = False
+    distributed_slack: bool = False
 
 
-_OURS = {field.name: field.default for field in fields(Options)}
+_OURS = vars(Options())
 
 _CHOICES: dict[str, tuple[Any, ...]] = {
     **{name: (False, True) for name, default in _OURS.items() if isinstance(default, bool)},
     "calculate_voltage_angles": (False, True, "auto"),
     "trafo_model": ("t", "pi"),
     "trafo_loading": ("current", "power"),
-    "trafo3w_losses": ("hv", "mv", "lv", "star"),
+    "trafo3w_losses": LOSS_SIDES,
     # These ask for what is done anyway. Every start is cold, which is what finds the highest state.
     "init": ("auto", "flat", "dc", "results"),
     "algorithm": ("nr",),
     "check_connectivity": (True,),
-    "distributed_slack": (False,),
     "tdpf": (False,),
     "tdpf_delay_s": (None,),
     "run_control": (False,),
@@ -86,7 +87,7 @@ def read_options(net: Net, given: Mapping[str, Any]) -> Options:
             if np.ndim(value) or value not in _CHOICES[name]:
                 choices = " or ".join(map(repr, _CHOICES[name]))
                 raise ValueError(
-                    f"the option {source} cannot be {value!r} in a droop power flow: use {choices}"
+                    f"the option {source} cannot be {value!r} in a droop power flow, only {choices}"
                 )
         elif name not in _OURS:
             raise TypeError(f"a droop power flow has no option {source}")
@@ -103,10 +104,25 @@ def read_options(net: Net, given: Mapping[str, Any]) -> Options:
 def as_pandapower(options: Options) -> dict[str, Any]:
     """The options as `runpp` leaves them in `net._options`, where controllers look them up."""
     return {
-        **{"mode": "pf", "ac": True, "algorithm": "nr", "check_connectivity": True},
-        **{"init_vm_pu": "flat", "init_va_degree": "flat", "init_results": False, "recycle": None},
-        **{"tdpf": False, "tdpf_update_r_theta": True, "tdpf_delay_s": None, "distributed_slack": False},
-        **{"delta": 0, "p_lim_default": 1e9, "q_lim_default": 1e9, "only_v_results": False},
-        **{"numba": False, "lightsim2grid": False, "use_umfpack": True, "permc_spec": None, "v_debug": False},
+        "mode": "pf",
+        "ac": True,
+        "algorithm": "nr",
+        "check_connectivity": True,
+        "init_vm_pu": "flat",
+        "init_va_degree": "flat",
+        "init_results": False,
+        "recycle": None,
+        "tdpf": False,
+        "tdpf_update_r_theta": True,
+        "tdpf_delay_s": None,
+        "delta": 0,
+        "p_lim_default": 1e9,
+        "q_lim_default": 1e9,
+        "only_v_results": False,
+        "numba": False,
+        "lightsim2grid": False,
+        "use_umfpack": True,
+        "permc_spec": None,
+        "v_debug": False,
         **vars(options),
     }

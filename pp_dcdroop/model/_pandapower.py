@@ -3,19 +3,24 @@
 from __future__ import annotations
 
 import copy
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
+from functools import cache, cached_property
 
 import numpy as np
 import pandas as pd
 from pandapower import auxiliary, build_branch, build_bus, pd2ppc
+from pandapower.network_structure import get_structure_dict
 from pandapower.pypower import idx_brch as branch_column
 from pandapower.pypower import idx_bus as bus_column
 
 from pp_dcdroop._types import Array, Net
 from pp_dcdroop.errors import InvalidNet, Problem
 from pp_dcdroop.model._graph import components
-from pp_dcdroop.model._options import Options
-from pp_dcdroop.tables._read import Inputs, locate
+from pp_dcdroop.model._options import Options, as_pandapower
+from pp_dcdroop.model._steps import step_table
+from pp_dcdroop.model._transformers import Transformers
+from pp_dcdroop.tables._read import Gap, Inputs, locate, takes_part
+from pp_dcdroop.tables._schema_ac import SWITCHED
 
 BRANCH_TABLES = ("line", "trafo", "trafo3w", "impedance", "xward")
 _IMPEDANCE_COLUMN = {
@@ -26,6 +31,14 @@ _IMPEDANCE_COLUMN = {
     "xward": "x_ohm",
     "switch": "z_ohm",
 }
+_NO_IMPEDANCE = {
+    "impedance": "the impedance is zero in one direction only",
+    "xward": "the impedance is zero: the same element is then a ward beside a gen with p_mw=0",
+}
+_LEFT_OUT = (
+    *("bus_dc", "line_dc", "load_dc", "source_dc", "vsc", "ssc", "svc", "shunt", "ward", "gen", "ext_grid"),
+    *("load", "sgen", "motor", "storage", "asymmetric_load", "asymmetric_sgen"),
+)
 
 
 @dataclass(frozen=True)
@@ -58,6 +71,8 @@ class AcNetwork:
     shunt_steps: pd.DataFrame | None
     has_angles: bool
     """False where `calculate_voltage_angles` drops phase shifts and the angles of external grids."""
+    gaps: tuple[Gap, ...] = ()
+    """The faults of the transformers' taps."""
 
     def span(self, table: str) -> slice:
         return self.spans.get(table, slice(0, 0))
@@ -69,6 +84,13 @@ class AcNetwork:
         coil[self.span("trafo3w")] = True
         return coil
 
+    @cached_property
+    def is_joint(self) -> Array:
+        """Which branches are a `line` or an `impedance` without any impedance."""
+        joint = (self.z_from == 0) & (self.z_to == 0)
+        joint[self.span("xward")] = False
+        return joint
+
     def element(self, inputs: Inputs, branch: int) -> tuple[str, int]:
         """The table and row position that a branch comes from."""
         table, span = next(item for item in self.spans.items() if item[1].start <= branch < item[1].stop)
@@ -78,14 +100,19 @@ class AcNetwork:
     def impedance_problems(self, inputs: Inputs, on: Array) -> list[Problem]:
         """The branches among `on` whose data give no usable admittance."""
         finite = np.isfinite(self.z_from + self.z_to + self.shunt_from + self.shunt_to + self.tap)
-        problems = {}
-        for branch in np.flatnonzero(on & ~(finite & (self.z_from != 0) & (self.z_to != 0))):
+        problems = {
+            (problem.table, at): problem
+            for at, problem in reversed(self.gaps)
+            if takes_part(inputs, problem.table)[:, at].any()
+        }
+        shorted = ((self.z_from == 0) | (self.z_to == 0)) & ~self.is_joint
+        for branch in np.flatnonzero(on & (~finite | shorted)):
             table, at = self.element(inputs, int(branch))
-            text = "the impedance is zero: join the buses by a closed switch instead"
-            if not finite[branch]:
-                text = "the data give no finite impedance or ratio: check the impedances and the tap columns"
-            problems[table, at] = Problem(table, inputs[table].index[at], _IMPEDANCE_COLUMN[table], text)
-        return list(problems.values())
+            text = "the data give no finite impedance or ratio: check the impedances and the tap columns"
+            text = _NO_IMPEDANCE.get(table, text) if finite[branch] else text
+            problem = Problem(table, inputs[table].index[at], _IMPEDANCE_COLUMN[table], text)
+            problems.setdefault((table, at), problem)
+        return sorted(problems.values(), key=lambda problem: problem.table)
 
 
 _NO, _NONE = np.zeros(0, np.int64), np.zeros(0, complex)
@@ -102,7 +129,7 @@ def ac_network(net: Net, inputs: Inputs, options: Options) -> AcNetwork:
     bus_on = inputs["bus"]["in_service"][0]
     fuses = (switches["closed"] & (switches["et"] == 0) & (switches["z_ohm"] == 0))[0]
     a, b = switches["bus"][fuses], locate(inputs["bus"].index, switches["element"][0, fuses])
-    work = _working_copy(net, inputs, options, ~fuses)
+    work, gaps = _working_copy(net, inputs, options, ~fuses)
     try:
         with np.errstate(all="ignore"):
             ppc = _build(work)
@@ -125,69 +152,84 @@ def ac_network(net: Net, inputs: Inputs, options: Options) -> AcNetwork:
     def pair(real: str, imaginary: str) -> Array:
         return branches[:, getattr(branch_column, real)] + 1j * branches[:, getattr(branch_column, imaginary)]
 
-    z, y, base = pair("BR_R", "BR_X"), pair("BR_G", "BR_B"), ppc["baseMVA"]
+    z, y = pair("BR_R", "BR_X"), pair("BR_G", "BR_B")
     ratio, shift = branches[:, branch_column.TAP], np.deg2rad(branches[:, branch_column.SHIFT])
-    steps = net.get("shunt_characteristic_table") if inputs["shunt"]["step_dependency_table"].any() else None
+    stepped = inputs["shunt"]["step_dependency_table"].any()
     return AcNetwork(
         bus_node=node[: len(bus_on)],
         node_kv=node_kv,
         node_shunt=node_shunt,
         start=node[start],
         end=node[end],
-        z_from=z / base,
-        z_to=(z + pair("BR_R_ASYM", "BR_X_ASYM")) / base,
-        shunt_from=y * base / 2,
-        shunt_to=(y + pair("BR_G_ASYM", "BR_B_ASYM")) * base / 2,
+        z_from=z,
+        z_to=z + pair("BR_R_ASYM", "BR_X_ASYM"),
+        shunt_from=y / 2,
+        shunt_to=(y + pair("BR_G_ASYM", "BR_B_ASYM")) / 2,
         tap=np.where(ratio == 0, 1.0, ratio) * np.exp(1j * shift),
         usable=(branches[:, branch_column.BR_STATUS] > 0) & row_on[start] & row_on[end],
         spans={table: slice(*span) for table, span in work._pd2ppc_lookups["branch"].items()},
         switches=np.flatnonzero(~fuses)[work._impedance_bb_switches.astype(bool)],
-        shunt_steps=None if steps is None else steps.copy(),
+        shunt_steps=step_table(net, "shunt_characteristic_table") if stepped else None,
         has_angles=bool(work._options["calculate_voltage_angles"]),
+        gaps=gaps,
     )
 
 
-def _working_copy(net: Net, inputs: Inputs, options: Options, kept_switches: Array) -> Net:
+@cache
+def _empty_tables() -> dict[str, pd.DataFrame]:
+    structure = get_structure_dict()
+    return {
+        table: pd.DataFrame({column: pd.Series(dtype=dtype) for column, dtype in structure[table].items()})
+        for table in (*_LEFT_OUT, *BRANCH_TABLES, "switch")
+    }
+
+
+def _working_copy(net: Net, inputs: Inputs, options: Options, switches: Array) -> tuple[Net, tuple[Gap, ...]]:
+    """A net of buses and branches alone, made from the checked numbers, with row positions as its labels."""
+    tables = {name: inputs[name].first_scenario() for name in ("bus", *BRANCH_TABLES) if len(inputs[name])}
+    problems: list[Problem] = []
+    transformers = {
+        name: Transformers(net, inputs, name, options, first_id, problems)
+        for name, first_id in (("trafo", 0), ("trafo3w", len(inputs["trafo"])))
+        if name in tables
+    }
+    if problems:
+        raise InvalidNet(problems)
+    tables |= {name: read.columns for name, read in transformers.items()}
+    for name in tables.keys() - {"bus"}:
+        tables[name]["in_service"] = np.ones(len(inputs[name]), bool)
+        tables[name].pop("max_loading_percent", None)
+    if "line" in tables:
+        tables["line"]["r_ohm_per_km"] = tables["line"]["r_ohm_per_km"] * tables["line"].get("warming", 1.0)
+    if "xward" in tables:
+        tables["xward"] |= dict.fromkeys(("pz_mw", "qz_mvar"), np.zeros(len(inputs["xward"])))
+    if switches.any():
+        tables["switch"] = {column: values[switches] for column, values in _switches(inputs).items()}
+
     work = copy.copy(net)
-    work["_pd2ppc_lookups"], work["user_pf_options"] = {}, {}
-    ours = (
-        "bus_dc",
-        "line_dc",
-        "load_dc",
-        "source_dc",
-        "vsc",
-        "ssc",
-        "svc",
-        "shunt",
-        "ward",
-        "gen",
-        "ext_grid",
-    )
-    injections = ("load", "sgen", "motor", "storage", "asymmetric_load", "asymmetric_sgen")
-    for table in (*ours, *injections):
-        if len(net[table].index):
-            work[table] = net[table].iloc[:0]
-    for table in BRANCH_TABLES:
-        if len(inputs[table]):
-            work[table] = net[table].assign(in_service=True)
-    if len(inputs["xward"]):
-        work["xward"] = work["xward"].assign(pz_mw=0.0, qz_mvar=0.0)
-    if net.bus["in_service"].dtype != bool:
-        work["bus"] = net.bus.assign(in_service=inputs["bus"]["in_service"][0])
-    if len(kept_switches):
-        columns = {name: inputs["switch"][name][0] for name in ("closed", "z_ohm")}
-        work["switch"] = net.switch.assign(**columns)[kept_switches]
-    auxiliary._init_runpp_options(
-        work,
-        **{key: value for key, value in asdict(options).items() if key != "voltage_depend_loads"},
-        algorithm="nr",
-        init="flat",
-        check_connectivity=False,
-        voltage_depend_loads=False,
-        numba=False,
-        lightsim2grid=False,
-    )
-    return work
+    work.update(_empty_tables())
+    work.update({name: pd.DataFrame(columns, copy=False) for name, columns in tables.items()})
+    if steps := [read.steps for read in transformers.values() if read.steps is not None]:
+        work["trafo_characteristic_table"] = pd.concat(steps)
+    own = {"calculate_voltage_angles": _has_angles(inputs, options), "consider_line_temperature": False}
+    work.update(sn_mva=1.0, _pd2ppc_lookups={}, _options=as_pandapower(options) | own)
+    return work, tuple(gap for read in transformers.values() for gap in read.gaps)
+
+
+def _switches(inputs: Inputs) -> dict[str, Array]:
+    columns = inputs["switch"].first_scenario()
+    kind, element = columns["et"].astype(np.int64), np.zeros(len(inputs["switch"]), np.int64)
+    for code, (table, _) in enumerate(SWITCHED.values()):
+        element[kind == code] = locate(inputs[table].index, columns["element"][kind == code])
+    return columns | {"element": element, "et": np.array(list(SWITCHED), object)[kind]}
+
+
+def _has_angles(inputs: Inputs, options: Options) -> bool:
+    """To `runpp`, "auto" means that one line ends and another starts at some bus above 70 kV."""
+    if options.calculate_voltage_angles != "auto":
+        return bool(options.calculate_voltage_angles)
+    between_lines = np.intersect1d(inputs["line"]["from_bus"], inputs["line"]["to_bus"])
+    return bool((inputs["bus"]["vn_kv"][0, between_lines] > 70).any())
 
 
 def _build(work: Net) -> dict:
@@ -196,8 +238,11 @@ def _build(work: Net) -> dict:
     ppc: dict = pd2ppc._init_ppc(work)
     build_bus._build_bus_ppc(work, ppc)
     build_branch._build_branch_ppc(work, ppc)
-    if work._options["trafo3w_losses"] == "star":
-        build_bus._calc_shunts_and_add_on_ppc(work, ppc)
     build_branch._switch_branches(work, ppc)
     build_branch._branches_with_oos_buses(work, ppc)
+    if len(trafos := work["trafo3w"]) and (at_star := trafos["loss_side"] == "star").any():
+        # pandapower looks only at the option here, and only at the column for the windings.
+        work["_options"]["trafo3w_losses"] = "star"
+        work["trafo3w"] = trafos.assign(**{x: trafos[x] * at_star for x in ("pfe_kw", "i0_percent")})
+        build_bus._calc_shunts_and_add_on_ppc(work, ppc)
     return ppc

@@ -12,6 +12,7 @@ import pandas as pd
 from pp_dcdroop._types import Array, Key, ScenarioFrames
 from pp_dcdroop.errors import InvalidNet, Problem
 from pp_dcdroop.model._check import rule_problems
+from pp_dcdroop.tables._doubts import doubt_column
 from pp_dcdroop.tables._read import Inputs, locate, parse_cells
 from pp_dcdroop.tables._rules import has_rules
 from pp_dcdroop.tables._schema import SCHEMA
@@ -49,6 +50,8 @@ class Scenarios:
                 given, values = values, np.repeat(base, len(self), axis=0)
                 values[:, positions] = given
             columns[name, column] = values
+            if inputs[name].gaps:
+                inputs = inputs.filled((name, column), positions)
         return inputs.replace(columns, len(self))
 
 
@@ -65,8 +68,12 @@ def read_scenarios(inputs: Inputs, frames: ScenarioFrames | None) -> Scenarios:
     return scenarios
 
 
-def read_cells(inputs: Inputs, frames: ScenarioFrames) -> Scenarios:
-    """Check the names and each cell, but not the rules between cells."""
+def read_cells(inputs: Inputs, frames: ScenarioFrames, final: bool = True) -> Scenarios:
+    """Check the names and each cell, but not the rules between cells.
+
+    Faulty values of what stays out of service are dropped, unless the frames are not `final`, so that a
+    later change may still switch it on.
+    """
     if not isinstance(frames, Mapping):
         raise InvalidNet(f"{_FORM}, not a {type(frames).__name__}")
     for key, frame in frames.items():
@@ -87,11 +94,24 @@ def read_cells(inputs: Inputs, frames: ScenarioFrames) -> Scenarios:
         # A frame of several blocks would be copied whole by to_numpy.
         large = frame.size > 16 * _CELLS_AT_ONCE
         cells = frame if large else frame.to_numpy()
-        problems += _cell_problems(key, frame, cells)
-        changes[key] = locate(inputs[key[0]].index, frame.columns.values), cells
+        positions = locate(inputs[key[0]].index, frame.columns.values)
+        on = _may_take_part(inputs, key[0], used)[positions] | (not final)
+        faulty = _cell_problems(key, frame, cells, on)
+        problems += [problem for element, problem in faulty.items() if on[element]]
+        if faulty:
+            sound = np.setdiff1d(np.arange(len(positions)), list(faulty))
+            positions, cells = positions[sound], frame.iloc[:, sound].to_numpy()
+        changes[key] = positions, cells
     if problems:
         raise InvalidNet(problems)
     return Scenarios(pd.Index(labels), changes)
+
+
+def _may_take_part(inputs: Inputs, name: str, frames: ScenarioFrames) -> Array:
+    """False for the elements that are out of service, and that the scenarios do not switch."""
+    on = inputs[name]["in_service"].any(axis=0)
+    switched = frames.get((name, "in_service"))
+    return np.asarray(on if switched is None else on | inputs[name].index.isin(switched.columns))
 
 
 def _name_problems(inputs: Inputs, key: Key, frame: pd.DataFrame, labels: Any) -> list[Problem]:
@@ -116,24 +136,28 @@ def _name_problems(inputs: Inputs, key: Key, frame: pd.DataFrame, labels: Any) -
     return problems
 
 
-def _cell_problems(key: Key, frame: pd.DataFrame, cells: Array | pd.DataFrame) -> list[Problem]:
-    """The first faulty cell of each element."""
+def _cell_problems(
+    key: Key, frame: pd.DataFrame, cells: Array | pd.DataFrame, on: Array
+) -> dict[int, Problem]:
+    """The first faulty cell of each element, by its place in the frame. Those `on` may get a warning."""
     spec, width = SCHEMA[key[0]].by_name[key[1]], frame.shape[1]
     problems: dict[int, Problem] = {}
     step = max(1, _CELLS_AT_ONCE // width)
     for first in range(0, len(frame), step):
         faults: list[tuple[int, str]] = []
-        parse_cells(spec, _rows(cells, slice(first, first + step)), faults)
+        values = parse_cells(spec, _rows(cells, slice(first, first + step)), faults)
+        if not faults:
+            doubt_column(key[0], frame.columns, key[1], values, on)
         for at, text in faults:
             row, element = divmod(at, width)
             if element not in problems:
                 message = f"{text} (in scenario {frame.index[first + row]})"
                 problems[element] = Problem(key[0], frame.columns[element], key[1], message)
-    return list(problems.values())
+    return problems
 
 
 def _check_rules(inputs: Inputs, scenarios: Scenarios) -> None:
-    changes = {key: change for key, change in scenarios.changes.items() if has_rules(key[0])}
+    changes = {key: x for key, x in scenarios.changes.items() if has_rules(key[0]) or inputs[key[0]].gaps}
     if not changes:
         return
     ruled = Scenarios(scenarios.labels, changes)

@@ -121,15 +121,17 @@ def build_system(ac: AcGrid, dc: DcGrid, live: Supplied, with_dc: bool) -> Syste
     """Wire up what is supplied. Without `with_dc`, the DC grids are left to their own kernel."""
     inputs, network, at = ac.inputs, ac.network, dc.topology
     inside = np.append(live.ac_node, live.dc_node & with_dc)
-    n_grid, n_ac = int(inside.sum()), int(live.ac_node.sum())
-    node = np.append(np.where(inside, np.cumsum(inside) - 1, -1), -1)
+    leader = np.append(ac.leader, ac.n_nodes + np.arange(len(live.dc_node)))
+    leads = inside & (leader == np.arange(len(leader)))
+    n_grid, n_ac = int(leads.sum()), int(leads[: ac.n_nodes].sum())
+    node = np.append(np.where(inside, np.cumsum(leads)[leader] - 1, -1), -1)
     dc_node = node[ac.n_nodes :]
     vscs, units = np.flatnonzero(live.vsc), np.flatnonzero(live.unit & with_dc)
-    islands, island = np.unique(ac.island[live.ac_node], return_inverse=True)
+    islands, island = np.unique(ac.island[leads[: ac.n_nodes]], return_inverse=True)
     clocks = n_grid + 2 * len(vscs) + np.arange(len(islands) + 1)
     clock = np.concatenate([clocks[island], np.full(n_grid - n_ac, clocks[-1]), [-1]])
 
-    ac_branches = np.flatnonzero(ac.branch_on & live.ac_node[network.start])
+    ac_branches = np.flatnonzero(ac.branch_on & ~network.is_joint & live.ac_node[network.start])
     dc_lines = np.flatnonzero((dc.values.line_g[0] > 0) & (dc_node[at.line_from] >= 0))
     start = np.append(node[network.start[ac_branches]], dc_node[at.line_from[dc_lines]])
     end = np.append(node[network.end[ac_branches]], dc_node[at.line_to[dc_lines]])

@@ -106,7 +106,7 @@ def system_values(
         inputs.f_hz,
         _branches(ac, dc, system),
         (placed(ac.loads), placed(joined(others))),
-        placed(ac.shunts),
+        placed(joined([ac.shunts, ac.joint_shunts]) if len(ac.joints) else ac.shunts),
         _holds(ac, dc, system, gen_q),
         np.column_stack([np.cos(system.shift), np.sin(system.shift)]),
         system.origin,

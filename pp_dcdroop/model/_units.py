@@ -82,3 +82,22 @@ def dc_parameters(inputs: Inputs, curves: Curves, active: Array) -> Array:
         KV: kv,
     }
     return pack(len(units), values)
+
+
+def can_deliver(parameters: Array, curves: Curves = NO_CURVES, shifts: Array | bool = False) -> Array:
+    """Which units give power at some voltage or frequency. The law of one that `shifts` may lie anywhere."""
+    x = np.moveaxis(parameters, -1, 0)
+    most = np.where(shifts, np.inf, x[BASE] + x[GAIN] * (x[SET] - x[DEADBAND]))
+    most = np.where(x[KIND] == CURVED, _curve_ends(x[CURVE], curves, curves.start[:-1]), most)
+    return ~(np.max([most, x[MIN_I], x[MIN_P]], axis=0) <= 0) & (x[MAX_I] > 0) & (x[MAX_P] > 0)
+
+
+def can_absorb(parameters: Array, curves: Curves) -> Array:
+    """Which units take power at some voltage."""
+    x = np.moveaxis(parameters, -1, 0)
+    least = np.where(x[KIND] == CURVED, _curve_ends(x[CURVE], curves, curves.start[1:] - 1), -np.inf)
+    return np.minimum(np.max([least, x[MIN_I], x[MIN_P]], axis=0), np.minimum(x[MAX_I], x[MAX_P])) < 0
+
+
+def _curve_ends(curve: Array, curves: Curves, points: Array) -> Array:
+    return np.append(curves.value[points], np.nan)[curve.astype(np.int64)]

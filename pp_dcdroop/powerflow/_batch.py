@@ -12,6 +12,8 @@ import numpy as np
 from pp_dcdroop._memory import require_memory
 from pp_dcdroop._progress import Progress, ProgressBar
 from pp_dcdroop._types import Key, Net, ScenarioFrames
+from pp_dcdroop._warn import warn
+from pp_dcdroop.errors import FailedScenariosWarning
 from pp_dcdroop.model._extremes import extremes_of
 from pp_dcdroop.model._scenarios import Scenarios, read_scenarios
 from pp_dcdroop.powerflow._batch_result import BatchResult, Chunk, result_keys
@@ -33,6 +35,8 @@ def run_batch(
     **options: Any,
 ) -> BatchResult:
     """Solve the net in every scenario. The net is left alone, and a failed scenario stops no other.
+
+    If any fails, there is a `FailedScenariosWarning`.
 
     Args:
         scenarios: `{(table, column): DataFrame}`, a row a scenario and a column an element index.
@@ -69,6 +73,13 @@ def run_batch(
         for rows, chunk in zip(slices, chunks, strict=True):
             result._add(rows, chunk)
             bar.advance(rows.stop - rows.start)
+    if len(failed := checked.labels[~result.converged.to_numpy()]):
+        warn(
+            f"{len(failed)} of {len(checked)} scenarios failed to find an operating point, the first being "
+            f"{failed[0]}. Their results are NaN, which sum() and mean() skip: see the result's "
+            "converged and reasons",
+            FailedScenariosWarning,
+        )
     return result
 
 

@@ -16,7 +16,7 @@ from pp_dcdroop.model._links import Supplied, supplied
 from pp_dcdroop.model._system import CLOCK, ROW_BY_CLOCK, SCRATCH, System, Wiring, build_system
 from pp_dcdroop.model._system_values import SystemValues, system_values, take_scenarios
 from pp_dcdroop.model._units import KIND, NO_CURVES, Curves, without_limits
-from pp_dcdroop.powerflow import _converters, _dc
+from pp_dcdroop.powerflow import _converters, _dc, _slack
 from pp_dcdroop.powerflow._ac_kernel import SOLVED, STALLED, Output, new_work, solve_system
 from pp_dcdroop.powerflow._lanes import WIDTH
 from pp_dcdroop.powerflow._laws import MOST_PIECES, Laws, evaluate, flat_range, tabulate
@@ -68,14 +68,20 @@ def solve(ac: AcGrid, dc: DcGrid, plan: Plan) -> Solved:
     if plan.with_dc:
         dc = working(dc, plan.live)
         attempts = _hybrid_attempts(ac, dc, plan)
-    gen_q = np.full((1, len(ac.inputs["gen"])), np.nan)
+    gen_q = np.full((1, len(ac.table("gen"))), np.nan)
+    attempts.append(attempts[0]._replace(angle_steps=_ANGLE_STEPS))
+    balance = _slack.Balance(ac) if ac.options.distributed_slack and ac.n_nodes else None
     for rounds_left in range(_MOST_Q_ROUNDS, -1, -1):
-        output, unlimited = _newton(
-            ac, dc, plan, gen_q, [*attempts, attempts[0]._replace(angle_steps=_ANGLE_STEPS)]
-        )
-        lost = output.verdict != SOLVED
-        output.state[lost] = np.nan
-        state, dc_state = _states(ac, dc, plan, output.state, gen_q)
+        for _ in range(_slack.MOST_ROUNDS):
+            ac = ac if balance is None else balance.grid
+            output, unlimited = _newton(ac, dc, plan, gen_q, attempts)
+            lost = output.verdict != SOLVED
+            output.state[lost] = np.nan
+            state, dc_state = _states(ac, dc, plan, output.state, gen_q)
+            if balance is None or not (unbalanced := balance.correct(state, ~lost)).any():
+                break
+        else:
+            output.verdict[unbalanced], output.culprit[unbalanced] = STALLED, 0
         if not (ac.options.enforce_q_lims and gen_q.size):
             break
         guide = state
@@ -220,7 +226,7 @@ def _limited_gens(state: AcState) -> Array:
     `runpp` never takes a generator off its limit, and that is kept where it is the reference. Beside
     droop units, one leaves its limit when the voltage passes its set point.
     """
-    grid, gens = state.grid, state.grid.inputs["gen"]
+    grid, gens = state.grid, state.grid.table("gen")
     low, high, q, node = gens["min_q_mvar"], gens["max_q_mvar"], state.element_s("gen").imag, grid.node("gen")
     vm = state.vm_at(node)
     free = grid.active("gen") & ~gens["slack"] & np.isnan(state.gen_q) & (vm > 0)

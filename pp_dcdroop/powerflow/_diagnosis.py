@@ -123,7 +123,7 @@ def _dc_range(inputs: Inputs, solved: Solved) -> tuple[Array, Array]:
 
 
 def _ac_gaps(ac: AcGrid, plan: Plan, unlimited: Solved | None, by_limits: bool) -> list[Gap]:
-    wiring, units, gens = plan.system.wiring, ac.inputs["droop_ac"], ac.inputs["gen"]
+    wiring, units, gens = plan.system.wiring, ac.inputs["droop_ac"], ac.table("gen")
     unit_island, on = ac.island[ac.node("droop_ac")], ac.active("droop_ac")[0]
     nominal = np.sum(ac.node_zip(), axis=0)[0] if unlimited is None else None
     gaps = []

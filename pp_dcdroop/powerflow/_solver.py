@@ -5,7 +5,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,8 +16,10 @@ from pp_dcdroop.errors import InvalidNet, NoOperatingPoint
 from pp_dcdroop.model._ac import AcGrid, side_by_side
 from pp_dcdroop.model._ac_results import AcState
 from pp_dcdroop.model._check import ac_problems, checked_ac, checked_inputs, require_gains
+from pp_dcdroop.model._dark import ac_units_deliver, dc_units_deliver, switched_off
 from pp_dcdroop.model._dc import DcGrid, dc_grid, group_rows, joints
 from pp_dcdroop.model._dc_results import DC_RESULTS, DcState
+from pp_dcdroop.model._doubts import doubt_dclines
 from pp_dcdroop.model._links import has_links
 from pp_dcdroop.model._options import read_options
 from pp_dcdroop.model._pandapower import BRANCH_TABLES
@@ -26,6 +28,8 @@ from pp_dcdroop.powerflow._failure import as_error
 from pp_dcdroop.tables._read import Inputs
 
 _DC_TABLES = frozenset(table for table, _ in DC_RESULTS)
+_Group = tuple[Array, DcGrid, AcGrid, _coupled.Plan | None]
+"""The positions of some scenarios, and their grids."""
 
 
 @dataclass(frozen=True)
@@ -88,25 +92,36 @@ class PowerFlow:
 
     def __init__(self, net: Net, **options: Any) -> None:
         self.options = read_options(net, options)
-        self.inputs = checked_inputs(net)
+        self.inputs = checked_inputs(net, self.options)
         self.dc: DcGrid = dc_grid(self.inputs)
         self.ac: AcGrid = checked_ac(net, self.inputs, self.options)
         self._linked = has_links(self.inputs)
         self._coupled = self._linked or len(self.inputs["bus"]) > 0
         self._plan = _coupled.plan(self.ac, self.dc, self._linked) if self._coupled else None
+        if self._plan is not None and len(self.inputs["dcline"]):
+            doubt_dclines(self.inputs, self._plan.live.ac_node[self.ac.network.bus_node])
+        self._all_deliver = _all_deliver(self.ac, self.dc)
 
     def solve(self, inputs: Inputs | Mapping[Key, Array] | None = None) -> Solution:
         """Solve the net as it is, or with other values in whole columns. They are not checked."""
         if not isinstance(inputs, Inputs):
             inputs = self.inputs.replace(inputs) if inputs else self.inputs
         require_gains(inputs)
+        return Solution(self, inputs, [self._solve(*group) for group in self._groups(inputs)])
+
+    def _groups(self, inputs: Inputs) -> Iterator[_Group]:
+        """The scenarios that the kernels can solve together."""
         layout = self._layout(inputs)
         groups = [rows for _, rows in group_rows(side_by_side(layout))] if layout else []
-        if len(groups) > 1:
-            parts = [self._solve(inputs.take(rows), rows) for rows in groups]
-        else:
-            parts = [self._solve(inputs, np.arange(inputs.n_scenarios))]
-        return Solution(self, inputs, parts)
+        for rows in groups if len(groups) > 1 else [np.arange(inputs.n_scenarios)]:
+            part = inputs.take(rows) if len(groups) > 1 else inputs
+            dc, ac, plan = self._grids(part)
+            known = self._all_deliver and not self._changed(part, ("droop_dc", "droop_ac"))
+            sure = (known or _all_deliver(ac, dc)) and not len(part["dcline"])
+            if not sure and (off := switched_off(ac, dc, None if plan is None else plan.live)):
+                yield from ((rows[group[0]], *group[1:]) for group in self._groups(part.replace(off)))
+            else:
+                yield rows, dc, ac, plan
 
     def _changed(self, inputs: Inputs, tables: Iterable[str]) -> list[str]:
         return [name for name in tables if inputs[name] is not self.inputs[name]]
@@ -120,7 +135,7 @@ class PowerFlow:
         return layout
 
     def _rewiring(self, inputs: Inputs) -> list[Array]:
-        switched = [*BRANCH_TABLES, "ext_grid", "gen", "droop_ac"]
+        switched = [*BRANCH_TABLES, "ext_grid", "gen", "dcline", "droop_ac"]
         columns = []
         if self._linked:
             switched += ["vsc", "bus_dc", "line_dc", "source_dc", "droop_dc"]
@@ -138,12 +153,12 @@ class PowerFlow:
             return dc, self.ac, None
         ac = replace(self.ac, inputs=inputs)
         rewired = bool(self._rewiring(inputs)) or dc.topology is not self.dc.topology
-        if (rewired or self._changed(inputs, ("ext_grid", "gen", "vsc"))) and (problems := ac_problems(ac)):
+        holders = self._changed(inputs, ("ext_grid", "gen", "xward", "dcline", "vsc"))
+        if (rewired or holders) and (problems := ac_problems(ac)):
             raise InvalidNet(problems)
         return dc, ac, _coupled.plan(ac, dc, self._linked) if rewired else self._plan
 
-    def _solve(self, inputs: Inputs, rows: Array) -> _Part:
-        dc, ac, plan = self._grids(inputs)
+    def _solve(self, rows: Array, dc: DcGrid, ac: AcGrid, plan: _coupled.Plan | None) -> _Part:
         if plan is None:
             state, failed = _dc.solve(dc, self.options)
             return _Part(rows, state, None, failed)
@@ -151,7 +166,14 @@ class PowerFlow:
         return _Part(rows, solved.dc, solved.ac, solved.failed)
 
     def _explain(self, inputs: Inputs) -> NoOperatingPoint:
-        dc, ac, plan = self._grids(inputs)
+        _, dc, ac, plan = next(self._groups(inputs))
         if plan is None:
             return as_error(_dc.causes(dc, self.options))
         return as_error(_diagnosis.causes(ac, dc, plan))
+
+
+def _all_deliver(ac: AcGrid, dc: DcGrid) -> bool:
+    """Whether every unit can deliver power, so that none can be left in the dark."""
+    if len(dc.inputs["droop_dc"]) and not dc_units_deliver(dc.inputs, dc.curves).all():
+        return False
+    return not len(ac.inputs["droop_ac"]) or bool(ac_units_deliver(ac).all())

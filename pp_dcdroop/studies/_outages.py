@@ -15,7 +15,7 @@ from pp_dcdroop.tables._schema import SCHEMA
 
 DEFAULT_TABLES = (
     *("line_dc", "line", "trafo", "trafo3w"),
-    *("droop_dc", "droop_ac", "vsc"),
+    *("droop_dc", "droop_ac", "vsc", "dcline"),
     *("source_dc", "ext_grid", "gen"),
 )
 _FORMS = "elements are table names, (table, index) pairs, or {table: indices}"

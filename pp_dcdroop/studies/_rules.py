@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from numbers import Real
 
 import numpy as np
 
-from pp_dcdroop._types import Array
+from pp_dcdroop._types import Array, Key
+from pp_dcdroop._warn import warn
+from pp_dcdroop.errors import InputWarning, Problem
 from pp_dcdroop.model._ac import AcGrid
-from pp_dcdroop.model._dc import active
+from pp_dcdroop.model._dark import ac_units_deliver, dc_units_deliver
+from pp_dcdroop.model._dc import active, plain
 from pp_dcdroop.model._limits import Limit, limits, with_voltage_limits
 from pp_dcdroop.model._options import Options
 from pp_dcdroop.model._pandapower import NO_NETWORK
+from pp_dcdroop.model._units import dc_parameters, read_curves
+from pp_dcdroop.powerflow._laws import evaluate, tabulate
 from pp_dcdroop.tables._read import Inputs
 
 TOLERANCE = 1e-6
@@ -22,7 +28,11 @@ _ROUNDING = 1e-8
 VOLTAGES = ("res_bus_dc", "vm_pu"), ("res_bus", "vm_pu")
 BRANCHES = "line_dc", "line", "trafo", "trafo3w"
 LOADS = {"load_dc": "bus_dc", "load": "bus", "motor": "bus", "asymmetric_load": "bus"}
-"""The tables that count as load, and those of their buses."""
+LOADS |= {"droop_dc": "bus_dc", "droop_ac": "bus"}
+"""The tables that count as load, and those of their buses. A droop unit counts if it can only consume."""
+_LEVELS_NAMED = 8
+_RAISED = 1.1
+"""A unit that idles at nominal voltage or frequency asks for what it draws at this multiple of it."""
 
 
 def with_voltage_band(inputs: Inputs, min_vm_pu: float | None, max_vm_pu: float | None) -> Inputs:
@@ -76,6 +86,43 @@ def demand_mw(inputs: Inputs, table: str) -> Array:
     """By scenario and load: what it would draw at nominal voltage. A negative load asks for nothing."""
     if table == "load_dc":
         p = inputs[table]["p_dc_mw"] * (inputs[table]["scaling"] * active(inputs, table))
+    elif table.startswith("droop"):
+        p = _unit_demand_mw(inputs, table)
     else:
         p = without_branches(inputs).power(table)[0]
     return np.maximum(p, 0.0)
+
+
+def _unit_demand_mw(inputs: Inputs, table: str) -> Array:
+    curves, n = read_curves(inputs), len(inputs[table])
+    if table == "droop_dc":
+        parameters, nominal = dc_parameters(inputs, curves, active(inputs, table)), 1.0
+        consumes = ~dc_units_deliver(inputs, curves)
+    else:
+        grid, nominal = without_branches(inputs), inputs.f_hz
+        parameters, consumes = plain(grid.parameters[:, :n]), ~ac_units_deliver(grid)
+    if not consumes.any():
+        return np.zeros((1, n))
+    laws = tabulate(parameters, curves)
+    usual, raised = (-evaluate(laws, np.full((len(parameters), n), x * nominal))[0] for x in (1.0, _RAISED))
+    # A DC law gives a current.
+    return np.where(usual > 0, usual, raised * (_RAISED if table == "droop_dc" else 1.0)) * consumes
+
+
+def warn_without_limits(inputs: Inputs, varied: Iterable[Key] = ()) -> None:
+    """Warn of each voltage level on which no bus has a limit, unless scenarios vary the limits."""
+    for table, source in (("bus_dc", "source_dc"), ("bus", "ext_grid")):
+        buses = inputs[table]
+        if not len(buses) or {(table, "min_vm_pu"), (table, "max_vm_pu")}.intersection(varied):
+            continue
+        on, kv = buses["in_service"][0], buses["vn_kv"][0]
+        # pandapower fills in 0 and 2 for buses whose limits were never given.
+        limited = on & ((buses["min_vm_pu"][0] > 0) | (buses["max_vm_pu"][0] < 2))
+        held = np.isin(np.arange(len(buses)), inputs[source][table][inputs[source]["in_service"][0]])
+        if (bare := on & ~held & ~np.isin(kv, kv[limited])).any():
+            levels = ", ".join(f"{level:g}" for level in np.unique(kv[bare])[:_LEVELS_NAMED])
+            text = (
+                f"no bus at {levels} kV has a voltage limit, so no voltage there counts as a violation: set "
+                "min_vm_pu and max_vm_pu, in this table or as keywords"
+            )
+            warn(Problem(table, None, "min_vm_pu", text), InputWarning)

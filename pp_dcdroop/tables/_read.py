@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from functools import cache
 from math import inf, isnan
 from numbers import Real
@@ -19,6 +19,9 @@ from pp_dcdroop.tables._schema import SCHEMA
 
 _NO_INDEX = pd.Index([], dtype=np.int64)
 
+Gap = tuple[int, Problem]
+"""A row position, and a fault that counts only while that row takes part."""
+
 
 @dataclass(frozen=True)
 class Table:
@@ -31,12 +34,18 @@ class Table:
     name: str
     index: pd.Index
     columns: dict[str, Array]
+    gaps: tuple[Gap, ...] = ()
+    """The faulty cells. They hold a harmless number, so that a row out of service can be carried along."""
 
     def __len__(self) -> int:
         return len(self.index)
 
     def __getitem__(self, column: str) -> Array:
         return self.columns[column]
+
+    def first_scenario(self) -> dict[str, Array]:
+        """Every column as a flat array."""
+        return {name: values[0] if values.ndim == 2 else values for name, values in self.columns.items()}
 
 
 @dataclass(frozen=True)
@@ -60,8 +69,14 @@ class Inputs:
             if array.shape[1] != len(table) or (len(array) != 1 and rows not in (1, len(array))):
                 raise ValueError(f"{name}.{column} cannot take values of shape {array.shape}")
             rows = max(rows, len(array))
-            tables[name] = Table(name, table.index, {**table.columns, column: array})
+            tables[name] = Table(name, table.index, {**table.columns, column: array}, table.gaps)
         return Inputs(tables, self.f_hz, rows if n_scenarios is None else n_scenarios)
+
+    def filled(self, key: Key, positions: Array) -> Inputs:
+        """These inputs without the gaps of some cells, which have been given values."""
+        table = self.tables[key[0]]
+        gaps = tuple(gap for gap in table.gaps if gap[1].column != key[1] or gap[0] not in positions)
+        return replace(self, tables={**self.tables, key[0]: replace(table, gaps=gaps)})
 
     def take(self, rows: Array) -> Inputs:
         """The scenarios at the given positions."""
@@ -75,9 +90,36 @@ class Inputs:
 
 
 def read_inputs(net: Net, problems: list[Problem]) -> Inputs:
-    """Read every table of the schema, adding the faults of single cells to `problems`."""
-    tables = {name: _read_table(net, name, problems) for name in SCHEMA}
-    return Inputs(tables, float(net.f_hz))
+    """Read every table of the schema, adding the faults of single cells that take part to `problems`."""
+    tables = {
+        name: read_table(net, name, schema.columns, problems) if len(frame_index(net, name)) else _empty(name)
+        for name, schema in SCHEMA.items()
+    }
+    inputs = Inputs(tables, float(net.f_hz))
+    for name in (name for name, table in tables.items() if table.gaps):
+        on = takes_part(inputs, name)[0]
+        problems += [problem for at, problem in tables[name].gaps if on[at]]
+    return inputs
+
+
+def takes_part(inputs: Inputs, name: str) -> Array:
+    """By scenario and element: whether its data are needed.
+
+    They are if it is in service, on buses that are. An AC branch can be live from one side, and then needs
+    the nominal voltage of the other too.
+    """
+    table = inputs[name]
+    on = table.columns.get("in_service", np.ones((1, len(table)), bool))
+    if name == "bus" and len(lines := inputs["line"]):
+        ends = np.array([lines["from_bus"], lines["to_bus"]])
+        live = lines["in_service"].any(axis=0) & on[0, ends].any(axis=0)
+        return on | np.isin(np.arange(len(table)), ends[:, live])
+    if name in ("line", "trafo3w", "switch"):
+        return on
+    for column in SCHEMA[name].columns:
+        if column.target and column.default is None and len(inputs[column.target]):
+            on = on & (inputs[column.target]["in_service"][:, table[column.name]] | (table[column.name] < 0))
+    return on
 
 
 def frame_index(net: Net, table: str) -> pd.Index:
@@ -87,7 +129,7 @@ def frame_index(net: Net, table: str) -> pd.Index:
 
 
 @cache
-def _empty_table(name: str) -> Table:
+def _empty(name: str) -> Table:
     columns = {
         c.name: np.zeros(0, np.int64) if c.target else np.zeros((1, 0), bool if c.kind == "flag" else float)
         for c in SCHEMA[name].columns
@@ -95,11 +137,10 @@ def _empty_table(name: str) -> Table:
     return Table(name, _NO_INDEX, columns)
 
 
-def _read_table(net: Net, name: str, problems: list[Problem]) -> Table:
+def read_table(net: Net, name: str, specs: Iterable[Column], problems: list[Problem]) -> Table:
+    """Some columns of a table that has rows. Faults of its structure go to `problems`, others to its gaps."""
     index = frame_index(net, name)
     size = len(index)
-    if not size:
-        return _empty_table(name)
     frame = net[name]
     if not index.is_unique:
         problems += [Problem(name, i, None, "the index is used twice") for i in index[index.duplicated()]]
@@ -108,8 +149,9 @@ def _read_table(net: Net, name: str, problems: list[Problem]) -> Table:
         problems += [Problem(name, None, c, "the column is there twice") for c in frame.columns[twice]]
         frame = frame.loc[:, ~twice]
     present = set(frame.columns.tolist())
-    columns = {}
-    for column in SCHEMA[name].columns:
+    columns: dict[str, Array] = {}
+    gaps: list[Gap] = []
+    for column in specs:
         faults: list[tuple[int, str]] = []
         if column.name in present:
             cells = frame[column.name].values
@@ -118,13 +160,22 @@ def _read_table(net: Net, name: str, problems: list[Problem]) -> Table:
             else:
                 values = parse_cells(column, cells, faults)
                 values = (values.copy() if values is cells else values)[None]
-            problems += [Problem(name, index[at], column.name, text) for at, text in faults]
+            found = [(at, Problem(name, index[at], column.name, text)) for at, text in faults]
+            if column.target or column.name == "in_service":
+                problems += [problem for _, problem in found]
+            elif found:
+                gaps += found
+                values[0, [at for at, _ in found]] = _stand_in(column)
         else:
             if column.default is None:
                 problems.append(Problem(name, None, column.name, "the column is missing"))
             values = _absent(column, size)
         columns[column.name] = values
-    return Table(name, index, columns)
+    return Table(name, index, columns, tuple(gaps))
+
+
+def _stand_in(column: Column) -> float:
+    return float(column.kind in ("positive", "percent")) if column.default is None else column.default
 
 
 def _absent(column: Column, size: int) -> Array:

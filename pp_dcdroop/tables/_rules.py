@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from pp_dcdroop._types import Array
-from pp_dcdroop.tables._read import Inputs, Table, locate
+from pp_dcdroop.tables._read import Inputs, Table, locate, takes_part
 from pp_dcdroop.tables._schema import SCHEMA
 from pp_dcdroop.tables._schema_ac import AC_REACTIVE, AC_SLACK, DC_POWER, DC_VOLTAGE, SWITCHED
 
@@ -20,11 +20,23 @@ _POWERS = (("load_dc", "p_dc_mw"), ("sgen_dc", "p_mw"), ("load", "p_mw"), ("sgen
 
 
 def findings(inputs: Inputs, name: str) -> Iterator[Finding]:
-    """Every rule that some element of a table breaks."""
+    """Every rule that some element of a table breaks while it takes part."""
     table = inputs[name]
-    if len(table):
-        for rule in (_limits_in_order, *_RULES.get(name, ())):
-            yield from (finding for finding in rule(table, inputs) if finding[0].any())
+    if not len(table):
+        return
+    gaps: dict[tuple[str, str], Array] = {}
+    for at, (_, _, column, text) in table.gaps:
+        gaps.setdefault((str(column), text), np.zeros(len(table), bool))[at] = True
+    yield from ((rows & takes_part(inputs, name), *words) for words, rows in gaps.items())
+    for rule in (_limits_in_order, *_RULES.get(name, ())):
+        for broken, column, text in rule(table, inputs):
+            if broken.any():
+                yield broken & takes_part(inputs, name) & _whole(table), column, text
+
+
+def _whole(table: Table) -> Array:
+    """Which rows have no gap. The rules say nothing of the numbers that stand in for those."""
+    return ~np.isin(np.arange(len(table)), [at for at, _ in table.gaps])
 
 
 def has_rules(name: str) -> bool:
@@ -138,7 +150,8 @@ def _gains_resolvable(units: Table, inputs: Inputs) -> Iterator[Finding]:
         rounding_mw = np.finfo(float).eps * size / np.where(units[gain] > 0, units[gain], np.nan)
         if (rounding_mw > 1e-8).any():
             total_mw = sum(
-                np.nansum(np.abs(inputs[table][column]), axis=1).max() for table, column in _POWERS
+                np.nansum(np.abs(inputs[table][column]) * inputs[table]["in_service"], axis=1).max()
+                for table, column in _POWERS
             )
             text = f"is so small that rounding would decide the unit's power: raise it, or use {ideal}"
             yield rounding_mw > max(1e-8, 1e-5 * total_mw), gain, text
@@ -175,7 +188,7 @@ def _switch_target(switches: Table, inputs: Inputs) -> Iterator[Finding]:
 def _vsc_modes(converters: Table, inputs: Inputs) -> Iterator[Finding]:
     on, ac, dc = (converters[column] for column in ("in_service", "control_mode_ac", "control_mode_dc"))
     yield on & ~converters["controllable"], "controllable", "a vsc that is not controllable is not modelled"
-    yield on & (dc > DC_POWER), "control_mode_dc", "the bipolar modes are not modelled: use 'vm_pu' or 'p_mw'"
+    yield on & (dc > DC_POWER), "control_mode_dc", "the bipolar modes are not modelled"
     yield on & (ac == AC_SLACK) & (dc == DC_VOLTAGE), "control_mode_dc", "must be 'p_mw' for an AC slack"
     for column, is_voltage in (
         ("control_value_ac", ac != AC_REACTIVE),

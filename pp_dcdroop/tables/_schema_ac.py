@@ -98,7 +98,11 @@ PANDAPOWER_AC = (
     _table(
         "impedance",
         "from_bus to_bus",
-        [*_fixed("number", "rft_pu xft_pu rtf_pu xtf_pu"), *_fixed("positive", "sn_mva")],
+        [
+            *_fixed("number", "rft_pu xft_pu rtf_pu xtf_pu"),
+            *_fixed("number", "gf_pu bf_pu gt_pu bt_pu", 0.0),
+            *_fixed("positive", "sn_mva"),
+        ],
         f"{_FLOWS} pl_mw ql_mvar i_from_ka i_to_ka",
     ),
     TableSchema(
@@ -151,7 +155,12 @@ PANDAPOWER_AC = (
     _table(
         "xward",
         "bus",
-        [*_WARD, *_fixed("number", "r_ohm x_ohm"), *_each("positive", "vm_pu")],
+        [
+            *_WARD,
+            *_fixed("number", "r_ohm x_ohm"),
+            *_each("positive", "vm_pu"),
+            *_each("number", "slack_weight", 0.0),
+        ],
         f"{_PQ} vm_pu va_internal_degree vm_internal_pu",
     ),
     _table(
@@ -171,6 +180,16 @@ PANDAPOWER_AC = (
             *_BOUNDS,
         ],
         f"{_PQ} va_degree vm_pu",
+    ),
+    _table(
+        "dcline",
+        "from_bus to_bus",
+        [
+            *_each("number", "p_mw loss_percent loss_mw"),
+            *_each("positive", "vm_from_pu vm_to_pu"),
+            *_each("bound", "max_p_mw min_q_from_mvar max_q_from_mvar min_q_to_mvar max_q_to_mvar", nan),
+        ],
+        f"{_FLOWS} pl_mw vm_from_pu va_from_degree vm_to_pu va_to_degree",
     ),
     _table(
         "vsc",

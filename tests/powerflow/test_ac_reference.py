@@ -45,7 +45,8 @@ def test_closed_form_at_limits():
 
 @pytest.mark.parametrize(("limit", "f_hz"), [("min_p_mw", 50.5), ("max_p_mw", 50.1)])
 def test_an_idle_island_rests_nearest_its_set_points(limit, f_hz):
-    net = one_bus(0, 0, f_set_hz=[50.1, 50.5], **{limit: 0})
+    net = one_bus(0.01, 0, f_set_hz=[50.1, 50.5], **{limit: 0})
+    pp.create_sgen(net, 0, 0.01)
     dcd.runpp_droop(net)
     assert net.res_droop_ac.f_hz.tolist() == pytest.approx([f_hz] * 2, abs=1e-10)
 
@@ -307,11 +308,11 @@ def test_a_generator_that_would_overload_the_units_goes_to_its_limit():
 
 def test_old_results_of_an_element_that_is_not_modelled_are_cleared():
     net = network("case9")
-    pp.create_dcline(net, 4, 6, 10, 1, 0.1, 1.0, 1.0)
+    pp.create_svc(net, 4, 1, -10, 1.0, 140, controllable=False)
     net = runpp(net)
-    net.dcline["in_service"] = False
+    net.svc["in_service"] = False
     dcd.runpp_droop(net)
-    assert net.res_dcline.shape[0] == 1 and net.res_dcline.isna().all().all()
+    assert net.res_svc.shape[0] == 1 and net.res_svc.isna().all().all()
 
 
 def test_slacks_on_one_bus_share_by_weight():

@@ -104,6 +104,8 @@ def test_a_tiny_load_crosses_the_deadband_of_a_very_stiff_unit():
 def test_an_idle_grid_rests_nearest_its_set_points(columns, vm_pu):
     net = dc_net(2, [(0, 1, 0.3)])
     dcd.create_droops_dc(net, [0, 1], r_droop_ohm=0.5, **columns)
+    dcd.create_sgen_dc(net, 0, 0.001)  # units that only consume need something that can deliver
+    dcd.create_zip_load_dc(net, 0, 0.001)
     assert volts(net) == pytest.approx([400 * vm_pu] * 2, abs=1e-8)
 
 

@@ -59,7 +59,7 @@ def test_pandapowers_contingency_analysis():
     ("options", "error"),
     [
         ({"algorithm": "bfsw"}, ValueError),
-        ({"distributed_slack": True}, ValueError),
+        ({"tdpf": True}, ValueError),
         ({"init": "warm"}, ValueError),
         ({"tolerance_mva": -1}, ValueError),
         ({"max_iteration": 2.5}, ValueError),

@@ -1,11 +1,15 @@
 """Builders and independent reference solvers for the tests."""
 
+import contextlib
 import copy
 import functools
 import pickle
+import warnings
 
 import pandapower as pp
 import pandas as pd
+
+import pp_dcdroop as dcd
 
 
 @functools.cache
@@ -28,3 +32,15 @@ def assert_inputs_equal(net, before):
     assert now.keys() == before.keys()
     for name, table in now.items():
         pd.testing.assert_frame_equal(table, before[name], obj=name)
+
+
+@contextlib.contextmanager
+def no_warning(category=dcd.DcDroopWarning):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", category)
+        yield
+
+
+def places(problems):
+    """The table, index and column of each problem."""
+    return {problem[:3] for problem in problems}

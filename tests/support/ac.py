@@ -26,6 +26,7 @@ AC_TABLES = [
     "xward",
     "ext_grid",
     "gen",
+    "dcline",
     "asymmetric_load",
     "asymmetric_sgen",
 ]

@@ -7,7 +7,7 @@ import pandas as pd
 import pp_dcdroop as dcd
 
 from support import empty_net
-from support.ac import assert_laws_hold
+from support.ac import assert_laws_hold, network
 from support.dc import dc_net, unit_ka
 
 
@@ -124,3 +124,20 @@ def assert_physics(net):
     np.testing.assert_allclose(
         generation, net.res_load.p_mw.sum() + net.res_load_dc.p_dc_mw.sum() + losses, atol=1e-8
     )
+
+
+def everything():
+    """pandapower's example of all voltage levels, with each of our elements, a `vsc` and a `dcline`."""
+    net = network("example_multivoltage")
+    pp.create_buses_dc(net, 4, 0.7, min_vm_pu=0.97, max_vm_pu=1.03)
+    pp.create_lines_dc_from_parameters(net, [0, 1, 2], [1, 2, 3], 0.2, 0.6, 0.04)
+    pp.create_source_dc(net, 0)
+    dcd.create_zip_loads_dc(net, [1, 3], [0.02, 0.03], i_ka=0.005)
+    dcd.create_sgen_dc(net, 2, 0.004)
+    dcd.create_droop_dc(net, 3, r_droop_ohm=1.0, max_i_ka=0.03, supply_bus=46, efficiency_percent=97)
+    dcd.create_droop_dc(net, 1, curve=dcd.create_droop_curve(net, [0.94, 0.97], p_mw=[0, -0.01]))
+    dcd.create_droop_ac(net, 50, p_set_mw=0.01, droop_hz_per_mw=10, droop_pu_per_mvar=5, max_p_mw=0.02)
+    pp.create_vsc(net, 47, 2, 0.01, 0.05, 0.02, 0, "q_mvar", 0, "p_mw", -0.002)
+    pp.create_dcline(net, 33, 34, 1, 1, 0, 1.02, 1.02)
+    pp.create_motor(net, 50, 0.002, 0.9)
+    return net

@@ -125,8 +125,8 @@ def test_ac_elements_that_are_not_modelled_or_that_clash():
     assert [problem[:2] for problem in dcd.check_net(net)] == [("svc", svc)]
     net.svc["in_service"] = False
     pp.create_gen(net, 0, 1.0, vm_pu=0.9)
-    pp.create_line_from_parameters(net, 4, 5, 1.0, 0, 0, 0, 1, index=9)
-    assert {problem[:2] for problem in dcd.check_net(net)} == {("ext_grid", 0), ("gen", 1), ("line", 9)}
+    pp.create_impedance(net, 4, 5, 0, 0, 1, rtf_pu=0.1, xtf_pu=0.1, index=9)
+    assert {problem[:2] for problem in dcd.check_net(net)} == {("ext_grid", 0), ("gen", 1), ("impedance", 9)}
 
 
 def test_a_gain_is_refused_only_where_rounding_would_show():
