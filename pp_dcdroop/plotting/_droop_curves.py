@@ -28,6 +28,7 @@ from pp_dcdroop.plotting._elements import drawable
 from pp_dcdroop.powerflow._laws import LOW, evaluate, tabulate
 from pp_dcdroop.studies._rules import frequency_band, with_voltage_band, without_branches
 from pp_dcdroop.studies._solved import is_solved, readable_inputs, result_column
+from pp_dcdroop.studies._stale import warn_if_stale
 from pp_dcdroop.tables._read import Inputs
 from pp_dcdroop.toolbox._references import known_labels
 from pp_dcdroop.toolbox._topology import create_nxgraph
@@ -97,6 +98,7 @@ def plot_droop_curves(
     if is_solved(net):
         points[:] = [result_column(net, (f"res_{table}", c), labels[chosen]) for c in (quantity, level)]
         points[:, ~inputs[table]["in_service"][0, chosen]] = np.nan
+        warn_if_stale(net)
 
     parameters, limits = units.parameters[:, chosen], units.limits[:, chosen]
     laws = tabulate(np.ascontiguousarray(parameters), units.curves)

@@ -15,6 +15,7 @@ from pp_dcdroop.plotting._elements import BRANCH_MARKS, SIDES, Mark, bus_table, 
 from pp_dcdroop.plotting._layout import bus_positions, coordinates
 from pp_dcdroop.studies._rules import BRANCHES, all_limits, widened
 from pp_dcdroop.studies._solved import is_solved, readable_inputs, result_column
+from pp_dcdroop.studies._stale import warn_if_stale
 from pp_dcdroop.toolbox._topology import Node, create_nxgraph
 
 if TYPE_CHECKING:
@@ -50,6 +51,7 @@ def plot_grid(
     points, own = bus_positions(net, graph, use_geo)
     at = dict(zip(graph, points, strict=True))
     branches = _branch_table(net, graph, at, own)
+    warn_if_stale(net)
 
     ax = style.axes(ax, size=(9.5, 5.5))
     size = _marker_area(points, branches)

@@ -15,6 +15,7 @@ from pp_dcdroop.plotting import _style as style
 from pp_dcdroop.plotting._elements import BRANCH_MARKS, SIDES, Mark, bus_table, units
 from pp_dcdroop.plotting._layout import roots
 from pp_dcdroop.studies._solved import solved_inputs
+from pp_dcdroop.studies._stale import warn_if_stale
 from pp_dcdroop.toolbox._topology import Node, create_nxgraph
 
 if TYPE_CHECKING:
@@ -46,6 +47,7 @@ def plot_voltage_profile(
     buses = bus_table(net, graph, min_vm_pu, max_vm_pu).dropna(subset="vm_pu")
     if not len(buses):
         raise InvalidNet("no bus is supplied, so there is no voltage profile")
+    warn_if_stale(net)
     graph = graph.subgraph(buses.index).copy()
     start = list(start)
     if unknown := [node for node in start if node not in graph]:

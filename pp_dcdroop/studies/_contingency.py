@@ -13,12 +13,20 @@ import pandas as pd
 
 from pp_dcdroop._progress import Progress, ProgressBar
 from pp_dcdroop._types import Array, Net, ScenarioFrames
+from pp_dcdroop._warn import quiet
 from pp_dcdroop.model._scenarios import Scenarios, read_scenarios
 from pp_dcdroop.powerflow._chunks import run_chunks, split, worker_count
 from pp_dcdroop.powerflow._lanes import WIDTH
 from pp_dcdroop.powerflow._solver import PowerFlow
 from pp_dcdroop.studies._outages import read_outages
-from pp_dcdroop.studies._rules import BRANCHES, LOADS, all_limits, frequency_band, with_voltage_band
+from pp_dcdroop.studies._rules import (
+    BRANCHES,
+    LOADS,
+    all_limits,
+    frequency_band,
+    warn_without_limits,
+    with_voltage_band,
+)
 from pp_dcdroop.studies._worst import EXTREMES, FIGURES, SIGNS, Worst, element_table, worst_of
 from pp_dcdroop.tables._read import Inputs
 
@@ -61,7 +69,7 @@ def run_contingency(
 
     Args:
         elements: Table names, `(table, index)` pairs, or `{table: indices}`. By default every line,
-            transformer, droop unit, converter, source, `ext_grid` and `gen` in service.
+            transformer, droop unit, converter, `dcline`, source, `ext_grid` and `gen` in service.
         scenarios: As for `run_batch`. Each outage is solved in each scenario.
         min_vm_pu: In place of the lower limit of every bus; likewise `max_vm_pu`.
         f_min_hz: The lowest frequency allowed at a `droop_ac`; likewise `f_max_hz`.
@@ -83,7 +91,7 @@ def run_contingency(
     checked = read_scenarios(flow.inputs, scenarios)
     runs = read_outages(flow.inputs, checked, elements)
     bands = (min_vm_pu, max_vm_pu), frequency_band(f_min_hz, f_max_hz)
-    with_voltage_band(flow.inputs, *bands[0])
+    warn_without_limits(with_voltage_band(flow.inputs, *bands[0]), checked.changes)
 
     n_outages = sum(len(positions) for _, positions in runs)
     total, workers = n_outages * len(checked), worker_count(threads, executor)
@@ -139,7 +147,8 @@ def _solve_chunk(
         solution = flow.solve(after)
         # A branch that is out carries nothing, so the limits of the intact net serve, and cost one row.
         limited = before if table in BRANCHES else after
-        limits = all_limits(with_voltage_band(limited, *bands[0]), bands[1])
+        with quiet():
+            limits = all_limits(with_voltage_band(limited, *bands[0]), bands[1])
         found = worst_of(solution, limits, after if table in LOADS else before, len(out))
         for outage in np.flatnonzero(found.n_failed).tolist():
             row = int(solution.converged[outage * n : (outage + 1) * n].argmin())

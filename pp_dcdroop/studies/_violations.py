@@ -15,10 +15,12 @@ from pp_dcdroop.studies._rules import (
     all_limits,
     demand_mw,
     frequency_band,
+    warn_without_limits,
     widened,
     with_voltage_band,
 )
 from pp_dcdroop.studies._solved import result_column, solved_inputs
+from pp_dcdroop.studies._stale import warn_if_stale
 
 _COLUMNS = ["table", "index", "column", "value", "limit", "excess"]
 
@@ -37,12 +39,14 @@ def violations(
 
     Bus voltages, the loading of lines and transformers, and the ranges of `source_dc`, `sgen_dc` and
     droop units are checked. The columns are `table`, `index`, `column` (the limit, such as `min_vm_pu`),
-    `value`, `limit` and `excess` (how far beyond, in the same unit).
+    `value`, `limit` and `excess` (how far beyond, in the same unit). There is a warning if the results no
+    longer fit the net, or if a voltage level has no limits.
 
     Args:
         min_vm_pu: In place of the lower limit of every bus; likewise `max_vm_pu`.
         f_min_hz: The lowest frequency allowed at a `droop_ac`; likewise `f_max_hz`.
-        unsupplied: Also list each load that nothing supplies, as the `column` `unsupplied_mw`.
+        unsupplied: Also list each load that nothing supplies, as the `column` `unsupplied_mw`. A unit that
+            can only consume is a load.
         tolerance: The share of a limit by which a value may pass it.
 
     Raises:
@@ -67,4 +71,6 @@ def violations(
             rows += [
                 (table, index[at], "unsupplied_mw", lost[at], 0.0, lost[at]) for at in np.flatnonzero(lost)
             ]
+    warn_without_limits(inputs)
+    warn_if_stale(net)
     return pd.DataFrame(rows, columns=_COLUMNS).astype(dict.fromkeys(_COLUMNS[3:], float))
