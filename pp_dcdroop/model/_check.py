@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 import numpy as np
 import pandas as pd
 
-from pp_dcdroop._types import Net
+from pp_dcdroop._types import Key, Net
 from pp_dcdroop.errors import InvalidNet, Problem
 from pp_dcdroop.model._ac import AcGrid
 from pp_dcdroop.model._conflicts import ac_conflicts, dc_conflicts
@@ -114,12 +114,15 @@ def require_gains(inputs: Inputs) -> None:
         raise InvalidNet(problems)
 
 
+def affected_tables(changed: Collection[Key]) -> list[str]:
+    """The tables whose rules may break once these columns change. A DC bus brings its elements along."""
+    along = _ON_DC_BUSES if ("bus_dc", "in_service") in changed else ()
+    return sorted({*(table for table, _ in changed), *along})
+
+
 def rule_problems(inputs: Inputs, tables: Iterable[str], labels: pd.Index | None = None) -> list[Problem]:
     """The broken rules of some tables. With `labels`, each names the first scenario that breaks it."""
     problems = []
-    tables = list(tables)
-    if "bus_dc" in tables:  # a bus that comes into service brings its elements along
-        tables += [name for name in _ON_DC_BUSES if name not in tables]
     tables = [name for name in tables if len(inputs[name])]
     with np.errstate(invalid="ignore"):
         for name in tables:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pp_dcdroop.errors import InvalidNet, Problem
-from pp_dcdroop.model._check import rule_problems
+from pp_dcdroop.model._check import affected_tables, rule_problems
 from pp_dcdroop.model._scenarios import read_cells
 from pp_dcdroop.tables._read import Inputs
 
@@ -45,12 +45,12 @@ def timeline(inputs: Inputs, events: Iterable[Event] | None, t_end_s: float) -> 
             raise InvalidNet(Problem(event.table, event.index, event.column, text))
     stages = []
     for t_s, group in groupby(sorted(listed, key=lambda event: event.t_s), key=lambda event: event.t_s):
-        label, tables = pd.Index([f"at {t_s:g} s"]), set()
+        label, changed = pd.Index([f"at {t_s:g} s"]), set()
         for event in group:
             frame = pd.DataFrame(np.array([[event.value]], dtype=object), label, [event.index])
             inputs = read_cells(inputs, {(event.table, event.column): frame}, final=False).over(inputs)
-            tables.add(event.table)
-        if problems := rule_problems(inputs, sorted(tables), label):
+            changed.add((event.table, event.column))
+        if problems := rule_problems(inputs, affected_tables(changed), label):
             raise InvalidNet(problems)
         stages.append((float(t_s), inputs))
     return stages

@@ -11,7 +11,7 @@ import pandas as pd
 
 from pp_dcdroop._types import Array, Key, ScenarioFrames
 from pp_dcdroop.errors import InvalidNet, Problem
-from pp_dcdroop.model._check import rule_problems
+from pp_dcdroop.model._check import affected_tables, rule_problems
 from pp_dcdroop.tables._doubts import doubt_column
 from pp_dcdroop.tables._read import Inputs, locate, parse_cells
 from pp_dcdroop.tables._rules import has_rules
@@ -161,12 +161,12 @@ def _check_rules(inputs: Inputs, scenarios: Scenarios) -> None:
     if not changes:
         return
     ruled = Scenarios(scenarios.labels, changes)
-    tables = {name for name, _ in changes}
+    tables = affected_tables(changes)
     step = max(1, _CELLS_AT_ONCE // sum(len(inputs[name]) for name in tables))
     problems: dict[tuple[Any, ...], Problem] = {}
     for first in range(0, len(ruled), step):
         part = ruled.part(slice(first, first + step))
-        for problem in rule_problems(part.over(inputs), sorted(tables), part.labels):
+        for problem in rule_problems(part.over(inputs), tables, part.labels):
             problems.setdefault(problem[:3], problem)
     if problems:
         raise InvalidNet(problems.values())

@@ -11,7 +11,7 @@ from pp_dcdroop._types import Net
 from pp_dcdroop.errors import Problem
 from pp_dcdroop.tables._columns import Column
 from pp_dcdroop.tables._doubts import warn_of
-from pp_dcdroop.tables._read import Inputs, read_table
+from pp_dcdroop.tables._read import Inputs, bridge_gaps, read_table
 
 _TEMPERATURE = "temperature_degree_celsius"
 _COLUMNS = (Column(_TEMPERATURE, "number", nan), Column("alpha", "number", nan))
@@ -23,7 +23,7 @@ def with_warm_lines(net: Net, inputs: Inputs, problems: list[Problem]) -> Inputs
     """The inputs with the column `warming` on `line` and `line_dc`: the factor on the resistance at 20 °C."""
     tables = dict(inputs.tables)
     for name in (name for name in ("line", "line_dc") if len(inputs[name])):
-        lines, read = inputs[name], read_table(net, name, _COLUMNS, problems)
+        lines, read = inputs[name], bridge_gaps(read_table(net, name, _COLUMNS, problems), _COLUMNS)
         on, rise, alpha = lines["in_service"][0], read[_TEMPERATURE][0] - 20, read["alpha"][0]
         assumed = 0.0 if "alpha" in net[name] else _ALUMINIUM
         warming = 1 + np.where(np.isnan(alpha), assumed, alpha) * np.nan_to_num(rise)

@@ -18,7 +18,7 @@ from pp_dcdroop.model._options import LOSS_SIDES, Options
 from pp_dcdroop.model._steps import look_up, step_table
 from pp_dcdroop.tables._columns import Column
 from pp_dcdroop.tables._doubts import doubt_column, warn_of
-from pp_dcdroop.tables._read import Gap, Inputs, read_table
+from pp_dcdroop.tables._read import Gap, Inputs, bridge_gaps, read_table
 
 _SIDES = {"trafo": ("hv", "lv"), "trafo3w": ("hv", "mv", "lv")}
 _CHANGERS = {"trafo": ("tap", "tap2"), "trafo3w": ("tap",)}
@@ -68,7 +68,7 @@ class Transformers:
     ) -> None:
         self._net, self._name, self._frame = net, name, net[name]
         self._index, self._on = inputs[name].index, inputs[name]["in_service"][0]
-        read = read_table(net, name, _COLUMNS[name], problems)
+        read = bridge_gaps(read_table(net, name, _COLUMNS[name], problems), _COLUMNS[name])
         self.gaps: list[Gap] = list(read.gaps)
         self._cells = {column: values[0] for column, values in read.columns.items()}
         self.columns: dict[str, Any] = inputs[name].first_scenario()

@@ -99,6 +99,8 @@ def read_inputs(net: Net, problems: list[Problem]) -> Inputs:
     for name in (name for name, table in tables.items() if table.gaps):
         on = takes_part(inputs, name)[0]
         problems += [problem for at, problem in tables[name].gaps if on[at]]
+        if not problems:
+            bridge_gaps(tables[name], SCHEMA[name].columns)
     return inputs
 
 
@@ -163,9 +165,8 @@ def read_table(net: Net, name: str, specs: Iterable[Column], problems: list[Prob
             found = [(at, Problem(name, index[at], column.name, text)) for at, text in faults]
             if column.target or column.name == "in_service":
                 problems += [problem for _, problem in found]
-            elif found:
+            else:
                 gaps += found
-                values[0, [at for at, _ in found]] = _stand_in(column)
         else:
             if column.default is None:
                 problems.append(Problem(name, None, column.name, "the column is missing"))
@@ -174,8 +175,14 @@ def read_table(net: Net, name: str, specs: Iterable[Column], problems: list[Prob
     return Table(name, index, columns, tuple(gaps))
 
 
-def _stand_in(column: Column) -> float:
-    return float(column.kind in ("positive", "percent")) if column.default is None else column.default
+def bridge_gaps(table: Table, specs: Iterable[Column]) -> Table:
+    """Put a harmless number in each faulty cell of a table that was just read."""
+    by_name = {column.name: column for column in specs}
+    for at, problem in table.gaps:
+        column = by_name[str(problem.column)]
+        harmless = float(column.kind in ("positive", "percent")) if column.default is None else column.default
+        table[column.name][0, at] = harmless
+    return table
 
 
 def _absent(column: Column, size: int) -> Array:

@@ -31,12 +31,7 @@ def findings(inputs: Inputs, name: str) -> Iterator[Finding]:
     for rule in (_limits_in_order, *_RULES.get(name, ())):
         for broken, column, text in rule(table, inputs):
             if broken.any():
-                yield broken & takes_part(inputs, name) & _whole(table), column, text
-
-
-def _whole(table: Table) -> Array:
-    """Which rows have no gap. The rules say nothing of the numbers that stand in for those."""
-    return ~np.isin(np.arange(len(table)), [at for at, _ in table.gaps])
+                yield broken & takes_part(inputs, name), column, text
 
 
 def has_rules(name: str) -> bool:
