@@ -20,12 +20,15 @@ class _Central:
         self.memory = memory.copy()
 
     def advance(self, i: Array, heard: Array) -> tuple[Array, int]:
-        """The next set points, and the number of messages: a current up and a set point down per unit."""
+        """The next set points, and the number of messages: a current up and a set point down per unit.
+
+        The current of a unit that is not heard is zero.
+        """
         if heard.tobytes() != self._heard:
             self._heard = heard.tobytes()
             self.memory[:, ~heard] = new_memory(self.memory[V, ~heard])
             self._prepare(among(self._whole, heard, self.memory[V]))
-        self._move(np.where(heard, i, 0.0))
+        self._move(i)
         return self.memory[V].copy(), 2 * int(np.count_nonzero(heard))
 
     def _prepare(self, task: Task) -> None:

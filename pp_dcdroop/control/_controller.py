@@ -12,10 +12,12 @@ import pandas as pd
 from pp_dcdroop._types import Array
 from pp_dcdroop.control._central import PlainStep, ScaledStep, among, remaining
 from pp_dcdroop.control._distributed import Exchange, FeedbackUnit
-from pp_dcdroop.control._divergence import SwingWatch, advice
+from pp_dcdroop.control._divergence import advice, runaway
 from pp_dcdroop.control._errors import FeedbackDiverged
 from pp_dcdroop.control._law import BEHIND, OUT_OF_RANGE, V, new_memory
+from pp_dcdroop.control._links import derived_links
 from pp_dcdroop.control._task import GAIN, Task, without_rounding
+from pp_dcdroop.control._watch import SwingWatch
 from pp_dcdroop.errors import InvalidNet, Problem
 from pp_dcdroop.optimization._arguments import bad_argument, choice, number
 from pp_dcdroop.optimization.opf_dc._sharing import (
@@ -47,7 +49,8 @@ class FeedbackController:
         mode: "centralized", or "distributed" for a `FeedbackUnit` each.
         beta: The weight of voltage, by unit.
         gamma: The weight of sharing, by link or by unit.
-        links: Pairs of units that share. By default those that move each other's current.
+        links: Pairs of units that share. By default those that move each other's current; if noise may
+            have made it seem so, an `InputWarning` says that they must be given.
         rating_a: Share in proportion to these ratings, not by amperes.
         min_vm_v: With `max_vm_v`, the range of each set point. Equal limits fix a unit.
         min_i_a: With `max_i_a`, limits on the currents. They hold once the loop has settled.
@@ -58,7 +61,8 @@ class FeedbackController:
 
     Attributes:
         messages: The number of messages delivered so far.
-        held: Whether the last `step` held for want of a measurement.
+        held: Whether the last `step` held the set points: for want of a measurement, or to test whether
+            a swing is the loop's own.
     """
 
     def __init__(
@@ -82,8 +86,7 @@ class FeedbackController:
     ) -> None:
         self._units, h = read_sensitivity(sensitivity)
         if links is None:
-            reach = np.triu((h != 0) | (h.T != 0), 1)
-            links = [tuple(self._units[pair]) for pair in np.argwhere(reach)]
+            links = derived_links(h, self._units)
         self.messages, self.held = 0, False
         self._arguments: dict[str, Any] = {}
         self.update(
@@ -123,10 +126,16 @@ class FeedbackController:
         if start is not None:
             given = by_unit("vm_v", start, self._units, np.nan)
             memory[[V, BEHIND]] = np.where(np.isnan(given), memory[[V, BEHIND]], given)
+        # New settings move the set points and so excuse a swing, unless the step is known to be too long.
+        unchanged = refresh or (running and self._is_running_with(arguments, memory))
+        if not (unchanged or (running and (arguments["alpha"] or 0) > task.alpha_limit())):
+            self._watch = SwingWatch()
         self._start(task, arguments, memory)
-        # New settings excuse earlier swings, unless the step is still known to be too long.
-        if not (refresh or (running and (arguments["alpha"] or 0) > task.alpha_limit())):
-            self._watch = SwingWatch(task.sharing.v_ref)
+
+    def _is_running_with(self, arguments: dict[str, Any], memory: Array) -> bool:
+        names = arguments.keys() - {"sensitivity"}
+        same = all(_plain(arguments[name]) == _plain(self._arguments[name]) for name in names)
+        return same and np.array_equal(memory[V], self._v)
 
     def _start(self, task: Task, arguments: dict[str, Any], memory: Array) -> None:
         memory[[V, BEHIND]] = np.clip(memory[[V, BEHIND]], task.low, task.high)
@@ -150,21 +159,37 @@ class FeedbackController:
                 voltages, and the others carry on without them.
 
         Raises:
-            FeedbackDiverged: The set points swing ever wider or run away. They stay as they were.
+            FeedbackDiverged: The set points keep swinging or run away. They stay as they were.
         """
         return self._series(self._advance(*self._measured(i_a, silent)), "vm_v")
 
-    def _advance(self, i: Array, heard: Array) -> Array:
-        self.held = not (np.abs(i[heard]) < OUT_OF_RANGE).all()
+    def _advance(self, i: Array, heard: Array, steady: int = 0) -> Array:
+        """`steady` is for how many periods the plant has not changed, where a simulation knows that."""
+        i = np.where(heard, i, 0.0)
+        self.held = not np.abs(i).max() < OUT_OF_RANGE
+        if self.held:
+            return self._v
+        if verdict := self._watch.observe(self._v, i, self._task, steady):
+            if verdict.hold_v is None:
+                raise self._stop(f"the set points swing by {verdict.swing_v:.3g} V and do not die down")
+            memory = self._loop.memory.copy()
+            memory[[V, BEHIND]] = np.where(heard, verdict.hold_v, self._v)
+            self._start(self._task, self._arguments, memory)
+        self.held = self._watch.holding
         if self.held:
             return self._v
         v, messages = self._loop.advance(i, heard)
         self.messages += messages
-        if symptom := self._watch.symptom(self._v, v):
-            self._start(self._task, self._arguments, new_memory(self._v))
-            raise self._diverged(symptom)
+        if symptom := runaway(v, self._task):
+            raise self._stop(symptom)
         self._v = v
         return v
+
+    def _stop(self, symptom: str) -> FeedbackDiverged:
+        """Forget the run so far, and keep the set points."""
+        self._start(self._task, self._arguments, new_memory(self._v))
+        self._watch = SwingWatch()
+        return self._diverged(symptom)
 
     def _diverged(self, symptom: str) -> FeedbackDiverged:
         given = self._arguments
@@ -268,7 +293,7 @@ class FeedbackController:
         given["gamma"] = dict(zip(given["links"], given["gamma"], strict=True))
         controller = cls(pd.DataFrame(given.pop("sensitivity"), units, units), **given)
         controller._start(controller._task, controller._arguments, np.array(memory, float))
-        controller.messages, controller._watch = messages, SwingWatch(controller._task.sharing.v_ref, watch)
+        controller.messages, controller._watch = messages, SwingWatch(watch)
         return controller
 
 

@@ -10,8 +10,10 @@ import pandas as pd
 from pandapower.control.basic_controller import Controller
 
 from pp_dcdroop._types import Array, Net
+from pp_dcdroop._warn import warn
 from pp_dcdroop.control._commission import Settings, count
 from pp_dcdroop.control._controller import FeedbackController, Mode
+from pp_dcdroop.control._limits import broken_limits
 from pp_dcdroop.control._plant import Plant
 from pp_dcdroop.control._sensitivity import plant_sensitivity
 from pp_dcdroop.errors import InvalidNet, Problem
@@ -26,6 +28,9 @@ from pp_dcdroop.optimization.opf_dc._sharing import (
 )
 from pp_dcdroop.powerflow._solver import PowerFlow
 
+_AT_REST_PU = 1e-8
+"""So near to where the set points are heading, further periods will mend no limit."""
+
 
 class FeedbackControl(Controller):
     """A pandapower controller that runs a `FeedbackController` on the net's `source_dc` units.
@@ -33,6 +38,9 @@ class FeedbackControl(Controller):
     Use it with `run=runpp_droop`. Each power flow is one period: it reads `res_source_dc.i_ka` and writes
     `source_dc.vm_pu`. Units, limits and derived links are read from the net at the start of each run or
     time step. It is saved with the net, memory included.
+
+    It has settled only once the current limits of the units hold. A limit that it cannot see, such as a
+    line's, gives a warning if it is broken then.
 
     Args:
         periods: Run exactly this many periods in each run or time step. By default it runs until settled.
@@ -44,6 +52,7 @@ class FeedbackControl(Controller):
     """
 
     __module__ = "pp_dcdroop.control"  # saved nets name the class by this
+    __slots__ = ("_watch",)  # not saved: the record of recent periods would overflow a workbook's cell
 
     def __init__(
         self,
@@ -71,7 +80,7 @@ class FeedbackControl(Controller):
         # all that pandapower's files can hold.
         plant = Plant(PowerFlow(net))
         settings = Settings(sharing, mode, alpha, rho, gain)
-        self.state = settings.start(plant, sensitivity).to_dict()
+        self._keep(settings.start(plant, sensitivity))
         self.objective = {name: _stored(value) for name, value in vars(sharing).items()}
         for name in ("beta", "vm_ref_pu"):
             if isinstance(
@@ -86,22 +95,34 @@ class FeedbackControl(Controller):
     @property
     def controller(self) -> FeedbackController:
         """A copy of the bare controller as it now is."""
-        return FeedbackController.from_dict(self.state)
+        return FeedbackController.from_dict({**self.state, "watch": getattr(self, "_watch", None)})
+
+    def _keep(self, controller: FeedbackController) -> None:
+        self.state = controller.to_dict()
+        self._watch, self.state["watch"] = self.state["watch"], None
 
     def initialize_control(self, net: Net) -> None:
         """Begin a run or a time step."""
         self.periods_before, self.follows_net = self.periods_run, False
 
     def is_converged(self, net: Net) -> bool:
-        """Whether the set points have settled, or the given number of periods has run."""
+        """Whether the set points have settled within the units' limits, or `periods` have run."""
         if self.periods is not None:
             return self.periods_run - self.periods_before >= self.periods
         if self.periods_run == self.periods_before:
             return False
         controller = self.controller
         volts = _nominal_v(net, controller.units)
-        remaining_v = controller.remaining_v(_currents(net, controller.units))
-        return bool(remaining_v <= self.tolerance_pu * volts.min())
+        remaining_pu = controller.remaining_v(_currents(net, controller.units)) / volts.min()
+        if not remaining_pu <= self.tolerance_pu:
+            return False
+        plant = Plant(PowerFlow(net))
+        broken = broken_limits(plant, plant.vm_v)
+        settled = all(breach.table != "source_dc" for breach in broken)
+        if broken and (settled or remaining_pu <= _AT_REST_PU):
+            places = ", ".join(sorted(f"{b.column} of {b.table} {b.index}" for b in broken))
+            warn(f"FeedbackControl has come to rest with limits broken: {places}")
+        return settled
 
     def control_step(self, net: Net) -> None:
         """Run one period."""
@@ -117,7 +138,7 @@ class FeedbackControl(Controller):
         vm_pu, before = vm_v / _nominal_v(net, controller.units), net.source_dc.loc[controller.units, "vm_pu"]
         moved = vm_pu[np.abs(vm_pu - before) > 1e-15]
         net.source_dc.loc[moved.index, "vm_pu"] = moved
-        self.state = controller.to_dict()
+        self._keep(controller)
         self.periods_run += 1
 
     def _relabel(self, lookup: Mapping[Any, Any]) -> None:

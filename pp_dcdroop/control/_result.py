@@ -22,7 +22,8 @@ class FeedbackResult:
         i_ka: The current that it then gives.
         objective: J, over the links that are alive.
         units: By source: its name, and its state and limits at the end.
-        settled: Whether the last set points are within 1e-5 pu of where the controller is heading.
+        settled: Whether the last set points are within 1e-5 pu of where the controller is heading, and
+            no limit is broken.
         remaining_v: How far the farthest of them still has to go, as the sensitivities tell.
         broken_limits: The limits of the net that the last period breaks, seen by the controller or not.
         messages: The number of messages delivered.

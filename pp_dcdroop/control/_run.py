@@ -13,16 +13,17 @@ from pp_dcdroop._progress import Progress, ProgressBar
 from pp_dcdroop._types import Array, Net
 from pp_dcdroop.control._commission import Settings, count
 from pp_dcdroop.control._controller import Mode
-from pp_dcdroop.control._divergence import recorded_symptom
+from pp_dcdroop.control._divergence import climb
 from pp_dcdroop.control._errors import FeedbackDiverged
+from pp_dcdroop.control._limits import broken_limits
 from pp_dcdroop.control._plant import Plant
 from pp_dcdroop.control._result import FeedbackResult
 from pp_dcdroop.control._sensitivity import plant_sensitivity
+from pp_dcdroop.control._swing import zigzags
 from pp_dcdroop.errors import InvalidNet, NoOperatingPoint, Problem, ResultTooLarge
 from pp_dcdroop.model._events import Event, event_list, timeline
-from pp_dcdroop.model._limits import limits as net_limits
 from pp_dcdroop.optimization._arguments import bad_argument, number
-from pp_dcdroop.optimization._replay import Breach, breaches
+from pp_dcdroop.optimization._replay import Breach
 from pp_dcdroop.optimization.opf_dc._sharing import (
     BETA,
     GAMMA,
@@ -32,12 +33,10 @@ from pp_dcdroop.optimization.opf_dc._sharing import (
     SharingOptions,
     by_unit,
 )
-from pp_dcdroop.powerflow._solver import PowerFlow, Solution
+from pp_dcdroop.powerflow._solver import PowerFlow
 from pp_dcdroop.tables._read import Inputs
 
 _SETTLED_PU = 1e-5
-_HELD_WITHIN = 1e-4
-"""The loop reaches a current limit only in the end, so this share beyond it is no breach."""
 _MOST_VALUES = 2**28
 
 
@@ -119,7 +118,8 @@ def run_feedback(
                 run.enter(first, stages.get(first), [e.index for e in written if e.column == "vm_pu"])
                 run.simulate(first, end, refresh_every, bar)
             result = run.result()
-            if alpha is not None and alpha > result.alpha_limit and not result.settled and run.swinging():
+            moving = result.remaining_v > _SETTLED_PU * run.plant.nominal_v.min()
+            if alpha is not None and alpha > result.alpha_limit and moving and run.swinging():
                 raise run.controller._diverged("the set points swing ever wider")
         except FeedbackDiverged as error:
             raise FeedbackDiverged(f"at {run.times[run.done - 1]:g} s {error}", run.result()) from None
@@ -134,12 +134,6 @@ def _read_failures(given: Any, sources: pd.Index, t_end_s: float) -> Array:
         text = f"the time is not within the run, from 0 to {t_end_s:g} s"
         raise InvalidNet(Problem("link_failures", unit, None, text) for unit in late)
     return times
-
-
-def _broken_limits(solution: Solution) -> pd.DataFrame:
-    held = [limit for limit in net_limits(solution.inputs) if limit.table != "sgen_dc"]
-    found = pd.DataFrame(breaches(solution, held, _HELD_WITHIN), columns=Breach._fields)
-    return found[["table", "index", "column", "limit", "value"]]
 
 
 class _Run:
@@ -186,7 +180,7 @@ class _Run:
                 if row + 1 < len(self.times):
                     if refresh_every and row and row % refresh_every == 0:
                         controller.update(sensitivity=plant_sensitivity(plant, now))
-                    now = controller._advance(i[k - 1], heard)
+                    now = controller._advance(i[k - 1], heard, k)
                 bar.advance()
         except NoOperatingPoint as error:
             if k == 0:
@@ -196,7 +190,7 @@ class _Run:
             self.v[first : first + k, plant.on], self.i[first : first + k, plant.on] = v[:k], i[:k]
             self.cost[first : first + k] = controller._task.sharing.among(heard).value(v[:k], i[:k])
             self.done = first + k
-        if symptom := recorded_symptom(v, self.cost[first:end], controller._task):
+        if symptom := climb(self.cost[first:end], controller._task):
             raise controller._diverged(symptom)
 
     def _at(self, row: int, error: NoOperatingPoint) -> NoOperatingPoint:
@@ -204,9 +198,7 @@ class _Run:
 
     def swinging(self) -> bool:
         """Whether the last moves undo each other without shrinking, as in a run too short to say more."""
-        moves = np.nan_to_num(np.diff(self.v[max(self.done - 4, 0) : self.done], axis=0))
-        size = np.linalg.norm(moves, axis=1)
-        return len(moves) == 3 and bool(moves[2] @ moves[1] < 0 and size[2] >= 0.999 * size[0])
+        return self.done >= 4 and zigzags(np.nan_to_num(self.v[self.done - 4 : self.done]))
 
     def result(self) -> FeedbackResult:
         plant, controller, last = self.plant, self.controller, self.done - 1
@@ -224,14 +216,15 @@ class _Run:
         units = {"name": self.names, "vm_pu": vm_pu.iloc[-1], "i_ka": i_ka.iloc[-1]}
         units |= {name: frame.iloc[-1] for name, frame in limits.items()}
         units |= {"rho": controller.rho, "silent": self.silent_from <= last}
+        broken = pd.DataFrame(broken_limits(plant, v), columns=Breach._fields)
         return FeedbackResult(
             vm_pu,
             i_ka,
             pd.Series(self.cost[: self.done], time, name="objective"),
             pd.DataFrame(units, index),
-            bool((to_go <= _SETTLED_PU * plant.nominal_v).all()),
+            bool((to_go <= _SETTLED_PU * plant.nominal_v).all()) and broken.empty,
             float(to_go.max()),
-            _broken_limits(plant.solve(v[None])),
+            broken[["table", "index", "column", "limit", "value"]],
             controller.messages,
             controller.links,
             controller.sensitivity,

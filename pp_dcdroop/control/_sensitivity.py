@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pp_dcdroop._types import Array, Net
+from pp_dcdroop.control._links import without_noise
 from pp_dcdroop.control._plant import Plant
 from pp_dcdroop.control._task import without_rounding
 from pp_dcdroop.errors import InvalidNet, Problem
@@ -17,6 +18,7 @@ from pp_dcdroop.optimization.opf_dc._sharing import ByUnit, by_unit
 from pp_dcdroop.powerflow._solver import PowerFlow
 
 NUDGE_PU = 1e-4
+_NOISY_ROUNDS = 4
 
 
 def estimate_sensitivity(
@@ -58,6 +60,10 @@ def measure_sensitivity(
 ) -> pd.DataFrame:
     """`di/dv` in A/V of any plant, such as hardware, by the same experiment as `estimate_sensitivity`.
 
+    It is made twice, and four times if the readings differ. Two units whose effect on each other does not
+    stand out from that scatter get zeros, and so no link; an `InputWarning` then tells how weak a link
+    could have been missed.
+
     Args:
         apply: Takes set points in volts by unit, waits for the grid to settle, and returns the currents
             in amperes, by unit or in the same order. Its last call restores `vm_v`, also after an error.
@@ -77,11 +83,15 @@ def measure_sensitivity(
         readings = (apply(pd.Series(row, units, copy=True)) for row in rows)
         return np.array([by_unit("currents", reading, units, None, "finite") for reading in readings])
 
+    down, up = np.fmax(v - nudge, low), np.fmin(v + nudge, high)
+    rounds: list[Array] = []
     try:
-        h = _perturb_and_observe(currents, v, np.fmax(v - nudge, low), np.fmin(v + nudge, high))
+        while len(rounds) < 2 or (len(rounds) < _NOISY_ROUNDS and not np.array_equal(*rounds[:2])):
+            # Up and down take turns to go first, so that a drifting load shows as scatter.
+            rounds.append(_perturb_and_observe(currents, v, *((up, down) if len(rounds) % 2 else (down, up))))
     finally:
         apply(pd.Series(v, units))
-    return pd.DataFrame(h, units, units)
+    return pd.DataFrame(without_noise(np.array(rounds), up - down), units, units)
 
 
 def plant_sensitivity(plant: Plant, v: Array, nudge_pu: float = NUDGE_PU) -> Array:
@@ -94,4 +104,4 @@ def _perturb_and_observe(currents: Callable[[Array], Array], v: Array, down: Arr
     own = np.eye(n, dtype=bool)
     observed = currents(np.stack([np.where(own, up, v), np.where(own, down, v)], axis=1).reshape(2 * n, n))
     change = (observed[::2] - observed[1::2]).T
-    return without_rounding(np.divide(change, up - down, out=np.zeros((n, n)), where=up > down))
+    return without_rounding(np.divide(change, up - down, out=np.zeros((n, n)), where=up != down))

@@ -1,0 +1,18 @@
+"""Which limits a loop leaves broken."""
+
+from __future__ import annotations
+
+from pp_dcdroop._types import Array
+from pp_dcdroop.control._plant import Plant
+from pp_dcdroop.model._limits import limits
+from pp_dcdroop.optimization._replay import Breach, breaches
+
+_HELD_WITHIN = 1e-4
+"""The loop reaches a current limit only in the end, so this share beyond it is no breach."""
+
+
+def broken_limits(plant: Plant, v: Array) -> list[Breach]:
+    """At these set points, the worst first."""
+    solution = plant.solve(v[None])
+    held = [limit for limit in limits(solution.inputs) if limit.table != "sgen_dc"]
+    return breaches(solution, held, _HELD_WITHIN)
