@@ -90,6 +90,8 @@ class FeedbackControl(Controller):
         self.step_options: list[Any] = [mode, *(_stored(value) for value in (alpha, rho, gain))]
         self.periods_run = self.periods_before = 0
         self.follows_net = False
+        # As good as False, which `from_excel` cannot read back unless another controller has something else.
+        kwargs["recycle"] = kwargs.get("recycle") or ""
         super().__init__(net, **kwargs)
 
     @property

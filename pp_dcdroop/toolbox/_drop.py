@@ -15,13 +15,13 @@ from pp_dcdroop.errors import InvalidNet, Problem
 from pp_dcdroop.tables._read import frame_index
 from pp_dcdroop.tables._schema import SCHEMA
 from pp_dcdroop.tables._schema_ac import SWITCHED
+from pp_dcdroop.toolbox._objects import redirect_objects
 from pp_dcdroop.toolbox._references import (
     BUS_COLUMNS,
     frames,
     input_tables,
     known_labels,
     redirect,
-    redirect_objects,
     references,
     remove,
     set_cells,

@@ -17,9 +17,9 @@ from pp_dcdroop.errors import InvalidNet, Problem
 from pp_dcdroop.powerflow._run import runpp_droop
 from pp_dcdroop.tables._read import frame_index
 from pp_dcdroop.tables._version import require_known_format
+from pp_dcdroop.toolbox._objects import feedback_controls
 from pp_dcdroop.toolbox._references import (
     Lookup,
-    feedback_controls,
     followers,
     frames,
     input_tables,

@@ -5,19 +5,18 @@ pandapower's own toolbox knows a different subset of these places in each functi
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from pandapower.toolbox import drop_controllers_at_elements
 
 from pp_dcdroop._types import Array, Net
-from pp_dcdroop.control import FeedbackControl
 from pp_dcdroop.errors import InvalidNet, Problem
 from pp_dcdroop.tables._read import frame_index
 from pp_dcdroop.tables._schema import SCHEMA
 from pp_dcdroop.tables._schema_ac import SWITCHED
+from pp_dcdroop.toolbox._objects import looked_up, pointers, redirect_objects, release_objects
 
 Lookup = dict[Any, Any]
 """Old indices and their new ones."""
@@ -30,14 +29,6 @@ BUS_COLUMNS = {
 
 _TYPE_COLUMNS = {"switch": "et", "measurement": "element_type", "poly_cost": "et", "pwl_cost": "et"}
 _FOLLOWERS = ("res_{}", "res_{}_est", "res_{}_sc", "res_{}_3ph", "{}_geodata")
-
-_OBJECT_TABLES = ("controller", "protection", "characteristic")
-_TYPED_ATTRIBUTES = ("element", "input_element", "output_element")
-"""Of a controller: each names the table that `<attribute>_index` points into."""
-_ATTRIBUTES = {
-    **dict.fromkeys(("bus", "bus_idx", "controlled_bus", "trafobus"), "bus"),
-    **{f"{table}_index": table for table in ("shunt", "switch", "characteristic")},
-}
 
 
 class Reference(NamedTuple):
@@ -110,6 +101,11 @@ def refuse_capture(net: Net, table: str, labels: Any) -> None:
         if place.target == table
         for index in net[place.table].index[place.among(net, fresh)]
     ]
+    problems += [
+        Problem(pointer.table, pointer.label, pointer.attribute, text)
+        for pointer in pointers(net)
+        if pointer.target == table and pointer.among(fresh).any()
+    ]
     if problems:
         raise InvalidNet(problems)
 
@@ -151,41 +147,11 @@ def relabel(net: Net, table: str, lookup: Lookup) -> None:
         groups = net["group"]
         by_index = (groups["element_type"] == table) & groups["reference_column"].isna()
         members = [
-            _looked_up(cell, lookup) if listed else cell
+            looked_up(cell, lookup) if listed else cell
             for cell, listed in zip(groups["element_index"], by_index, strict=True)
         ]
         net["group"] = groups.assign(element_index=pd.Series(members, dtype=object).array)
     redirect_objects(net, table, lookup)
-
-
-def _looked_up(value: Any, lookup: Lookup) -> Any:
-    if isinstance(value, Hashable) and not isinstance(value, tuple | range):
-        return lookup.get(value, value)
-    changed = [lookup.get(label, label) for label in value]
-    if isinstance(value, pd.Series):
-        return pd.Series(changed, value.index)
-    return np.array(changed) if isinstance(value, np.ndarray) else changed
-
-
-def feedback_controls(net: Net) -> dict[Any, FeedbackControl]:
-    """By their index in `controller`."""
-    things = net["controller"]["object"].items() if len(frame_index(net, "controller")) else ()
-    return {index: thing for index, thing in things if isinstance(thing, FeedbackControl)}
-
-
-def redirect_objects(net: Net, table: str, lookup: Lookup) -> None:
-    """Controllers are changed in place, since the user may hold them."""
-    for control in feedback_controls(net).values() if table == "source_dc" else ():
-        control._relabel(lookup)
-    for name in _OBJECT_TABLES:
-        for thing in net[name]["object"] if len(frame_index(net, name)) else ():
-            state = vars(thing)
-            targets = {**_ATTRIBUTES, "index": name}
-            targets |= {f"{kind}_index": state[kind] for kind in _TYPED_ATTRIBUTES if kind in state}
-            for attribute in (key for key, target in targets.items() if target == table):
-                for holder in (state, state.get("matching_params") or {}):
-                    if holder.get(attribute) is not None:
-                        holder[attribute] = _looked_up(holder[attribute], lookup)
 
 
 def _leave_groups(net: Net, table: str, labels: pd.Index) -> None:
@@ -203,7 +169,7 @@ def _leave_groups(net: Net, table: str, labels: pd.Index) -> None:
 
 
 def remove(net: Net, doomed: Mapping[str, Any], cascade: bool = True) -> None:
-    """Drop rows with their results, and with `cascade` every row that points at a dropped one."""
+    """Drop rows with their results, and with `cascade` every row and object that needs a dropped one."""
     gone = {table: pd.Index(labels) for table, labels in doomed.items() if len(labels)}
     places = list(references(net)) if cascade else []
     pending = list(gone)
@@ -217,13 +183,7 @@ def remove(net: Net, doomed: Mapping[str, Any], cascade: bool = True) -> None:
     for table, labels in gone.items():
         if len(frame_index(net, "group")):
             _leave_groups(net, table, labels)
-        if len(frame_index(net, "controller")):
-            drop_controllers_at_elements(net, table, labels.tolist())
-    for table, labels in gone.items():
         for name in (table, *followers(net, table)):
             net[name] = net[name][~net[name].index.isin(labels)].copy()
-    for index, control in feedback_controls(net).items() if "source_dc" in gone else ():
-        if len(net["source_dc"]):
-            control._relabel(dict.fromkeys(gone["source_dc"]))
-        else:
-            net["controller"] = net["controller"].drop(index)
+    if cascade and (objects := release_objects(net, gone)):
+        remove(net, objects)
