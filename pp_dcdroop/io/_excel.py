@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import datetime as dt
+import errno
 import math
 import os
 import re
 import shutil
+import stat
 import tempfile
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -28,9 +31,8 @@ def write_excel(path: str | os.PathLike[str], sheets: Mapping[str, pd.DataFrame]
 
     Raises:
         ValueError: The name does not end in .xlsx, there is no table, or one does not fit on a sheet.
+        OSError: The file is read-only, or the disk is full.
     """
-    import xlsxwriter
-
     target = Path(path).expanduser().resolve()
     if Path(path).suffix.lower() != ".xlsx":
         raise ValueError(f"the name of a workbook ends in .xlsx, which {os.fspath(path)!r} does not")
@@ -41,16 +43,49 @@ def write_excel(path: str | os.PathLike[str], sheets: Mapping[str, pd.DataFrame]
     frames = [table.to_frame() if isinstance(table, pd.Series) else table for table in sheets.values()]
     for name, frame in zip(sheets, frames, strict=True):
         require_fit(name, len(frame) + _header_rows(frame), frame.shape[1] + frame.index.nlevels)
+    _require_replaceable(target)
 
     with tempfile.TemporaryDirectory(prefix=".xlsx-", dir=target.parent) as scratch:
         draft = Path(scratch, "draft.xlsx")
-        options = {"constant_memory": True, "tmpdir": scratch, "use_zip64": True}
-        with xlsxwriter.Workbook(draft, options) as book:
-            for name, frame in zip(sheet_names(sheets), frames, strict=True):
-                _Sheet(book, name).write(frame)
-        if target.is_file():
-            shutil.copymode(target, draft)
+        try:
+            _write_draft(draft, dict(zip(sheet_names(sheets), frames, strict=True)))
+        except OSError as error:
+            raise OSError(error.errno, error.strerror or str(error), os.fspath(path)) from error
+        if target.exists():
+            _take_over_rights(target, draft)
         os.replace(draft, target)
+
+
+def _require_replaceable(target: Path) -> None:
+    """Replacing asks only for rights to the folder, and the superuser may write anything."""
+    if not target.exists():
+        return
+    if not target.is_file():
+        raise OSError(errno.EISDIR if target.is_dir() else errno.EINVAL, "Not an ordinary file", str(target))
+    if not (target.stat().st_mode & stat.S_IWUSR and os.access(target, os.W_OK)):
+        raise PermissionError(errno.EACCES, "The workbook is read-only", str(target))
+
+
+def _take_over_rights(old: Path, new: Path) -> None:
+    status = old.stat()
+    for owner in ((-1, status.st_gid), (status.st_uid, -1)) if hasattr(os, "chown") else ():
+        with suppress(OSError):  # only the superuser may give a file away
+            os.chown(new, *owner)
+    shutil.copymode(old, new)
+
+
+def _write_draft(draft: Path, frames: Mapping[str, pd.DataFrame]) -> None:
+    import xlsxwriter
+
+    options = {"constant_memory": True, "tmpdir": str(draft.parent), "use_zip64": True}
+    try:
+        with xlsxwriter.Workbook(draft, options) as book:
+            for name, frame in frames.items():
+                _Sheet(book, name).write(frame)
+    except xlsxwriter.exceptions.FileCreateError as wrapped:
+        raise wrapped.args[0] from None
+    with draft.open("r+b") as file:
+        os.fsync(file.fileno())  # some file systems tell only now that they are full
 
 
 def require_fit(name: str, rows: int, columns: int) -> None:

@@ -26,6 +26,7 @@ def to_excel(results: Any, path: str | os.PathLike[str]) -> None:
     Raises:
         InvalidNet: The net has no results.
         ValueError: The name does not end in .xlsx, or a table is too large for a sheet.
+        OSError: The file is read-only, or the disk is full. The old file is kept.
     """
     if isinstance(results, pandapowerNet):
         write_excel(path, _net_sheets(results))

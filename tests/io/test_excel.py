@@ -1,3 +1,7 @@
+import errno
+import os
+import stat
+
 import numpy as np
 import openpyxl
 import pandas as pd
@@ -82,3 +86,44 @@ def test_results_write_their_own_sheets(tmp_path):
     dcd.to_excel(dcd.run_batch(net, dcd.scale_loads(net, [1, 2])), tmp_path / "t.xlsx")
     sheets = pd.read_excel(tmp_path / "t.xlsx", None, index_col=0)
     assert sheets["load_dc p_dc_mw"][10].tolist() == [0.01, 0.02]
+
+
+@pytest.mark.parametrize(("rows", "room"), [(1, 100), (1, 3000), (1, 5000), (3000, 20_000)])
+def test_a_full_disk_is_an_os_error_and_leaves_the_old_file(tmp_path, rows, room):
+    """A limit on the size of files stands for the disk. It is met in a sheet, a part or the archive."""
+    resource = pytest.importorskip("resource")
+    path, frame = tmp_path / "t.xlsx", pd.DataFrame(np.random.default_rng(0).random((rows, 3)))
+    dcd.to_excel(frame.iloc[:0], path)
+    old, before = path.read_bytes(), resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (room, before[1]))
+    try:
+        with pytest.raises(OSError, match=r"t\.xlsx") as caught:
+            dcd.to_excel(frame, path)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
+    assert caught.value.errno == errno.EFBIG
+    assert path.read_bytes() == old
+    assert list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs links and modes")
+@pytest.mark.parametrize("name", ["t.xlsx", "link.xlsx"])
+def test_a_workbook_keeps_its_rights_and_a_read_only_one_its_content(tmp_path, name):
+    path = tmp_path / "t.xlsx"
+    path.write_text("old")
+    (tmp_path / "link.xlsx").symlink_to(path)
+    path.chmod(0o444)
+    with pytest.raises(PermissionError, match="read-only"):
+        dcd.to_excel(pd.DataFrame([1]), tmp_path / name)
+    assert path.read_text() == "old"
+    path.chmod(0o640)
+    dcd.to_excel(pd.DataFrame([1]), tmp_path / name)
+    assert (stat.S_IMODE(path.stat().st_mode), pd.read_excel(path).shape) == (0o640, (1, 2))
+    assert (tmp_path / "link.xlsx").is_symlink()
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs pipes")
+def test_only_an_ordinary_file_is_replaced(tmp_path):
+    os.mkfifo(tmp_path / "t.xlsx")
+    with pytest.raises(OSError, match="ordinary file"):
+        dcd.to_excel(pd.DataFrame([1]), tmp_path / "t.xlsx")
