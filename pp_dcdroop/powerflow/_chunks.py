@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack
 from numbers import Integral
+from time import monotonic
 from typing import Any, TypeVar
 
 from numba import config
 
+from pp_dcdroop._warn import warn
 from pp_dcdroop.powerflow._lanes import WIDTH
 from pp_dcdroop.tables._read import Inputs
 
@@ -21,6 +23,8 @@ _CELLS_PER_CHUNK = 2**19
 _CELLS_WORTH_A_THREAD = 2**17
 _CHUNKS_IN_FLIGHT = 16
 """On an executor of unknown size, unless `threads` says how many workers it has."""
+_PATIENCE_S, _ADAPTIVE_PATIENCE_S = 10.0, 60.0
+"""For how long a cluster may be without workers before a warning says so."""
 
 
 def worker_count(threads: int | None, executor: Executor | None) -> int:
@@ -61,6 +65,28 @@ def run_chunks(
         for job in jobs:
             pending.append(pool.submit(function, *job))
             if len(pending) >= 2 * workers:
-                yield pending.popleft().result()
+                yield _result(pending.popleft(), pool)
         while pending:
-            yield pending.popleft().result()
+            yield _result(pending.popleft(), pool)
+
+
+def _result(future: Future[T], pool: Executor) -> T:
+    """Wait for a chunk, and say so while a Dask cluster has no worker to give it to.
+
+    That is no error: workers may yet come, from a batch queue for example, and the chunks done are kept.
+    """
+    client: Any = getattr(pool, "_client", None)
+    if hasattr(client, "nthreads"):
+        adapts = getattr(client.cluster, "_adaptive", None) is not None
+        patience_s = _ADAPTIVE_PATIENCE_S if adapts else _PATIENCE_S
+        staffed_at = monotonic()
+        while not wait([future], _PATIENCE_S / 10).done:
+            if client.status == "running" and client.nthreads():
+                staffed_at = monotonic()
+            elif (idle_s := monotonic() - staffed_at) > patience_s:
+                warn(
+                    f"the Dask cluster has had no workers for {idle_s:.0f} s. The study goes on as soon as "
+                    "one joins: start workers, or interrupt it and run it without `executor`"
+                )
+                patience_s *= 4
+    return future.result()

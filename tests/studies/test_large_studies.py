@@ -1,7 +1,9 @@
 """Batches and outage studies on executors, and within bounded memory."""
 
 import multiprocessing
+import time
 import tracemalloc
+import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from types import SimpleNamespace
 
@@ -13,6 +15,9 @@ import pytest
 from distributed import Client, LocalCluster
 
 import pp_dcdroop as dcd
+from pp_dcdroop import _memory
+from pp_dcdroop.errors import DcDroopWarning
+from pp_dcdroop.powerflow import _chunks
 
 from support import empty_net
 from support.studies import hybrid, random_dc
@@ -120,3 +125,96 @@ def test_results_that_cannot_fit_are_refused_with_advice_that_works(long_study, 
     lowest = dcd.run_batch(*long_study, extremes=[VM]).extremes(*VM).loc[499]
     assert lowest["min"] == pytest.approx((200 + np.sqrt(200**2 - 0.1 * 20e3)) / 400)
     assert lowest.min_scenario == 9999
+
+
+def v2(limit, used):
+    return {"memory.max": limit, "memory.stat": f"anon {used}\nfile 999999\nshmem 0\n"}
+
+
+def v1(limit, used, more=""):
+    return {"memory.limit_in_bytes": limit, "memory.stat": f"cache 999999\ntotal_rss {used}\n{more}"}
+
+
+NO_LIMIT = 9223372036854771712
+
+
+@pytest.mark.parametrize(
+    ("own", "groups", "free"),
+    [
+        ("0::/", {"": v2(900, 100)}, 800),
+        ("0::/a/b/c", {"a": v2(900, 300), "a/b": v2(800, 10), "a/b/c": v2("max", 5)}, 600),
+        ("0::/job/step", {"job": v2("max", 300), "job/step": v2(500, 100), "other": v2(1, 0)}, 400),
+        ("0::/job", {"job": {"memory.max": 500, "memory.current": 450}}, 50),
+        ("0::/job", {"job": v2(500, 600)}, 0),
+        ("0::/../elsewhere", {"": v2(900, 100)}, 800),
+        ("3:cpu,io:/a\n4:memory:/b/7\n0::/", {"memory/b": v1(700, 200), "memory/b/7": v1(NO_LIMIT, 9)}, 500),
+        ("4:memory:/docker/f00", {"memory": v1(700, 100, "total_shmem 50\n")}, 550),
+        ("4:memory:/", {"memory": v1(NO_LIMIT, 100, "hierarchical_memory_limit 400\n")}, 300),
+        ("4:memory:/", {"memory": v1(NO_LIMIT, 100)}, 10_000),
+        ("nonsense", {"": {"memory.max": "", "memory.stat": "a b c"}}, 10_000),
+    ],
+)
+def test_free_memory_is_the_least_of_all_control_groups(tmp_path, monkeypatch, own, groups, free):
+    for folder, files in groups.items():
+        (tmp_path / folder).mkdir(parents=True, exist_ok=True)
+        for name, text in files.items():
+            (tmp_path / folder / name).write_text(f"{text}".rstrip("\n") + "\n")
+    (tmp_path / "own").write_text(own + "\n")
+    monkeypatch.setattr(_memory, "_CGROUP", tmp_path)
+    monkeypatch.setattr(_memory, "_OWN_GROUPS", tmp_path / "own")
+    monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(available=10_000))
+    assert _memory.free_bytes() == free
+
+
+@pytest.fixture
+def impatient_client(tmp_path, monkeypatch):
+    monkeypatch.setattr(_chunks, "_PATIENCE_S", 0.1)
+    where = {"host": "127.0.0.1", "protocol": "tcp", "local_directory": str(tmp_path), "processes": False}
+    quiet = {"dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+    with (
+        LocalCluster(n_workers=1, threads_per_worker=1, **where, **quiet) as cluster,
+        Client(cluster) as client,
+    ):
+        yield client
+
+
+@pytest.mark.parametrize(
+    "run",
+    [
+        lambda net, scenarios, **how: dcd.run_batch(net, scenarios, **how)[VM],
+        lambda net, scenarios, **how: dcd.run_contingency(net, ("line_dc", 0), scenarios, **how).min_vm_pu,
+    ],
+)
+def test_a_cluster_that_has_lost_its_workers_says_so_and_carries_on_with_new_ones(impatient_client, run):
+    net, cluster, said = dcd.networks.dc_two_source(), impatient_client.cluster, []
+    scenarios = dcd.scale_loads(net, np.linspace(0.1, 1, 6))
+
+    def lose_workers(done, total):
+        if not said and len(cluster.workers):
+            cluster.scale(0)
+            while impatient_client.nthreads():
+                time.sleep(0.01)
+
+    def start_a_worker(message, category, *_):
+        if category is DcDroopWarning and "no workers" in str(message):
+            said.append(message)
+            cluster.scale(1)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always")
+        warnings.showwarning = start_a_worker
+        how = {"executor": impatient_client.get_executor(), "chunk_size": 1, "threads": 1}
+        there = run(net, scenarios, progress=lose_workers, **how)
+    assert said
+    np.testing.assert_allclose(there, run(net, scenarios))
+
+
+@pytest.mark.filterwarnings("error::pp_dcdroop.errors.DcDroopWarning")
+def test_slow_chunks_and_a_cluster_that_scales_up_give_no_warning(impatient_client):
+    executor, cluster = impatient_client.get_executor(), impatient_client.cluster
+    assert list(_chunks.run_chunks(time.sleep, [(0.5,)], 1, executor)) == [None]
+    cluster.scale(0)
+    while impatient_client.nthreads():
+        time.sleep(0.01)
+    cluster.adapt(minimum=0, maximum=1, interval="500ms")
+    assert list(_chunks.run_chunks(abs, [(-1,)], 1, executor)) == [1]
