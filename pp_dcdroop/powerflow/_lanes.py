@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import config, types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 from numpy.lib.stride_tricks import as_strided
@@ -27,6 +27,7 @@ Lanes: TypeAlias = Any
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _BITS = ir.VectorType(ir.IntType(1), WIDTH)
 _INT32 = ir.IntType(32)
+_EACH = np.arange(WIDTH)
 
 
 class _LanesType(types.Type):
@@ -140,13 +141,22 @@ def _is_matrix(array: Any, layouts: str = "CA") -> bool:
     return plain and array.layout in layouts
 
 
-@intrinsic
+def _operation(plain: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any]:
+    """An operation of compiled code. With NUMBA_DISABLE_JIT lanes are a NumPy array, and it is `plain`."""
+    return lambda emitter: plain if config.DISABLE_JIT else intrinsic(emitter)
+
+
+def _plain_store(array: Array, row: int, value: Any) -> None:
+    array[row] = value if array.strides[1] else np.ravel(value)[0]
+
+
+@_operation(lambda array, row: array[row].copy())
 def load(typing: Any, array: Any, row: Any) -> Any:
     """A row of a workspace array."""
     return (_lanes(array, row), _read) if _is_matrix(array) else None
 
 
-@intrinsic
+@_operation(_plain_store)
 def store(typing: Any, array: Any, row: Any, value: Any) -> Any:
     """Set a row of a workspace array."""
 
@@ -156,7 +166,7 @@ def store(typing: Any, array: Any, row: Any, value: Any) -> Any:
     return (types.none(array, row, value), emit) if _is_matrix(array) else None
 
 
-@intrinsic
+@_operation(lambda array, row, value: _plain_store(array, row, array[row] + value))
 def add(typing: Any, array: Any, row: Any, value: Any) -> Any:
     """Add to a row of a workspace array."""
 
@@ -168,7 +178,7 @@ def add(typing: Any, array: Any, row: Any, value: Any) -> Any:
     return (types.none(array, row, value), emit) if _is_matrix(array) else None
 
 
-@intrinsic
+@_operation(lambda array, first, column: array[np.minimum(first + _EACH, len(array) - 1), column])
 def gather(typing: Any, array: Any, first: Any, column: Any) -> Any:
     """One column of a scenario-by-element array, from scenario `first` on. The last row repeats."""
 
@@ -195,13 +205,13 @@ def gather(typing: Any, array: Any, first: Any, column: Any) -> Any:
     return (_lanes(array, first, column), emit) if _is_matrix(array, "C") else None
 
 
-@intrinsic
+@_operation(lambda number: np.full(WIDTH, number, float))
 def spread(typing: Any, number: Any) -> Any:
     """The same number in every lane."""
     return _lanes(number), lambda context, builder, _, args: _widen(context, builder, args[0], number)
 
 
-@intrinsic
+@_operation(lambda mask, yes, no: np.where(mask, yes, no).astype(float, copy=False))
 def where(typing: Any, mask: Any, yes: Any, no: Any) -> Any:
     """Choose lane by lane."""
 
@@ -213,7 +223,7 @@ def where(typing: Any, mask: Any, yes: Any, no: Any) -> Any:
     return (_lanes(mask, yes, no), emit) if mask == _mask else None
 
 
-@intrinsic
+@_operation(lambda a, b: np.where(a > b, a, b))
 def larger(typing: Any, a: Any, b: Any) -> Any:
     """The larger of two values, lane by lane; `b` where either is NaN."""
 
@@ -224,13 +234,13 @@ def larger(typing: Any, a: Any, b: Any) -> Any:
     return _lanes(a, b), emit
 
 
-@intrinsic
+@_operation(np.sqrt)
 def root(typing: Any, value: Any) -> Any:
     """The square root."""
     return _lanes(_lanes), lambda context, builder, _, args: _call(builder, "llvm.sqrt", args[0])
 
 
-@intrinsic
+@_operation(np.ndarray.any)
 def any_lane(typing: Any, mask: Any) -> Any:
     """Whether a comparison holds in some lane."""
 
