@@ -110,8 +110,9 @@ class Model:
         target = -np.concatenate([self._unroot @ gradient, np.sqrt(self._rho) * excess])
         x = self._least_squares(target, self._low * self._scale, self._high * self._scale) / self._scale
         change[free] = x[:n]
-        price = np.maximum(self._rho * (excess + self._limits[:, :n] @ x[:n]), 0.0)
-        new_mu[self._rows] = np.minimum(price, self._most_mu)
+        if len(excess):
+            price = np.maximum(self._rho * (excess + self._limits[:, :n] @ x[:n]), 0.0)
+            new_mu[self._rows] = np.minimum(price, self._most_mu)
         return change, new_mu
 
     def _hold(self, side: Array) -> None:

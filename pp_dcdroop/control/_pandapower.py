@@ -32,7 +32,13 @@ _AT_REST_PU = 1e-8
 """So near to where the set points are heading, further periods will mend no limit."""
 
 
-class FeedbackControl(Controller):
+class _Unsaved:
+    """A slot is not saved with the net. The record of recent periods would overflow a workbook's cell."""
+
+    __slots__ = ("_watch",)
+
+
+class FeedbackControl(Controller, _Unsaved):
     """A pandapower controller that runs a `FeedbackController` on the net's `source_dc` units.
 
     Use it with `run=runpp_droop`. Each power flow is one period: it reads `res_source_dc.i_ka` and writes
@@ -52,7 +58,6 @@ class FeedbackControl(Controller):
     """
 
     __module__ = "pp_dcdroop.control"  # saved nets name the class by this
-    __slots__ = ("_watch",)  # not saved: the record of recent periods would overflow a workbook's cell
 
     def __init__(
         self,

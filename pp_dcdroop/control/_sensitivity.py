@@ -86,7 +86,7 @@ def measure_sensitivity(
     down, up = np.fmax(v - nudge, low), np.fmin(v + nudge, high)
     rounds: list[Array] = []
     try:
-        while len(rounds) < 2 or (len(rounds) < _NOISY_ROUNDS and not np.array_equal(*rounds[:2])):
+        while len(rounds) < 2 or (len(rounds) < _NOISY_ROUNDS and not np.array_equal(rounds[0], rounds[1])):
             # Up and down take turns to go first, so that a drifting load shows as scatter.
             rounds.append(_perturb_and_observe(currents, v, *((up, down) if len(rounds) % 2 else (down, up))))
     finally:

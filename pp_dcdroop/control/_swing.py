@@ -21,9 +21,11 @@ _TAPER = np.hanning(PART + 2)[1:-1] / np.hanning(PART + 2).sum()
 
 def zigzags(v: Array) -> bool:
     """Whether each move undoes the last and is no shorter than the one before that."""
-    moves = np.diff(v, axis=0)
+    moves = v[1:] - v[:-1]
+    if not (moves[1:] * moves[:-1]).sum(axis=1).max() < 0:
+        return False
     size = (moves**2).sum(axis=1)
-    return bool(((moves[1:] * moves[:-1]).sum(axis=1) < 0).all() and (size[2:] >= 0.999 * size[:-2]).all())
+    return bool((size[2:] >= 0.999 * size[:-2]).all())
 
 
 def keeps_swinging(v: Array, within: Array) -> bool:
@@ -33,11 +35,12 @@ def keeps_swinging(v: Array, within: Array) -> bool:
     """
     parts = v.reshape(3, PART, -1)
     between = ((parts - (_TAPER @ parts)[:, None]) ** 2).sum(axis=2) @ _TAPER
-    whole = between + within.reshape(3, PART) @ _TAPER
-    if not (whole[2] >= 0.98 * whole.max() and whole.min() >= 0.04 * whole[2] > 0):
+    whole = (between + within.reshape(3, PART) @ _TAPER).tolist()
+    lasts = whole[2] >= 0.98 * max(whole) and min(whole) >= 0.04 * whole[2] > 0
+    if not (lasts and min(between / whole) >= 0.75):
         return False
     travel, span = np.abs(np.diff(parts, axis=1)).sum(axis=(1, 2)), np.ptp(parts, axis=1).sum(axis=1)
-    return bool((travel > 1.4 * span).all() and (between >= 0.75 * whole).all())
+    return bool((travel > 1.4 * span).all())
 
 
 def may_be_its_own(v: Array, i: Array, task: Task) -> bool:
@@ -45,20 +48,19 @@ def may_be_its_own(v: Array, i: Array, task: Task) -> bool:
 
     Most changes of load fail this, as they move the sum of the currents; so does noise.
     """
-    if _is_last_digit(i):
-        return False
-    v, i = v - v.mean(axis=0), i - i.mean(axis=0)
-    expected, size = v @ task.h.T, np.linalg.norm(i)
-    surprise = (np.diff(i - expected, axis=0) ** 2).sum(axis=1)
-    if surprise.max() > 0.25 * surprise.sum() + 1e-4 * size**2 / len(i):  # a load has stepped
-        return False
-    total, expected_total = np.linalg.norm(i.sum(axis=1)), np.linalg.norm(expected.sum(axis=1))
-    beyond = np.maximum(np.linalg.norm(i, axis=0) - np.linalg.norm(expected, axis=0), 0)
+    dv, di = v - v.mean(axis=0), i - i.mean(axis=0)
+    expected, size = dv @ task.h.T, np.linalg.norm(di)
+    total, expected_total = np.linalg.norm(di.sum(axis=1)), np.linalg.norm(expected.sum(axis=1))
+    beyond = np.maximum(np.linalg.norm(di, axis=0) - np.linalg.norm(expected, axis=0), 0)
     circulates = total < 0.35 * size
-    follows_at_once = (v * i).sum() > 0.8 * np.linalg.norm(v) * size
+    follows_at_once = np.vdot(dv, di) > 0.8 * np.linalg.norm(dv) * size
     as_large_as_expected = np.linalg.norm(beyond) < 0.2 * size and total < max(1.2 * size, 2 * expected_total)
     from_limit_to_limit = (np.ptp(v, axis=0) > 0.9 * (task.high - task.low))[task.movable].any()
-    return bool(circulates or follows_at_once or as_large_as_expected or from_limit_to_limit)
+    if not (circulates or follows_at_once or as_large_as_expected or from_limit_to_limit):
+        return False
+    surprise = (np.diff(di - expected, axis=0) ** 2).sum(axis=1)
+    load_has_stepped = surprise.max() > 0.25 * surprise.sum() + 1e-4 * size**2 / len(i)
+    return not (load_has_stepped or _is_last_digit(i))
 
 
 def _is_last_digit(i: Array) -> bool:

@@ -56,7 +56,8 @@ class SwingWatch:
         saved = state if isinstance(state, dict) else {}  # a list is an earlier kind of watch
         self._periods: int = saved.get("periods", 0)
         self._records = [np.array(rows) for rows in saved.get("records", ())]
-        self._fresh = [(np.array(v), np.array(i)) for v, i in saved.get("fresh", ())]
+        self._fresh = [np.array(values) for values in saved.get("fresh", ())]
+        """Set points and currents by turns, until they make a batch."""
         self._hold = _Hold(**saved["hold"]) if saved.get("hold") else None
         self._excused: list[float] = list(saved.get("excused", (0, 0.0, 0)))
         """Up to which stride and swing, and until which period, the loads are taken to be the cause."""
@@ -65,7 +66,7 @@ class SwingWatch:
         return {
             "periods": self._periods,
             "records": [rows.tolist() for rows in self._records],
-            "fresh": [[v.tolist(), i.tolist()] for v, i in self._fresh],
+            "fresh": [values.tolist() for values in self._fresh],
             "hold": self._hold and asdict(self._hold),
             "excused": list(self._excused),
         }
@@ -78,17 +79,17 @@ class SwingWatch:
         """Take the currents at the set points `v`. The plant has surely not changed for `steady` periods."""
         if self._hold is not None:
             return self._test(self._hold, i)
-        self._fresh.append((v, i))
-        if len(self._fresh) < _BATCH:
+        self._fresh += v, i
+        if len(self._fresh) < 2 * _BATCH:
             return None
-        rows = np.array(self._fresh).reshape(_BATCH, -1)
-        rows, self._fresh = np.hstack([rows, np.zeros((_BATCH, 1))]), []
+        rows = np.zeros((_BATCH, 2 * len(v) + 1))
+        rows[:, :-1], self._fresh = np.concatenate(self._fresh).reshape(_BATCH, -1), []
         self._periods += _BATCH
         level = 0
         while True:
             if level == len(self._records):
                 self._records.append(rows[:0])
-            record = self._records[level] = np.vstack([self._records[level][_BATCH - 3 * PART :], rows])
+            record = self._records[level] = np.concatenate([self._records[level][_BATCH - 3 * PART :], rows])
             if verdict := self._judge(record, 2**level, task, steady):
                 self._periods, self._records = 0, []
                 return verdict
@@ -101,7 +102,7 @@ class SwingWatch:
         late = record[-PART:, :n]
         low, high = late.min(axis=0), late.max(axis=0)
         swing_pu = ((high - low) / task.sharing.v_ref).max()
-        if swing_pu < _SMALLEST_SIMULATED_PU:
+        if swing_pu < (_SMALLEST_SIMULATED_PU if steady else _SMALLEST_LIVE_PU):
             return None
         if stride == 1 and len(record) >= ZIGZAG and zigzags(record[-ZIGZAG:, :n]):
             record, rest_needed = record[-ZIGZAG:], 4
@@ -109,7 +110,7 @@ class SwingWatch:
             rest_needed = 3 * _BATCH * stride
         else:
             return None
-        swing_v, (v, i) = float((high - low).max()), np.hsplit(record[:, :-1], 2)
+        swing_v, v, i = float((high - low).max()), record[:, :n], record[:, n:-1]
         if steady >= len(record) * stride:
             return Verdict(swing_v)
         longest, largest, until = self._excused

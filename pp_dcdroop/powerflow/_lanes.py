@@ -211,7 +211,7 @@ def spread(typing: Any, number: Any) -> Any:
     return _lanes(number), lambda context, builder, _, args: _widen(context, builder, args[0], number)
 
 
-@_operation(lambda mask, yes, no: np.where(mask, yes, no).astype(float, copy=False))
+@_operation(lambda mask, yes, no: np.asarray(np.where(mask, yes, no), float))
 def where(typing: Any, mask: Any, yes: Any, no: Any) -> Any:
     """Choose lane by lane."""
 

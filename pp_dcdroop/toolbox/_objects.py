@@ -196,7 +196,7 @@ def _keep(state: dict[str, Any], attribute: str, kept: Array) -> None:
     lists = [attribute]
     if "characteristic_index" in state:  # it sets each output from the input in the same place
         pair = [f"{side}_element_index" for side in ("input", "output")]
-        lists = pair if all(np.shape(state.get(key)) == kept.shape for key in pair) else lists
+        lists = pair if all(np.shape(state.get(key, ())) == kept.shape for key in pair) else lists
     matching = state.get("matching_params") or {}
     names = {key for name in lists for key in (name, *_ALONG.get(name, ()), *_series_by(state, name))}
     for key in (key for key in names if _is_list(state.get(key)) and len(state[key]) == len(kept)):
