@@ -34,7 +34,7 @@ def answers():
     found |= {f"hybrid {seed}": _voltages(random_hybrid(seed)) for seed in range(3)}
     found["ac"] = _voltages(dcd.networks.ac_island_33(), frequency_dependent=True)
     for name, net in (("dc", random_dc(4)), ("hybrid", hybrid())):
-        batch = dcd.run_batch(net, dcd.scale_loads(net, LEVELS), threads=2, chunk_size=9)
+        batch = dcd.run_batch(net, dcd.scale_loads(net, LEVELS), threads=2, chunk_size=9, max_iteration=20)
         found[f"batch {name}"] = batch["res_bus_dc", "vm_pu"].to_numpy()
         found[f"extremes {name}"] = batch.extremes("res_bus_dc", "vm_pu")["min"].to_numpy()
         found[f"outages {name}"] = dcd.run_contingency(net, "line_dc").min_vm_pu.to_numpy()
