@@ -36,7 +36,8 @@ class Plant:
         node = self.grid.topology.source_node[self.on]
         if len(shared := self.units[np.bincount(node)[node] > 1]):
             text = (
-                "another source holds the same bus, so it has no voltage of its own: put a line between them"
+                "another source holds the same bus, so it has no voltage of its own. A line between them "
+                "would give it one, but changes the grid: add only the resistance that is really there"
             )
             raise InvalidNet(Problem("source_dc", unit, "bus_dc", text) for unit in shared)
         self._period = None

@@ -94,7 +94,9 @@ def run_feedback(
     sources = flow.inputs["source_dc"].index
     rows = int(t_end_s / period_s + 1e-9) + 1
     if rows * len(sources) > _MOST_VALUES:
-        raise ResultTooLarge(f"{rows:,} periods are too many to record: shorten t_end_s or raise period_s")
+        raise ResultTooLarge(
+            f"{rows:,} periods are too many to record: shorten t_end_s, or slow the loop with period_s"
+        )
 
     def row_of(t_s: float) -> int:
         return int(np.ceil(t_s / period_s - 1e-9))

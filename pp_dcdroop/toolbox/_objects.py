@@ -155,12 +155,14 @@ def _edit_logs(net: Net, table: str, edit: Any) -> None:
         writer.log_variables = writer.log_variables and entries
 
 
-def release_objects(net: Net, gone: Mapping[str, pd.Index]) -> dict[str, list[Hashable]]:
+def release_objects(net: Net, gone: Mapping[str, pd.Index], cascade: bool) -> dict[str, list[Hashable]]:
     """Take dropped rows out of the objects. Returns the objects that cannot go on, by table.
 
-    Warns of those among them that still had something to steer.
+    Warns of those among them that still had something to steer. Without `cascade`, only what an object
+    steers is taken out.
     """
     held = [pointer for pointer in pointers(net) if pointer.label not in gone.get(pointer.table, ())]
+    held = [pointer for pointer in held if cascade or pointer.attribute in _STEERED]
     lost: dict[tuple[str, Hashable], Pointer] = {}
     idle = set()
     for pointer in (pointer for pointer in held if pointer.target in gone):

@@ -185,5 +185,5 @@ def remove(net: Net, doomed: Mapping[str, Any], cascade: bool = True) -> None:
             _leave_groups(net, table, labels)
         for name in (table, *followers(net, table)):
             net[name] = net[name][~net[name].index.isin(labels)].copy()
-    if cascade and (objects := release_objects(net, gone)):
+    if objects := release_objects(net, gone, cascade):
         remove(net, objects)
