@@ -12,6 +12,7 @@ from pandapower import pandapowerNet
 from pp_dcdroop._types import Net
 from pp_dcdroop.errors import InvalidNet, Problem
 from pp_dcdroop.io._excel import write_excel
+from pp_dcdroop.studies._stale import warn_if_stale
 
 
 def to_excel(results: Any, path: str | os.PathLike[str]) -> None:
@@ -58,6 +59,7 @@ def _net_sheets(net: Net) -> dict[str, pd.DataFrame]:
     solved = net.get("converged") or net.get("OPF_converged")
     if not solved or not sheets:
         raise InvalidNet("the net has no results to write: solve it first, with runpp_droop for example")
+    warn_if_stale(net)
     for name, table in sheets.items():
         elements = tables.get(name.removeprefix("res_"))
         if elements is not None and "name" in elements and "name" not in table:
