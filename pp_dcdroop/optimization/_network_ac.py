@@ -78,7 +78,9 @@ def ac_network(
     counts = np.zeros(len(net.start), bool)
     for table in lossy:
         counts[net.span(table)] = True
-    ratio = np.where(on.any(axis=0), np.abs(net.tap), 1.0)
+    # A bundle's first branch gives its ratio, also while only the others are in service.
+    bundle, leader = _bundles(grid)
+    ratio = np.where(np.isin(bundle, bundle[on.any(axis=0)]), np.abs(net.tap), 1.0)
     near, far = (np.where(on, y, 0) / base for y in (net.shunt_from, net.shunt_to))
 
     def drawn(flags: Array | bool) -> Array:
@@ -86,7 +88,6 @@ def ac_network(
         return np.conj(at_starts + complex_sum_at(net.end, flags * far, n))
 
     # Branches side by side become one, and each carries its share of the series current.
-    bundle, leader = _bundles(grid)
     own_z = np.where(on, net.z_from, 1) * base
     joint_on = sum_at(bundle, on, len(leader)) > 0
     z = 1 / np.where(joint_on, complex_sum_at(bundle, on / own_z, len(leader)), 1)
@@ -182,7 +183,7 @@ def _name_loop(grid: AcGrid, a: Array, b: Array, branches: Array) -> Problem:
     text = (
         "the AC grid must be radial, but is meshed: there is a loop through the buses "
         f"{listed([str(bus) for bus in buses])}{through}. "
-        f"Open one of {listed([f'{table} {index}' for table, index in names])}"
+        f"Open one of {listed([f'{table} {index}' for table, index in names])}, which changes the flows"
     )
     return Problem(*max(names), None, text)
 
@@ -194,16 +195,25 @@ def _unsupported(grid: AcGrid, used: Array) -> Iterator[Problem]:
         text = "the branch-flow model needs the same impedance in both directions"
         yield Problem(table, inputs[table].index[at], "rtf_pu", text)
     if grid.options.frequency_dependent:
-        text = "the branch-flow model keeps reactances at nominal frequency: switch frequency_dependent off"
+        text = (
+            "the branch-flow model keeps reactances at nominal frequency: switch frequency_dependent off, "
+            "which makes the power flow do so too"
+        )
         for index in inputs["droop_ac"].index[grid.active("droop_ac").any(axis=0)]:
             yield Problem("droop_ac", index, None, text)
     if grid.options.enforce_q_lims:
         gens = inputs["gen"]
         limited = grid.active("gen") & (np.isfinite(gens["min_q_mvar"]) | np.isfinite(gens["max_q_mvar"]))
-        text = "the branch-flow model holds its voltage at any Q: switch enforce_q_lims off, or use an sgen"
+        text = (
+            "the branch-flow model holds its voltage at any Q: switch enforce_q_lims off, which lets Q pass "
+            "its limits, or use an sgen, which holds no voltage"
+        )
         yield from (Problem("gen", index, "max_q_mvar", text) for index in gens.index[limited.any(axis=0)])
     if grid.options.trafo_loading != "current":
-        text = 'the branch-flow model limits currents: use trafo_loading="current" in net.user_pf_options'
+        text = (
+            'the branch-flow model limits currents: use trafo_loading="current" in net.user_pf_options, '
+            "which changes the loading wherever the voltage is not the rated one"
+        )
         for table in TRANSFORMERS:
             for index in inputs[table].index[inputs[table]["in_service"].any(axis=0)]:
                 yield Problem(table, index, "max_loading_percent", text)
