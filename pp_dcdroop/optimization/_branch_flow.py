@@ -21,6 +21,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pp_dcdroop._types import Array
+from pp_dcdroop.optimization._customize import Value
 from pp_dcdroop.optimization._network import Network
 
 Injections: TypeAlias = Mapping[tuple[int, int], Any]
@@ -198,12 +199,31 @@ def values(variable: Any, shape: tuple[int, ...]) -> Array:
     return found
 
 
-def cone_slack(model: Any, network: Network) -> Array:
-    """By scenario, the apparent power in MVA that a solved model burns in currents that do not exist."""
+def settled_state(model: Any, network: Network, vm: Array) -> list[Value]:
+    """What a power flow with these voltages, by scenario and bus, makes of a model's `u`, `v` and `l`."""
+    at_nodes = np.full(network.live.shape, np.nan)
+    at_nodes[:, network.bus_node] = vm
+    state = [
+        Value(variable[at], float(at_nodes[at]) ** power)
+        for variable, power in ((model.u, 2), (model.v, 1))
+        for at in variable
+        if not np.isnan(at_nodes[at])
+    ]
+    current = _true_current(model, network)
+    return state + [Value(x, float(current[at])) for at, x in model.l.items() if not np.isnan(current[at])]
+
+
+def _true_current(model: Any, network: Network) -> Array:
+    """The `l` at which each cone of a solved model would be tight."""
     shape = network.on.shape
     power = values(model.p, shape) ** 2 + (values(model.q, shape) ** 2 if network.ac else 0)
     u = values(model.u, network.live.shape)[:, network.start] / network.ratio**2
-    spare = values(model.l, shape) - power / np.maximum(u, 1e-12)
+    return power / np.maximum(u, 1e-12)
+
+
+def cone_slack(model: Any, network: Network) -> Array:
+    """By scenario, the apparent power in MVA that a solved model burns in currents that do not exist."""
+    spare = values(model.l, network.on.shape) - _true_current(model, network)
     return np.nansum(np.abs(network.z) * np.maximum(spare, 0), axis=1) * network.base_mw
 
 

@@ -19,10 +19,10 @@ _STATUS: dict[str, Any] = {
     "Solved": "solved",
     "AlmostSolved": "inaccurate",
     "PrimalInfeasible": "infeasible",
-    "AlmostPrimalInfeasible": "infeasible",
     "DualInfeasible": "unbounded",
     "CallbackTerminated": "stopped",
 }
+"""Any other is "failed". That includes "almost infeasible", which proves nothing."""
 
 
 class ConicSolution(NamedTuple):

@@ -75,7 +75,7 @@ def matrices(model: Any) -> Matrices:
         pairs = zip(form.quadratic_vars, form.quadratic_coefs, strict=True)
         return (linear, form.constant), [(column(a), column(b), c) for (a, b), c in pairs if c]
 
-    for special in model.component_data_objects((pyo.SOSConstraint, pyo.LogicalConstraint), active=True):
+    for special in model.component_data_objects(pyo.SOSConstraint, active=True):
         raise Unsuitable(f"{special.name} is not an algebraic constraint")
     rows: list[Affine] = []
     sides: list[tuple[float, float]] = []

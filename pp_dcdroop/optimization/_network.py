@@ -8,6 +8,7 @@ import numpy as np
 
 from pp_dcdroop._types import Array
 from pp_dcdroop.model._dc import DcGrid, active, line_ohm, line_rating_ka, sum_at
+from pp_dcdroop.powerflow._solver import Solution
 
 _PEAK_PU = 10.0
 """The peak load in per unit. Flows near 1 keep a solver's absolute tolerances small against the losses."""
@@ -77,6 +78,18 @@ def power_base(*demands_mw: Array) -> float:
     """A base that suits these nodal powers, each by scenario and node."""
     peak = max(float(np.abs(demand).sum(axis=1).max(initial=0)) for demand in demands_mw)
     return peak / _PEAK_PU if peak > 0 else 1.0
+
+
+def exchanged_mw(solution: Solution, ac: bool) -> Array:
+    """By scenario and source: half its apparent power, as what one source gives another may take.
+
+    It is 0 without an operating point.
+    """
+    if ac:
+        parts = [np.hypot(solution[t, "p_mw"], solution[t, "q_mvar"]) for t in ("res_ext_grid", "res_gen")]
+    else:
+        parts = [solution["res_source_dc", "p_dc_mw"], solution["res_droop_dc", "p_mw"]]
+    return np.abs(np.nan_to_num(np.hstack(parts))) / 2
 
 
 def rating_terms(alpha: Array, beta: Array, limit: Array) -> Array:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,9 +11,11 @@ import pandas as pd
 from pp_dcdroop._types import Array
 from pp_dcdroop.model._limits import Limit, limits
 from pp_dcdroop.powerflow._solver import Solution
+from pp_dcdroop.tables._read import Inputs
 
 TOLERANCE = 1e-8
 """The relative excess that still counts as holding a limit: the accuracy of the power flow."""
+_BUS_COLUMN = {"line_dc": "from_bus_dc", "line": "from_bus", "trafo": "hv_bus", "trafo3w": "hv_bus"}
 
 
 class Breach(NamedTuple):
@@ -31,6 +33,18 @@ class Breach(NamedTuple):
         when = f" in scenario {labels[self.scenario]}" if labels is not None and len(labels) > 1 else ""
         state = f"{self.table} {self.index} is at {self.value:.6g}{when}"
         return f"{state}, against {self.column} = {self.limit:.6g}"
+
+
+def limits_of(inputs: Inputs, tables: Collection[str], buses: Array | None = None) -> list[Limit]:
+    """The limits of these tables, but for elements on a bus that is out of service or not among `buses`."""
+    found = []
+    for limit in (limit for limit in limits(inputs) if limit.table in tables):
+        side = "bus_dc" if limit.table.endswith("_dc") else "bus"
+        counts = inputs[side]["in_service"] & (True if buses is None else buses)
+        if limit.table != side:
+            counts = counts[:, inputs[limit.table][_BUS_COLUMN.get(limit.table, side)]]
+        found.append(limit if counts.all() else limit._replace(values=np.where(counts, limit.values, np.nan)))
+    return found
 
 
 def relative_excess(solution: Solution, limit: Limit) -> Array:

@@ -8,10 +8,11 @@ from time import monotonic
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from pp_dcdroop._progress import Progress, ProgressBar
-from pp_dcdroop.errors import SolverFailed
+from pp_dcdroop.errors import Infeasible, SolverFailed
 from pp_dcdroop.optimization._arguments import bad_argument, flag, number
 
 if TYPE_CHECKING:
+    from pp_dcdroop.optimization._customize import Rules
     from pp_dcdroop.optimization._solvers import Outcome
 
 Customize: TypeAlias = Callable[[Any], object] | None
@@ -29,6 +30,19 @@ def relative_gap(objective: float, bound: float, zero: float = 0.0) -> float:
     if objective - bound <= zero:
         return 0.0
     return (objective - bound) / abs(objective) if objective and isfinite(objective) else inf
+
+
+def refutes(objective: Any, bound: Any, zero: float = 0.0) -> Any:
+    """Whether a design's objective shows a bound to be false. It takes arrays too."""
+    return bound - objective > _SOLVER_TOLERANCE * abs(objective) + zero
+
+
+class NoneFound(Infeasible):
+    """A search has ended by itself with no design, and with no proof that there is none."""
+
+
+def none_found(what: str, details: str = "") -> NoneFound:
+    return NoneFound(f"{what}, which is no proof that there is none. {details}".strip())
 
 
 class Run:
@@ -87,21 +101,16 @@ class Run:
         """Whether the user changes the model. Then only solutions of that model may be returned."""
         return self._customize is not None
 
-    def customize(self, model: Any) -> None:
-        """Hand a finished model to the user's function. Call it on each model that yields a design."""
+    def customize(self, model: Any, by_cases: bool = False) -> Rules | None:
+        """Hand a finished model to the user's function. Call it on each model that yields a design.
+
+        Any design that is not exactly the model's solution must be one that the rules `admit`.
+        """
         if self._customize is None:
-            return
-        from pyomo.environ import Objective
+            return None
+        from pp_dcdroop.optimization._customize import Rules
 
-        def objectives() -> list[tuple[Any, ...]]:
-            active = model.component_data_objects(Objective, active=True)
-            return [(id(objective), objective.sense, str(objective.expr)) for objective in active]
-
-        before = objectives()
-        self._customize(model)
-        if objectives() != before:
-            text = "may not change the objective, which the power flow measures: register your own routine"
-            raise bad_argument("customize", text)
+        return Rules(model, self._customize, by_cases)
 
     def tick(self, objective: float = inf, bound: float = -inf) -> None:
         """Report progress, in whole seconds of the time limit. It is cheap: call it in every loop."""
@@ -153,6 +162,15 @@ class Run:
 
             find_solver(self.solver)
 
+    def no_solution(self, outcome: Outcome) -> SolverFailed:
+        """The error for a solve that has neither a solution nor a proof that there is none."""
+        if outcome.status == "stopped":
+            return self.out_of_time()
+        return SolverFailed(
+            f"the solver {self.solver!r} found no solution, which is no proof that there is none: "
+            "try the default solver"
+        )
+
     def out_of_time(self) -> SolverFailed:
         """The error for a time limit that came before any design."""
         return SolverFailed(
@@ -160,17 +178,21 @@ class Run:
             f"{self.time_limit_s:g} s: raise time_limit_s"
         )
 
+    def proves(self, objective: float, bound: float, zero: float = 0.0) -> bool:
+        """Whether the bound shows a design with this objective to be optimal."""
+        closed = isfinite(objective) and relative_gap(objective, bound, zero) <= self.gap
+        return closed and not refutes(objective, bound, zero)
+
     def verdict(self, objective: float, bound: float, zero: float = 0.0) -> dict[str, Any]:
         """The shared fields of a result, from the replayed objective and a valid lower bound (or -inf).
 
         `zero` is the absolute difference that counts as none, for objectives that may vanish.
         """
         notes = list(self.notes)
-        if bound - objective > max(_SOLVER_TOLERANCE, self.gap) * abs(objective) + zero:
-            notes.append(
-                f"The solver's bound of {bound:.8g} is above the replayed objective and was dropped."
-            )
+        if refutes(objective, bound, zero):
+            notes.append(f"The bound of {bound:.8g} is above the replayed objective and was dropped.")
             bound = -inf
+        # What is left of an excess is the solver's tolerance.
         bound = min(bound, objective) if bound > -inf else -inf
         gap = relative_gap(objective, bound, zero)
         if gap > self.gap and self.expired:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from math import inf, isnan
+from math import inf, isfinite
 from time import monotonic
 from typing import Any, Literal, NamedTuple
 
@@ -44,9 +44,11 @@ class Request(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """How a solve ended: "solved" to its gap, "stopped" at a limit, or proven "infeasible"."""
+    """How a solve ended: "solved" to its gap, "stopped" at a limit, proven "infeasible", or "undecided":
+    with neither a solution nor a proof that there is none.
+    """
 
-    status: Literal["solved", "stopped", "infeasible"]
+    status: Literal["solved", "stopped", "infeasible", "undecided"]
     objective: float | None = None
     """None if there is no solution. Otherwise the model's variables hold it."""
     bound: float = -inf
@@ -59,15 +61,41 @@ class Outcome(NamedTuple):
 _INFEASIBLE = Outcome("infeasible", None, inf)
 
 
+class _InfeasibleOrUnbounded(Exception):
+    """The solver does not say which."""
+
+
 def solve(name: str, model: Any, request: Request) -> Outcome:
     """Raises `SolverFailed` if the solver is missing, cannot take the model, or breaks down."""
     backend = find_solver(name)
     if not request.remaining_s:
         return Outcome("stopped")
     try:
-        return backend(model, request)
+        try:
+            return backend(model, request)
+        except _InfeasibleOrUnbounded:
+            return _without_objective(backend, model, request)
     except Unsuitable as reason:
         raise SolverFailed(f"the solver {name!r} cannot take this model: {reason}. {_BUNDLED}") from reason
+
+
+def free_integers(model: Any) -> list[Any]:
+    return [x for x in model.component_data_objects(pyo.Var) if x.is_integer() and not x.fixed]
+
+
+def _without_objective(backend: Callable[[Any, Request], Outcome], model: Any, request: Request) -> Outcome:
+    """Tell the two apart: a model with nothing to minimise cannot be unbounded."""
+    (objective,) = model.component_data_objects(pyo.Objective, active=True)
+    expression, objective.expr = objective.expr, 0.0
+    try:
+        outcome = backend(model, request)
+    except _InfeasibleOrUnbounded:
+        return _INFEASIBLE
+    finally:
+        objective.expr = expression
+    if outcome.has_solution:
+        raise Unsuitable("it is unbounded")
+    return outcome if outcome.status == "infeasible" else Outcome(outcome.status)
 
 
 def find_solver(name: str) -> Callable[[Any, Request], Outcome]:
@@ -109,7 +137,9 @@ def _scip(model: Any, request: Request) -> Outcome:
         scip.addSol(start)
     watched(scip.optimizeNogil, scip.interruptSolve, request.should_stop)
     status = scip.getStatus()
-    if status in ("infeasible", "inforunbd"):
+    if status == "inforunbd":
+        raise _InfeasibleOrUnbounded
+    if status == "infeasible":
         return _INFEASIBLE
     if status == "unbounded":
         raise Unsuitable("it is unbounded")
@@ -158,7 +188,9 @@ def _highs(model: Any, request: Request) -> Outcome:
     watched(highs.run, highs.cancelSolve, request.should_stop)
 
     status, info = highs.getModelStatus().name, highs.getInfo()
-    if status in ("kInfeasible", "kUnboundedOrInfeasible"):
+    if status == "kUnboundedOrInfeasible":
+        raise _InfeasibleOrUnbounded
+    if status == "kInfeasible":
         return _INFEASIBLE
     if status != "kOptimal" and not status.endswith(("Limit", "Interrupt", "Bound", "Target")):
         raise Unsuitable(f"it ended with the status {status[1:]}")
@@ -191,38 +223,67 @@ def _clarabel(model: Any, request: Request) -> Outcome:
 _GAP_OPTIONS = {"gurobi": "MIPGap", "cplex": "mip_tolerances_mipgap", "cbc": "ratioGap", "glpk": "mipgap"}
 _GAP_OPTIONS |= {"scip": "limits/gap", "mosek": "dparam.mio_tol_rel_gap", "xpress": "miprelstop"}
 _CONTINUOUS = ("ipopt", "conopt")
-"""These would silently relax integers, and their optimum is a local one."""
+"""These would silently relax integers."""
+_GLOBAL = (*_GAP_OPTIONS, "highs", "baron", "couenne", "maingo")
+"""These prove what they report. Any other may be local: it gives no bound, and no proof of infeasibility."""
+_NEARLY_ALL = 0.9
+"""A solver that has used this share of its seconds may have been cut short, whatever it reports."""
+_FEASIBLE = 1e-5
 
 
 def _other(name: str, solver: Any, model: Any, request: Request) -> Outcome:
     """Any other solver, through the interface that all of Pyomo's have."""
-    local = any(family in name for family in _CONTINUOUS)
-    if local and any(v.is_integer() and not v.fixed for v in model.component_data_objects(pyo.Var)):
+    if any(family in name for family in _CONTINUOUS) and free_integers(model):
         raise Unsuitable("it has integer variables")
+    proving = any(family in name for family in _GLOBAL)
     if hasattr(getattr(solver, "config", None), "rel_gap"):
         solver.config.rel_gap = request.gap
     elif hasattr(solver, "options"):
         solver.options.update({key: request.gap for family, key in _GAP_OPTIONS.items() if family in name})
+    seconds = max(1, round(request.remaining_s))
+    late = monotonic() + _NEARLY_ALL * seconds
     try:
         if name.endswith("_persistent") and name not in SolverFactory:
             solver.set_instance(model)
-        limit = {"timelimit": max(1, round(request.remaining_s))} if request.deadline < inf else {}
-        results = solver.solve(model, load_solutions=False, **limit)
+        limit = {"timelimit": seconds} if request.deadline < inf else {}
+        with LoggingIntercept(module="pyomo"):
+            results = solver.solve(model, load_solutions=False, **limit)
     except Exception as error:
+        if monotonic() >= late:  # Pyomo kills a program that overruns
+            return Outcome("stopped")
         raise Unsuitable(f"{type(error).__name__}: {error}") from error
-    ending = str(results.solver.termination_condition)
-    if ending in ("userInterrupt", "resourceInterrupt") and request.remaining_s:
+    ending, timed_out = str(results.solver.termination_condition), monotonic() >= late
+    if ending in ("userInterrupt", "resourceInterrupt") and not timed_out:
         raise KeyboardInterrupt
-    if ending in ("infeasible", "infeasibleOrUnbounded"):
-        return _INFEASIBLE
     solved = ending in ("optimal", "globallyOptimal", "locallyOptimal")
     if not solved and not ending.startswith(("max", "feasible")):
-        raise Unsuitable(f"it ended with the status {ending}")
+        # CBC reports a model as infeasible if its time ends while it prepares it.
+        if timed_out or ending == "intermediateNonInteger":
+            return Outcome("stopped")
+        if ending not in ("infeasible", "infeasibleOrUnbounded"):
+            raise Unsuitable(f"it ended with the status {ending}")
+        if not proving:
+            return Outcome("undecided")
+        if ending == "infeasibleOrUnbounded":
+            raise _InfeasibleOrUnbounded
+        return _INFEASIBLE
     objective = None
     if len(results.solution):
         with LoggingIntercept(module="pyomo"):
             model.solutions.load_from(results)
-        objective = pyo.value(next(model.component_data_objects(pyo.Objective, active=True)))
+        if solved or _is_solution(model):
+            objective = pyo.value(next(model.component_data_objects(pyo.Objective, active=True)))
     bound = results.problem.lower_bound
-    known = isinstance(bound, float | int) and not isnan(bound) and not local
+    known = isinstance(bound, float | int) and isfinite(bound) and proving
     return Outcome("solved" if solved else "stopped", objective, bound if known else -inf)
+
+
+def _is_solution(model: Any) -> bool:
+    """A solver that is cut short may hand back a relaxation, or just its last iterate."""
+    if any(x.value is not None and abs(x.value - round(x.value)) > _FEASIBLE for x in free_integers(model)):
+        return False
+    for row in model.component_data_objects(pyo.Constraint, active=True):
+        value = row(exception=False)
+        if value is None or row.slack() < -_FEASIBLE * max(abs(value), 1.0):
+            return False
+    return True
