@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from pp_dcdroop.errors import Infeasible, SolverFailed
+from pp_dcdroop._types import Array
+from pp_dcdroop.errors import SolverFailed
 from pp_dcdroop.optimization._branch_flow import values
+from pp_dcdroop.optimization._customize import Rules
 from pp_dcdroop.optimization._run import Run
-from pp_dcdroop.optimization.siting._model import build_model, objective_scale, read_design
+from pp_dcdroop.optimization.siting._model import build_model, design_state, objective_scale, read_design
 from pp_dcdroop.optimization.siting._problem import Design, Problem
 
 SCIP_OPTIONS = {"constraints/nonlinear/tightenlpfeastol": False, "numerics/feastol": 1e-7}
@@ -21,61 +23,67 @@ _MARGIN = 1e-6
 _AGREEMENT = 1e-4
 
 
-def solve_relaxation(problem: Problem, run: Run) -> tuple[Any, float]:
-    """The solved cone model, or None if it gave no solution, and the bound in MW."""
-    model = build_model(problem)
-    run.customize(model)
+def solve_relaxation(problem: Problem, run: Run, model: Any) -> tuple[bool, float]:
+    """Whether the cone model has been given a solution, and the bound in MW."""
     outcome = run.solve(
         model, "scip_direct", time_limit_s=_SEARCH_SHARE * run.remaining_s, options=SCIP_OPTIONS
     )
-    return model if outcome.has_solution else None, outcome.bound / objective_scale(problem)
+    return outcome.has_solution, outcome.bound / objective_scale(problem)
 
 
-def solve_customized(problem: Problem, run: Run) -> tuple[Design, float]:
-    """A design that is a solution of the user's model and also an exact power flow, and the bound."""
-    model, bound = solve_relaxation(problem, run)
-    refusal = "no design holds the limits together with the constraints that `customize` adds"
-    if bound == np.inf:
-        raise Infeasible(refusal)
-    if model is None:
-        raise run.out_of_time()
-    found = [_true_design(model, problem)]
+def solve_customized(problem: Problem, run: Run) -> tuple[Design | None, float]:
+    """The best design found whose exact power flow obeys the user's rules, and the bound."""
+    model = build_model(problem)
+    rules = run.customize(model)
+    assert rules is not None
+    found = [problem.empty if _obeys(model, rules, problem, problem.empty) else None]
+    solved, bound = solve_relaxation(problem, run, model)
+    if not solved:
+        return found[0], bound
+    found.append(_true_design(model, rules, problem))
     choices = {v.name: v.value for v in model.component_data_objects(pyo.Var) if v.is_integer()}
     _fix(model, choices)
     with suppress(SolverFailed):  # the user's constraints need not be conic
         if run.solve(model, "clarabel", own=True).status == "solved":
-            found.append(_true_design(model, problem))
+            found.append(_true_design(model, rules, problem))
+
+    def best() -> Design | None:
+        return min(filter(None, found), key=lambda design: design.loss, default=None)
 
     for keep_choices in (True, False):
-        designs = [design for design in found if design is not None]
-        best = min(designs, key=lambda design: design.loss, default=None)
-        if run.expired or (best and best.loss - pyo.value(model.loss_mw) <= _AGREEMENT * best.loss):
+        design = best()
+        if run.expired or (design and design.loss - pyo.value(model.loss_mw) <= _AGREEMENT * design.loss):
             break
         exact = build_model(problem, exact=True, margin=_MARGIN)
-        run.customize(exact)
+        exact_rules = run.customize(exact)
+        assert exact_rules is not None
         _fix(exact, choices if keep_choices else {})
         limit_s = run.remaining_s / 2 if keep_choices else np.inf
         outcome = run.solve(exact, "scip_direct", time_limit_s=limit_s, options=SCIP_OPTIONS, own=True)
         if outcome.has_solution:
-            found.append(_true_design(exact, problem))
-    designs = [design for design in found if design is not None]
-    if not designs:
-        raise run.out_of_time() if run.expired else Infeasible(f"in the exact power flow, {refusal}")
-    return min(designs, key=lambda design: design.loss), bound
+            found.append(_true_design(exact, exact_rules, problem))
+    return best(), bound
 
 
 def _fix(model: Any, choices: dict[str, float | None]) -> None:
     for variable in model.component_data_objects(pyo.Var):
-        if (value := choices.get(variable.name)) is not None:
+        if (value := choices.get(variable.name)) is not None and not variable.fixed:
             variable.fix(round(value))
 
 
-def _true_design(model: Any, problem: Problem) -> Design | None:
-    """The model's design, if it holds the limits and the model's state is its power flow."""
+def _voltages(problem: Problem, design: Design) -> Array:
+    return problem.solve(design.sites[None], design.output[None])["res_" + problem.tables.bus, "vm_pu"]
+
+
+def _obeys(model: Any, rules: Rules, problem: Problem, design: Design) -> bool:
+    return design.feasible and rules.admit(design_state(model, problem, design, _voltages(problem, design)))
+
+
+def _true_design(model: Any, rules: Rules, problem: Problem) -> Design | None:
+    """The model's design, if it holds the limits and the rules, and the model's state is its power flow."""
     design, network = read_design(model, problem), problem.network
-    if not design.feasible:
+    if not _obeys(model, rules, problem, design):
         return None
-    vm = problem.solve(design.sites[None], design.output[None])["res_" + problem.tables.bus, "vm_pu"]
-    modelled = np.sqrt(values(model.u, network.live.shape))[:, network.bus_node]
+    apart = _voltages(problem, design) - np.sqrt(values(model.u, network.live.shape))[:, network.bus_node]
     same_loss = abs(pyo.value(model.loss_mw) - design.loss) <= 1e-3 * design.loss + 1e3 * problem.zero_mw
-    return design if same_loss and not (np.abs(vm - modelled) > 0.1 * _AGREEMENT).any() else None
+    return design if same_loss and not (np.abs(apart) > 0.1 * _AGREEMENT).any() else None

@@ -9,14 +9,16 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
+from pp_dcdroop._types import Array
 from pp_dcdroop.model._dc import dc_grid
-from pp_dcdroop.optimization._branch_flow import add_branch_flow, losses, places
+from pp_dcdroop.optimization._branch_flow import add_branch_flow, finite_bounds, losses, places, settled_state
+from pp_dcdroop.optimization._customize import Value
 from pp_dcdroop.optimization._network import Network
 from pp_dcdroop.optimization.siting._problem import Design, Problem
 from pp_dcdroop.powerflow._laws import HIGH, LOW, A, B, C, tabulate
 
 _HIGHEST_PU = 2.0
-"""Stands in for a missing upper voltage limit where a droop law is written piece by piece."""
+"""Stands in for a missing upper voltage limit where the exact model writes a droop law piece by piece."""
 
 
 def objective_scale(problem: Problem) -> float:
@@ -49,6 +51,19 @@ def read_design(model: Any, problem: Problem) -> Design:
     size = np.array([pyo.value(model.size_mw[buses[site]]) for site in sites], float)
     output = [[pyo.value(model.output_mw[s, buses[site]]) for site in sites] for s in model.scenarios]
     return problem.replay(sites, size, np.array(output, float))
+
+
+def design_state(model: Any, problem: Problem, design: Design, vm: Array) -> list[Value]:
+    """The model's variables for a design whose power flow has these voltages."""
+    base, buses = problem.network.base_mw, problem.buses.tolist()
+    size, output = np.zeros(len(buses)), np.zeros((len(design.output), len(buses)))
+    size[design.sites], output[:, design.sites] = design.size / base, design.output / base
+    state = settled_state(model, problem.network, vm)
+    for k, bus in enumerate(buses):
+        state += [Value(model.build[bus], k in design.sites), Value(model.size[bus], size[k])]
+        curtailed = [s for s in model.scenarios if problem.curtail and (s, bus) in model.output]
+        state += [Value(model.output[s, bus], output[s, k]) for s in curtailed]
+    return state
 
 
 def _add_units(model: Any, problem: Problem) -> None:
@@ -92,12 +107,14 @@ def _add_droop_power(
     network, bus = problem.network, problem.inputs["droop_dc"]["bus_dc"]
     pieces = _droop_pieces(problem)
 
-    def reach(_: Any, s: int, unit: int) -> tuple[float, float]:
+    def reach(_: Any, s: int, unit: int) -> tuple[float | None, float | None]:
         powers = []
         for low, high, a, b, c in pieces[s, unit]:
             top = np.clip(-a / (2 * b), low, high) if b else low
-            powers += [a * v + b * v * v + c for v in (low, top, high)]
-        return min(powers, default=0.0), max(powers, default=0.0)
+            powers += [a * v + b * v * v + c for v in (low, top, high) if v < np.inf]
+            if high == np.inf and (a or b):
+                powers.append(np.copysign(np.inf, b or a))
+        return finite_bounds(min(powers, default=0.0), max(powers, default=0.0))
 
     model.droops = pyo.Set(initialize=list(pieces), dimen=2)
     model.droop_p = pyo.Var(model.droops, bounds=reach)
@@ -117,7 +134,7 @@ def _droop_pieces(problem: Problem) -> dict[tuple[int, int], list[tuple[float, .
         least, most = network.min_vm[s, bus[unit]], network.max_vm[s, bus[unit]]
         found[s, unit] = []
         for piece in laws.pieces[first[s, unit] :]:
-            low, high = max(piece[LOW], least), min(piece[HIGH], most if most < np.inf else _HIGHEST_PU)
+            low, high = max(piece[LOW], least), min(piece[HIGH], most)
             if low <= high:
                 found[s, unit].append(
                     (float(low), float(high), *(piece[[A, B, C]] / network.base_mw).tolist())
@@ -139,7 +156,7 @@ def _add_droop_laws(model: Any, problem: Problem) -> None:
         for k, (low, high, a, b, c) in enumerate(law):
             on, v = model.on_piece[s, unit, k], model.piece_v[s, unit, k]
             model.droop_law.add(low * on <= v)
-            model.droop_law.add(v <= high * on)
+            model.droop_law.add(v <= (high if high < np.inf else max(low, _HIGHEST_PU)) * on)
             chosen, voltage, power = chosen + on, voltage + v, power + a * v + b * v**2 + c * on
         model.droop_law.add(chosen == 1)
         model.droop_law.add(model.v[s, bus[unit]] == voltage)

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from pp_dcdroop._types import Array
-from pp_dcdroop.model._limits import Limit, limits
+from pp_dcdroop.model._limits import Limit
 from pp_dcdroop.optimization._network import Network
-from pp_dcdroop.optimization._replay import TOLERANCE, relative_excess, worst_excess
+from pp_dcdroop.optimization._replay import TOLERANCE, limits_of, relative_excess, worst_excess
 from pp_dcdroop.powerflow._solver import PowerFlow, Solution
 from pp_dcdroop.tables._read import Inputs
 
@@ -25,6 +25,10 @@ class Tables(NamedTuple):
     sgen: str
     rated: tuple[str, ...]
     source: str
+
+    def limits(self, inputs: Inputs) -> list[Limit]:
+        """The limits that siting holds. Those of generators and droop units are not its concern."""
+        return limits_of(inputs, (self.bus, *self.rated, self.source))
 
 
 DC = Tables("bus_dc", "sgen_dc", ("line_dc",), "source_dc")
@@ -60,6 +64,8 @@ class Problem:
     tables: Tables
     flow: PowerFlow
     inputs: Inputs
+    before: Solution
+    """The power flows without new units."""
     network: Network
     lossy: tuple[str, ...]
     """The tables whose losses count."""
@@ -71,6 +77,9 @@ class Problem:
     n_units: int
     min_mw: float
     max_mw: float
+    """The largest size that is searched. Models need it finite, and not far beyond the grid's powers."""
+    allowed_mw: float
+    """The largest size that the user allows; may be inf."""
     total_mw: float
     """The most that the sizes may add up to; may be inf."""
     curtail: bool
@@ -113,11 +122,6 @@ class Problem:
         np.put_along_axis(p_mw, columns, output.reshape(columns.shape), axis=1)
         return self.flow.solve(inputs.replace({(self.tables.sgen, "p_mw"): p_mw}))
 
-    def limits(self, solution: Solution) -> list[Limit]:
-        """The limits that siting holds. Those of generators and droop units are not its concern."""
-        tables = (self.tables.bus, *self.tables.rated, self.tables.source)
-        return [limit for limit in limits(solution.inputs) if limit.table in tables]
-
     def losses(self, solution: Solution) -> Array:
         """By row of the solution; inf without an operating point."""
         total = np.where(solution.converged, 0.0, np.inf)
@@ -128,13 +132,13 @@ class Problem:
 
     def excesses(self, solution: Solution) -> Array:
         """By row of the solution and limit: the relative excess; -1 where a limit does not apply."""
-        parts = [relative_excess(solution, limit) for limit in self.limits(solution)]
+        parts = [relative_excess(solution, limit) for limit in self.tables.limits(solution.inputs)]
         return np.nan_to_num(np.hstack([np.zeros((len(solution.converged), 0)), *parts]), nan=-1.0)
 
     def judge(self, sites: Array, output: Array) -> tuple[Array, Array]:
         """The weighted loss and the worst excess of each design."""
         solution, shape = self.solve(sites, output), output.shape[:2]
-        excess = worst_excess(solution, self.limits(solution)).reshape(shape).max(axis=1)
+        excess = worst_excess(solution, self.tables.limits(solution.inputs)).reshape(shape).max(axis=1)
         loss = np.nan_to_num(self.losses(solution), posinf=0.0).reshape(shape) @ self.weights
         return np.where(excess < np.inf, loss, np.inf), excess
 

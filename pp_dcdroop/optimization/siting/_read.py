@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,15 +25,15 @@ from pp_dcdroop.optimization._arguments import (
     number,
     whole_number,
 )
-from pp_dcdroop.optimization._network import Network, dc_network
+from pp_dcdroop.optimization._network import Network, dc_network, exchanged_mw, power_base
 from pp_dcdroop.optimization._network_ac import LINES, TRANSFORMERS, ac_network
 from pp_dcdroop.optimization.siting._problem import AC, DC, Problem, Tables
 from pp_dcdroop.optimization.siting._result import add_generators
 from pp_dcdroop.powerflow._solver import PowerFlow
 from pp_dcdroop.tables._read import Inputs
 
-_UNLIMITED = 100.0
-"""Without a size limit, a unit is at most so many times the grid's peak power at its best availability."""
+_FIRST_CAP = 100.0
+"""The search starts with sizes up to so many times the grid's peak power at their best availability."""
 
 
 def read_problem(
@@ -72,7 +73,8 @@ def read_problem(
     lossy = tuple(
         name for name in lossy if (len(flow.ac.network.switches) if name == "switch" else len(inputs[name]))
     )
-    network, load_mw = _ac(flow, inputs, lossy) if tables is AC else _dc(flow, inputs)
+    read = partial(_ac, flow, inputs, lossy) if tables is AC else partial(_dc, flow, inputs)
+    network, load_mw = read(None)
     supplied = np.asarray(network.live[:, network.bus_node].any(axis=0))
     if not supplied.any():
         text = "no bus is connected to a source in service, and generators cannot energise a grid"
@@ -80,15 +82,21 @@ def read_problem(
     sites = candidate_buses(inputs, tables.bus, candidates, supplied)
     available = _availability(availability, periods.labels)
     total = np.inf if share is None else share * max(float(load_mw.max(axis=0).sum()), 0.0)
-    useful = _UNLIMITED * network.peak_mw / max(available.max(), 1e-3)
 
     trial = copy.copy(net)
     add_generators(trial, tables, inputs[tables.bus].index[sites], np.zeros(len(sites)))
     flow = PowerFlow(trial)
+    inputs = over(flow)
+    before = flow.solve(inputs)
+    # What flows between sources can dwarf the load.
+    if (exchange := exchanged_mw(before, network.ac)).sum(axis=1).max() > network.peak_mw:
+        network, _ = read(power_base(exchange))
+    allowed = max(min(most, total), least)
     return Problem(
         tables=tables,
         flow=flow,
-        inputs=over(flow),
+        inputs=inputs,
+        before=before,
         network=network,
         lossy=lossy,
         labels=periods.labels,
@@ -97,7 +105,8 @@ def read_problem(
         candidates=sites,
         n_units=n_units,
         min_mw=least,
-        max_mw=max(min(most, useful, total), least),
+        max_mw=min(allowed, max(_FIRST_CAP * network.peak_mw / max(available.max(), 1e-3), least)),
+        allowed_mw=allowed,
         total_mw=total,
         curtail=curtail,
         exact_cone=_is_exact(network, inputs),
@@ -123,19 +132,24 @@ def _availability(given: Any, labels: pd.Index) -> Array:
     return values
 
 
-def _dc(flow: PowerFlow, inputs: Inputs) -> tuple[Network, Array]:
+def _dc(flow: PowerFlow, inputs: Inputs, base_mw: float | None) -> tuple[Network, Array]:
     """The network, and each supplied load by scenario."""
     grid = dc_grid(inputs, flow.dc)
-    network = dc_network(grid)
+    network = dc_network(grid, base_mw=base_mw)
     return network, grid.values.load_size * network.live[:, inputs["load_dc"]["bus_dc"]]
 
 
-def _ac(flow: PowerFlow, inputs: Inputs, lossy: tuple[str, ...]) -> tuple[Network, Array]:
+def _ac(
+    flow: PowerFlow, inputs: Inputs, lossy: tuple[str, ...], base_mw: float | None
+) -> tuple[Network, Array]:
     grid = replace(flow.ac, inputs=inputs)
     if len(units := inputs["droop_ac"].index[grid.active("droop_ac").any(axis=0)]):
-        text = "site_generators cannot model an AC droop unit: take it out of service, or use an sgen"
+        text = (
+            "site_generators cannot model an AC droop unit: take it out of service, which removes its power, "
+            "or use an sgen, which follows neither voltage nor frequency"
+        )
         raise InvalidNet(Fault("droop_ac", index, "in_service", text) for index in units)
-    network = ac_network(flow, inputs, lossy=lossy)
+    network = ac_network(flow, inputs, base_mw=base_mw, lossy=lossy)
     return network, grid.loads.p * network.live[:, grid.loads.node]
 
 

@@ -13,11 +13,13 @@ from pp_dcdroop._types import Array, Net
 from pp_dcdroop._warn import warn
 from pp_dcdroop.errors import InvalidNet, NoOperatingPoint
 from pp_dcdroop.errors import Problem as Fault
+from pp_dcdroop.model._ac import side_by_side
+from pp_dcdroop.optimization._confirm import Claim, Figure
 from pp_dcdroop.optimization._result import OptimizationResult
 from pp_dcdroop.optimization.siting._problem import AC, Design, Problem, Tables
 from pp_dcdroop.powerflow._run import runpp_droop
 from pp_dcdroop.tables._create import create_sgens_dc
-from pp_dcdroop.tables._read import frame_index
+from pp_dcdroop.tables._read import Inputs, frame_index
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -44,6 +46,8 @@ class SitingResult(OptimizationResult):
     scenarios: pd.DataFrame
     buses: pd.DataFrame
     _tables: Tables
+    _older: pd.Index
+    """The generators that the net had when the design was made."""
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the voltages before and after, with the limits and the new units."""
@@ -62,7 +66,7 @@ class SitingResult(OptimizationResult):
             )
         if len(size) and len(frame_index(net, tables.sgen)):
             there = net[tables.sgen].reindex(columns=["name", tables.bus, "p_mw"])
-            there = there[there["name"] == _NAME]
+            there = there[(there["name"] == _NAME) & ~there.index.isin(self._older)]
             if set(zip(buses, size, strict=True)) <= set(zip(there[tables.bus], there["p_mw"], strict=True)):
                 raise InvalidNet(
                     Fault(tables.sgen, there.index[-1], None, "this design is already on the net")
@@ -96,8 +100,7 @@ def siting_fields(problem: Problem, design: Design) -> dict[str, Any]:
     """What a result holds besides the verdict."""
     order, tables = np.argsort(problem.buses[design.sites]), problem.tables
     sites, size, output = design.sites[order], design.size[order], design.output[:, order]
-    after = problem.solve(sites[None], output[None])
-    before = problem.solve(sites[None], np.zeros_like(output)[None])
+    after, before = problem.solve(sites[None], output[None]), problem.before
     vm, vm_before = (solution["res_" + tables.bus, "vm_pu"] for solution in (after, before))
     loading = [after["res_" + name, "loading_percent"] for name in tables.rated if len(after.inputs[name])]
     loss_before = np.where(before.converged, problem.losses(before), np.nan)
@@ -128,4 +131,24 @@ def siting_fields(problem: Problem, design: Design) -> dict[str, Any]:
         "scenarios": pd.DataFrame(scenarios, problem.labels),
         "buses": pd.DataFrame(buses, table.index),
         "_tables": tables,
+        "_older": problem.inputs[tables.sgen].index[: -len(problem.candidates)],
     }
+
+
+def siting_claim(problem: Problem, result: SitingResult, voltage_limits: tuple[Any, Any]) -> Claim:
+    """With several scenarios the units are written at full size, and each scenario scales them."""
+    tables, network, size = problem.tables, problem.network, result.units["p_mw"].to_numpy()
+    shares = result.output_mw.to_numpy() / np.where(size > 0, size, 1.0)
+
+    def operation(inputs: Inputs, rows: slice) -> Inputs:
+        scaling = inputs[tables.sgen]["scaling"][:, : len(result._older)]
+        return inputs.replace({(tables.sgen, "scaling"): side_by_side([scaling, shares[rows]])})
+
+    return Claim(
+        bus_table=tables.bus,
+        voltage_limits=voltage_limits,
+        supplied=network.live[:, network.bus_node],
+        limits=tables.limits,
+        figures={"objective": Figure(problem.losses, problem.weights, problem.zero_mw)},
+        operation=operation if len(shares) > 1 else None,
+    )

@@ -12,7 +12,7 @@ from math import comb, inf
 import numpy as np
 
 from pp_dcdroop._types import Array
-from pp_dcdroop.optimization._run import Run
+from pp_dcdroop.optimization._run import Run, refutes
 from pp_dcdroop.optimization.siting._cuts import Cut, make_cut
 from pp_dcdroop.optimization.siting._local import better, sized
 from pp_dcdroop.optimization.siting._placements import list_placements
@@ -50,7 +50,8 @@ class Search:
         """The cut of the placement with the least bound."""
         self._tree: TreeBound | None = None
         self._tree_tried = False
-        self._solved: set[frozenset[int]] = set()
+        self._solved: dict[frozenset[int], float] = {}
+        """The bound that the relaxation of each gave."""
         self._floor = inf
         """The least bound of the solved placements."""
         self._misses = 0
@@ -68,6 +69,26 @@ class Search:
         return self._run.expired or (self._misses >= _PATIENCE and not self.best.feasible)
 
     def explore(self) -> None:
+        self._branch()
+        # Whatever lies above the ceiling is dropped unseen, so a model that overstates all losses would
+        # prove any design. It shows in the bound that it gives the best design's own placement.
+        if self.best.feasible and not self._run.expired:
+            own = self._own_bound(self._filled(self.best.sites))
+            if refutes(self.best.loss, own, self.problem.zero_mw):
+                self.bound = own
+
+    def _own_bound(self, sites: Array) -> float:
+        relaxed = self._solved.get(frozenset(sites.tolist()))
+        if relaxed is None:
+            relaxed = self._relaxation.solve(sites).solution.bound
+        return float(np.fmax.reduce([relaxed, *(cut.bounds(sites[None])[0] for cut in self._cuts)]))
+
+    def _filled(self, sites: Array) -> Array:
+        """With further sites, if a placement has more. Their units can be of size 0."""
+        others = np.setdiff1d(np.arange(len(self.problem.candidates)), sites)
+        return np.append(sites, others)[: max(len(sites), self.problem.unit_counts[0])]
+
+    def _branch(self) -> None:
         root = self._relaxation.solve()
         self.bound = max(root.solution.bound, 0.0)
         if self.bound >= self._ceiling or self._stopped:
@@ -115,9 +136,7 @@ class Search:
 
     def _descend(self, sites: Array) -> None:
         """Solve a placement, and then the most promising one a move away from the best, while that helps."""
-        problem = self.problem
-        everywhere = np.arange(len(problem.candidates))
-        sites = np.append(sites, np.setdiff1d(everywhere, sites))[: max(len(sites), problem.unit_counts[0])]
+        everywhere, sites = np.arange(len(self.problem.candidates)), self._filled(sites)
         least, misses = self._solve(sites), 0
         while misses < 3 and not self._stopped:
             free = np.setdiff1d(everywhere, sites)
@@ -166,7 +185,7 @@ class Search:
         if relaxed.solution.status == "stopped":
             self._floor = min(self._floor, bound)
             return inf
-        self._solved.add(key)
+        self._solved[key] = relaxed.solution.bound
         if bound < inf and (not self.best.feasible or bound < self.best.loss):
             if relaxed.solution.status in ("solved", "inaccurate"):
                 design = problem.replay(sites, relaxed.size[sites], relaxed.output[:, sites])

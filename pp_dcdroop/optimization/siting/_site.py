@@ -7,10 +7,11 @@ from typing import Any, Literal
 
 from pp_dcdroop._progress import Progress
 from pp_dcdroop._types import Net, ScenarioFrames
+from pp_dcdroop.optimization._confirm import deliver
 from pp_dcdroop.optimization._registry import register_routine
 from pp_dcdroop.optimization._run import Customize, Run
 from pp_dcdroop.optimization.siting._read import read_problem
-from pp_dcdroop.optimization.siting._result import SitingResult, siting_fields
+from pp_dcdroop.optimization.siting._result import SitingResult, siting_claim, siting_fields
 
 
 @register_routine("site_generators")
@@ -68,8 +69,10 @@ def site_generators(
 
     Raises:
         InvalidNet: The net or an argument has a fault, or an AC grid is meshed.
-        Infeasible: No design holds the limits. The message names the likely cause.
-        SolverFailed: The solver is missing or cannot take the model, or time ran out before any design.
+        Infeasible: No design holds the limits, or none was found; the message says which, and names the
+            likely cause.
+        SolverFailed: The solver is missing or cannot take the model, time ran out before any design, or the
+            design fails its replay on the net.
     """
     with Run(
         "site_generators",
@@ -102,6 +105,4 @@ def site_generators(
         design, bound = find_design(problem, run)
         fields = siting_fields(problem, design)
         result = SitingResult(**run.verdict(design.loss, bound, problem.zero_mw), **fields)
-    if run.write:
-        result.apply(net)
-    return result
+        return deliver(run, result, net, scenarios, siting_claim(problem, result, (min_vm_pu, max_vm_pu)))

@@ -1,0 +1,64 @@
+"""A bound for the designs that the search leaves out: those that need a unit above `problem.max_mw`."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from pp_dcdroop._types import Array
+from pp_dcdroop.errors import SolverFailed
+from pp_dcdroop.optimization._run import Run
+from pp_dcdroop.optimization.siting._model import build_model, objective_scale
+from pp_dcdroop.optimization.siting._problem import Problem
+
+
+def oversize_bound(problem: Problem, run: Run) -> float:
+    """The least losses of the cone with a unit of any size at every candidate, and that much in all."""
+    model, base = build_model(problem), problem.network.base_mw
+    rules = run.customize(model)
+    model.largest.deactivate()
+    # Their big Ms rest on the sizes that are searched.
+    for row in rules.rows if rules and rules.disjunctive else ():
+        row.deactivate()
+    for variable in model.component_data_objects(pyo.Var):
+        if variable.is_integer():
+            variable.domain, variable.bounds = pyo.Reals, variable.bounds
+
+    lit, amounts = np.flatnonzero(problem.availability).tolist(), []
+    for bus, needless in zip(problem.buses.tolist(), _needless(problem), strict=True):
+        model.size[bus].setub(min(problem.allowed_mw / base, model.size[bus].ub or np.inf))
+        outputs = [(s, model.output[s, bus]) for s in lit if problem.curtail and (s, bus) in model.output]
+        own: list[Any] = [model.size[bus], *(output for _, output in outputs)]
+        if rules and any(x in rules.involved for x in (*own, *model.p_held.values())):
+            amounts.append(model.size[bus])
+        elif not needless:
+            # A curtailed unit needs its size only if it uses it in some scenario.
+            used = [output / float(problem.availability[s]) for s, output in outputs]
+            amounts += used if problem.curtail else [model.size[bus]]
+    if not amounts:
+        return np.inf
+    model.oversize = pyo.Constraint(expr=pyo.quicksum(amounts) * (base / problem.max_mw) >= 1)
+    with suppress(SolverFailed):
+        return max(run.solve(model, "clarabel", own=True).bound / objective_scale(problem), 0.0)
+    return 0.0
+
+
+def _needless(problem: Problem) -> Array:
+    """By candidate: whether a larger unit could do nothing there that one of `max_mw` cannot.
+
+    At a slack, a unit changes no flow. On DC it relieves the source, which other units only add to.
+    """
+    network, nodes = problem.network, problem.nodes
+    giving = network.live[:, nodes] & (problem.availability[:, None] > 0)
+    most = network.held_p[1] * network.base_mw
+    slack = ~np.isnan(network.held_vm)
+    if network.ac:
+        return np.asarray(((slack & (most == np.inf))[:, nodes] | ~giving).all(axis=0))
+    sources = problem.inputs["source_dc"]["bus_dc"]
+    given = np.nan_to_num(problem.before["res_source_dc", "p_dc_mw"]) @ (sources[:, None] == nodes)
+    relief = problem.availability[:, None] * problem.max_mw
+    enough = slack[:, nodes] & problem.before.converged[:, None] & (given - relief <= most[:, nodes])
+    return np.asarray((enough | (slack & (most == np.inf))[:, nodes] | ~giving).all(axis=0))
