@@ -34,6 +34,8 @@ _FINE_ROUNDS = 2
 _NEIGHBOURS = 12
 _PATIENCE = 8
 """After this many MILPs in a row without a better design, the unapproximated model takes over."""
+_TOKEN = 1e-3 * IDLE
+"""The rating of a unit that must be there, but has nothing to give."""
 _NEAR = 0.01
 """A placement this near to the best is excluded by name, as the approximation may not tell them apart."""
 
@@ -68,12 +70,18 @@ class _Search:
         self.run.tick(self.best.total * self.task.ka if self.best else np.inf, self.bound * self.task.ka)
         return self.run.elapsed_s >= self.until_s
 
-    def judge(self, placements: Iterable[Placement]) -> bool:
-        """Run the new ones through the power flow, and say whether one is the best so far."""
+    def judge(self, placements: Iterable[Placement], model: Model | None = None) -> bool:
+        """Run the new ones through the power flow, and say whether one is the best so far.
+
+        Idle units are left out, unless the user's rules in `model` demand them.
+        """
         before = self.best
         if new := [sites for sites in placements if sites not in self.totals]:
             guess = min(LOAD / before.total, 1.0) if before else 0.5
             for sites, design in zip(new, share_perfectly(self.task, new, guess), strict=True):
+                if design and model and design.sites != sites and not model.admits(design.sites):
+                    ratings = self.task.by_site(design.sites, design.ratings[None])[0, list(sites)]
+                    design = Design(sites, np.maximum(ratings, _TOKEN), 0.0)
                 self.totals[sites] = design.total if design else np.inf
                 self.offer(design)
         return self.best is not before
@@ -113,14 +121,15 @@ class _Search:
             if not exact and bound < np.inf:
                 least = max(float(model.least_demand[0].sum()), IDLE)
                 bound = price / (1 - min(bound, 0.0) / least)
+            # The model holds only the designs below the cutoff, so it says nothing of the others.
             self.bound = max(self.bound, min(bound, cutoff))
             if not outcome.has_solution:
                 break
             placement, before = model.placement(), self.best
             self.proposed.add(placement)
             self.points.add_shares(model.values("share"))
-            self.judge([placement])
-            if len(set(task.flow.dc.topology.unit_node[list(placement)])) < len(placement):
+            self.judge([placement], model)
+            if len(set(task.site_node[list(placement)])) < len(placement):
                 # Units on buses that are joined without resistance may divide their current in any way.
                 start = model.values("current")[0, list(placement)] / model.grid.common_share.value
                 self.offer(polish(task, placement, start, Goal(np.inf, 0.0), self.over))
@@ -156,7 +165,7 @@ class _Search:
             _add_reserve(model, slow, fast)
         model.add_covers(covers(task, low, high))
         near = self.best.total * (1 + _NEAR) if self.best else 0.0
-        joined = task.flow.dc.joints.any()
+        joined = (task.on & (task.r == 0)).any()
         model.exclude(self.proposed | {s for s, total in self.totals.items() if total <= near and not joined})
         price = most if self.best else min(most, 4 * LOAD)
         if exact:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ import pandas as pd
 
 from pp_dcdroop._types import Array, Net
 from pp_dcdroop.errors import InvalidNet, Problem
-from pp_dcdroop.model._dc import active
+from pp_dcdroop.model._dc import active, group_rows, sum_at
 from pp_dcdroop.model._graph import components
 from pp_dcdroop.optimization._arguments import bad_argument, candidate_buses
 from pp_dcdroop.powerflow._solver import PowerFlow
@@ -27,7 +27,11 @@ class Island(NamedTuple):
 
     flow: PowerFlow
     inputs: Inputs
-    """With a row per scenario."""
+    """With a row for each scenario that differs from those before it on this grid."""
+    row: Array
+    """The row of each scenario."""
+    inside: Array
+    """Which buses of the whole net are in this grid."""
     unsupplied: list[Hashable]
     """The buses of other grids that have a load and no supply."""
 
@@ -39,7 +43,7 @@ def cut_island(net: Net, inputs: Inputs, candidates: Any) -> Island:
         raise InvalidNet(Problem("bus_dc", None, None, "there is no DC bus in service to put a unit on"))
     on = active(inputs, "line_dc", "from_bus_dc", "to_bus_dc").any(axis=0)
     island = components(len(buses), lines["from_bus_dc"][on], lines["to_bus_dc"][on])
-    loaded = _buses_with(inputs, "load_dc", inputs["load_dc"]["p_dc_mw"] * inputs["load_dc"]["scaling"] != 0)
+    loaded = np.flatnonzero(loaded_buses(inputs).any(axis=0))
     fed = np.append(_buses_with(inputs, "source_dc"), _buses_with(inputs, "droop_dc"))
     waiting = np.setdiff1d(island[loaded], island[fed])
     usable = np.asarray(buses["in_service"].all(axis=0))
@@ -50,7 +54,7 @@ def cut_island(net: Net, inputs: Inputs, candidates: Any) -> Island:
         sites = candidate_buses(inputs, "bus_dc", candidates, usable)
         wanted = np.unique(island[sites])
     inside = np.isin(island, wanted)
-    refuse_supplies(inputs, inside)
+    refuse_supplies(supplies(inputs, inside))
     if len(wanted) > 1:
         firsts = ", ".join(str(buses.index[island == number][0]) for number in wanted)
         text = f"must lie in one grid, but bus_dc {firsts} are in separate ones: make a call for each grid"
@@ -61,21 +65,37 @@ def cut_island(net: Net, inputs: Inputs, candidates: Any) -> Island:
         raise InvalidNet(Problem("bus_dc", None, "in_service", "no bus is in service in every scenario"))
     _require_voltage_limits(inputs, inside)
     left = loaded[np.isin(island[loaded], waiting) & ~inside[loaded]]
-    return Island(*_alone(net, inputs, inside, sites), buses.index[left].tolist())
+    flow, alone = _alone(net, inputs, inside, sites)
+    return Island(flow, *_distinct(alone), inside, buses.index[left].tolist())
 
 
-def _buses_with(inputs: Inputs, table: str, counts: Array | bool = True) -> Array:
-    return np.unique(inputs[table]["bus_dc"][(active(inputs, table) & counts).any(axis=0)])
+def loaded_buses(inputs: Inputs) -> Array:
+    """By scenario and bus: whether it has a load."""
+    loads = inputs["load_dc"]
+    draws = active(inputs, "load_dc") & (loads["p_dc_mw"] * loads["scaling"] != 0)
+    found = sum_at(loads["bus_dc"], draws, len(inputs["bus_dc"])) > 0
+    return np.broadcast_to(found, (inputs.n_scenarios, found.shape[1]))
 
 
-def refuse_supplies(inputs: Inputs, inside: Array) -> None:
-    """Raise `InvalidNet` naming each source and droop unit in service on the flagged buses."""
-    text = "already supplies the grid, but allocate_droop_dc designs its whole supply: take it out of service"
-    problems = [
-        Problem(table, index, "in_service", text)
+def _buses_with(inputs: Inputs, table: str) -> Array:
+    return np.unique(inputs[table]["bus_dc"][active(inputs, table).any(axis=0)])
+
+
+def supplies(inputs: Inputs, inside: Array) -> list[tuple[str, Hashable]]:
+    """The table and index of each source and droop unit in service on the flagged buses."""
+    return [
+        (table, index)
         for table in ("source_dc", "droop_dc")
         for index in inputs[table].index[active(inputs, table).any(axis=0) & inside[inputs[table]["bus_dc"]]]
     ]
+
+
+def refuse_supplies(found: Iterable[tuple[str, Hashable]]) -> None:
+    text = (
+        "already supplies the grid, but allocate_droop_dc designs its whole supply: take it out of service, "
+        "and the design will be for the grid without it"
+    )
+    problems = [Problem(table, index, "in_service", text) for table, index in found]
     if problems:
         raise InvalidNet(problems)
 
@@ -107,6 +127,19 @@ def _alone(net: Net, inputs: Inputs, inside: Array, sites: Array) -> tuple[Power
         (name, column): values[:, keep]
         for name, keep in kept.items()
         for column, values in inputs[name].columns.items()
-        if values.ndim == 2 and (len(values) > 1 or column in _PANDAPOWER_NO_LIMIT)
+        if values.ndim == 2 and not np.array_equal(values[:, keep], flow.inputs[name][column], equal_nan=True)
     }
     return flow, flow.inputs.replace(changed, inputs.n_scenarios)
+
+
+def _distinct(inputs: Inputs) -> tuple[Inputs, Array]:
+    """Without the scenarios that repeat another, and the row that each scenario then has."""
+    n = inputs.n_scenarios
+    varied = [x for table in inputs.tables.values() for x in table.columns.values() if x.shape[:-1] == (n,)]
+    groups, row = (
+        [rows for _, rows in group_rows(np.hstack([np.zeros((n, 1)), *varied]))],
+        np.zeros(n, np.int64),
+    )
+    for number, rows in enumerate(groups):
+        row[rows] = number
+    return inputs.take(np.array([rows[0] for rows in groups])), row

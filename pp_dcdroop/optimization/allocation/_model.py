@@ -15,10 +15,10 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.core.expr.visitor import identify_variables
 
 from pp_dcdroop._types import Array
 from pp_dcdroop.optimization._arguments import bad_argument
+from pp_dcdroop.optimization._customize import Rules, Value
 from pp_dcdroop.optimization._run import Run
 from pp_dcdroop.optimization.allocation._task import LOAD, Placement, Task
 
@@ -86,6 +86,7 @@ class Model:
         self.most_current = self._most_current()
         grid.share = pyo.Var(self.states, self.buses, bounds=lambda _, s, k: (low[s, k], self.high[s, k]))
         grid.current = pyo.Var(self.states, self.sites, bounds=lambda _, s, j: (0, self.most_current[s, j]))
+        self._rules: Rules | None = None
         self._helpers = grid.helpers = pyo.VarList()
         self.rows("count", [pyo.inequality(1, sum(self.chosen), task.n_units)])
         self.rows(
@@ -320,9 +321,16 @@ class Model:
     def finish(self, objective: Any, run: Run) -> None:
         """Set the objective, and let the user add to the model."""
         self.minimize(objective)
-        run.customize(self.pyomo)
-        for row in self.pyomo.component_data_objects(pyo.Constraint, active=True) if run.customized else ():
-            inner = (v.parent_block() is self.grid for v in identify_variables(row.body))
-            if row.parent_block() is not self.grid and any(inner):
-                text = f"may constrain only model.chosen, but {row.name} uses a variable of model.grid"
+        self._rules = run.customize(self.pyomo)
+        # Ratings and voltages are tuned on the power flow afterwards, which knows nothing of the rules.
+        for variable in self._rules.involved if self._rules else ():
+            if variable.parent_component() is not self.pyomo.chosen:
+                text = (
+                    f"may constrain only model.chosen, but it uses {variable.name}, a variable of model.grid"
+                )
                 raise bad_argument("customize", text)
+
+    def admits(self, sites: Placement) -> bool:
+        """Whether the user's rules allow this placement."""
+        state = (Value(chosen, j in sites) for j, chosen in enumerate(self.chosen))
+        return self._rules is None or self._rules.admit(state)

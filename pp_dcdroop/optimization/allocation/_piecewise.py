@@ -54,8 +54,8 @@ class Answer(NamedTuple):
     found: Found
     k: float
     k_proven: bool
-    error: Array
-    """The MILP's relative error in each unit's voltage, the largest of any state."""
+    errors: dict[str, Array]
+    """The MILP's error in each unit's voltage, as columns of the result."""
 
 
 def least_mismatch(task: Task, run: Run, k: float | None) -> Answer:
@@ -64,12 +64,15 @@ def least_mismatch(task: Task, run: Run, k: float | None) -> Answer:
     if k is None:
         k, proven = search.smallest_k()
         if k == np.inf:
-            return Answer(Found(None, np.inf if proven else -np.inf), k, proven, np.zeros(0))
+            return Answer(Found(None, np.inf if proven else -np.inf), k, proven, {})
     found = search.within(k * LOAD)
-    error = search.error(found.design, k * LOAD) if found.design else np.zeros(0)
-    if np.isnan(error).any():
+    errors = {}
+    if found.design:
+        errors["error_percent"] = 100 * search.error(found.design, k * LOAD)
+        errors["unrefined_error_percent"] = 100 * search.unrefined_error(found.design, k * LOAD)
+    if np.isnan(list(errors.values())).any():
         run.notes.append("No time was left to work out the MILP's approximation error.")
-    return Answer(found, k, proven, error)
+    return Answer(found, k, proven, errors)
 
 
 class _Search:
@@ -223,6 +226,7 @@ class _Search:
                 options=scip_options(proving=best is not None) if exact else _MILP_OPTIONS,
                 own=exact,
             )
+            # The model holds only the designs below the cutoff, so it says nothing of the others.
             bound = max(bound, min(outcome.bound, cutoff))
             if outcome.status == "infeasible":
                 break
@@ -307,9 +311,32 @@ class _Search:
         low, high = np.fmax(task.low, share - window), np.fmin(task.high, share + window)
         alone = replace(task, sites=task.sites[list(sites)])
         model = Model(alone, low, high, min(task.cap, (1 + _NEARBY) * design.ratings.max()))
-        model.add_network(self.points[budget])
+        error = self.model_error(model, self.points[budget], design, budget, leeway, gap)
+        if not np.isnan(error).any():
+            self.last_error = design, error
+        return error
+
+    def unrefined_error(self, design: Design, budget: float) -> Array:
+        """The same with the first breakpoints, over the whole band, in the scenario with most load."""
+        task, sites = self.task, design.sites
+        if not self.can_build():
+            return np.full(len(sites), np.nan)
+        state = int(task.demand(np.minimum(task.high, 1.0))[: len(task.weights)].sum(axis=1).argmax())
+        alone = replace(task.only(state), sites=task.sites[list(sites)])
+        model = Model(alone, alone.low, alone.high, min(task.cap, budget, LOAD / LEAST_SHARE))
+        mismatch = float(alone.mismatch(task.shares(design)[[state]][:, alone.sites]))
+        return self.model_error(
+            model, Breakpoints(), design._replace(mismatch=mismatch), budget, _NEARBY, 0.05
+        )
+
+    def model_error(
+        self, model: Model, points: Breakpoints, design: Design, budget: float, leeway: float, gap: float
+    ) -> Array:
+        """Solve the MILP of a design's sites, with ratings within the leeway. NaN if time is too short."""
+        task, sites = model.task, design.sites
+        model.add_network(points)
         total = model.add_ratings(budget)
-        model.add_piecewise_law(self.points[budget], self.scale(budget), _SEGMENTS, one_sided=False)
+        model.add_piecewise_law(points, self.scale(budget), _SEGMENTS, one_sided=False)
         for j, rating in enumerate(design.ratings):
             model.chosen[j].fix(1)
             model.grid.rating[j].bounds = (1 - leeway) * rating, min((1 + leeway) * rating, task.cap)
@@ -321,8 +348,7 @@ class _Search:
         seconds = min(_ERROR_S, self.run.remaining_s / 2)
         if not self.run.solve(model.pyomo, "highs", time_limit_s=seconds, gap=gap).has_solution:
             return np.full(len(sites), np.nan)
-        share = model.values("share")[:, alone.sites]
+        share = model.values("share")[:, task.sites]
         ratings = np.array([rating.value for rating in model.grid.rating.values()])
         error = task.band * (model.values("current") / ratings - share) / task.voltage(share)
-        self.last_error = design, error[np.abs(error).argmax(axis=0), np.arange(len(sites))]
-        return self.last_error[1]
+        return error[np.abs(error).argmax(axis=0), np.arange(len(sites))]

@@ -39,6 +39,10 @@ class Goal(NamedTuple):
         return design.mismatch if self.mismatch is None else design.total
 
 
+class _Halted(Exception):
+    """Ends SLSQP at the point `args[0]`. Before SciPy 1.17, it does not take `StopIteration` for that."""
+
+
 class _Trial:
     """The figures of one placement as functions of the logarithms of its ratings, with their slopes."""
 
@@ -93,26 +97,29 @@ def polish(task: Task, sites: Placement, start: Array, goal: Goal, stop: Callabl
 
     def halt(x: Array) -> None:
         if stop():
-            raise StopIteration
+            raise _Halted(x.copy())
 
     # A limit that no rating moves gets no margin, or one that is met exactly could never be held.
     margin = np.where(np.abs(_slopes(trial.at(x)[1])).max(axis=1) > 1e-7, HAIR, -NOISE)
     limits = {"type": "ineq", "fun": room, "jac": lambda x: -_slopes(trial.at(x)[1])}
     for smooth in (0.0,) if free else _SMOOTHING:
         scale = max(float(np.abs(objective(x, smooth, 1.0)[1]).max()), 1e-6)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Values in x were outside bounds")
-            x = minimize(
-                objective,
-                x,
-                (smooth, scale),
-                "SLSQP",
-                jac=True,
-                bounds=[(min(np.log(IDLE), top), top)] * len(x),
-                constraints=limits,
-                callback=halt,
-                options={"maxiter": 60, "ftol": 1e-10},
-            ).x
+        try:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Values in x were outside bounds")
+                x = minimize(
+                    objective,
+                    x,
+                    (smooth, scale),
+                    "SLSQP",
+                    jac=True,
+                    bounds=[(min(np.log(IDLE), top), top)] * len(x),
+                    constraints=limits,
+                    callback=halt,
+                    options={"maxiter": 60, "ftol": 1e-10},
+                ).x
+        except _Halted as halted:
+            x = np.minimum(halted.args[0], top)
         # At its last iteration SLSQP can be a hair over the budget, which would lose the finest result.
         over = np.exp(x).sum() / goal.budget
         found.append(trial.design(x - np.log(over * (1 + NOISE)) if 1 < over < 1 + 1e-4 else x))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal
 
@@ -11,7 +12,7 @@ from pp_dcdroop._types import Net
 from pp_dcdroop.errors import NoOperatingPoint
 from pp_dcdroop.model._check import checked_inputs
 from pp_dcdroop.optimization._result import OptimizationResult
-from pp_dcdroop.optimization.allocation._island import refuse_supplies
+from pp_dcdroop.optimization.allocation._island import refuse_supplies, supplies
 from pp_dcdroop.tables._create import create_droops_dc
 
 if TYPE_CHECKING:
@@ -24,7 +25,8 @@ class AllocationResult(OptimizationResult):
 
     Attributes:
         units: `bus`, `max_i_ka` and `r_droop_ohm`; `i_ka` and `loading_percent`, the largest of any
-            scenario; and for "piecewise" `error_percent`, the MILP's error in the unit's voltage.
+            scenario; and for "piecewise" the MILP's error in the unit's voltage, as
+            `unrefined_error_percent` before its breakpoints are refined, and `error_percent` after.
         k: The budget in multiples of `load_i_ka`; for "exact", the least whole one that covers the total.
         load_i_ka: The most that the loads can draw within the band, `I_load`.
         total_i_ka: The sum of the ratings.
@@ -47,6 +49,8 @@ class AllocationResult(OptimizationResult):
     vm_pu: pd.DataFrame
     scenarios: pd.DataFrame
     _for_scenarios: bool
+    _switched_off: frozenset[tuple[str, Hashable]]
+    """The supplies that the net has in service, but no scenario has."""
 
     def plot(self, ax: Axes | None = None, quantity: Literal["i_ka", "vm_pu"] = "i_ka") -> Axes:
         """Draw each unit's rating and current, or the voltage of each bus."""
@@ -59,7 +63,8 @@ class AllocationResult(OptimizationResult):
 
     def _write(self, net: Net) -> None:
         inputs, units = checked_inputs(net), self.units
-        refuse_supplies(inputs, inputs["bus_dc"].index.isin(self.vm_pu.columns))
+        there = supplies(inputs, inputs["bus_dc"].index.isin(self.vm_pu.columns))
+        refuse_supplies(supply for supply in there if supply not in self._switched_off)
         create_droops_dc(
             net,
             units.bus,

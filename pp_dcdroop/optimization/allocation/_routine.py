@@ -18,15 +18,17 @@ from pp_dcdroop.model._limits import with_voltage_limits
 from pp_dcdroop.model._links import refuse_links
 from pp_dcdroop.model._scenarios import read_scenarios, read_weights
 from pp_dcdroop.optimization._arguments import bad_argument, choice, number, whole_number
+from pp_dcdroop.optimization._confirm import deliver, refutation
 from pp_dcdroop.optimization._registry import register_routine
-from pp_dcdroop.optimization._replay import TOLERANCE, breaches, describe, worst_excess
 from pp_dcdroop.optimization._run import Customize, Run
-from pp_dcdroop.optimization.allocation._island import cut_island
+from pp_dcdroop.optimization.allocation._claims import claims, limits_claim, pair_differences
+from pp_dcdroop.optimization.allocation._island import cut_island, supplies
 from pp_dcdroop.optimization.allocation._result import AllocationResult
 from pp_dcdroop.optimization.allocation._task import (
     EQUAL,
     FINE_GAP,
     HAIR,
+    LEAST_SHARE,
     LOAD,
     NEGLIGIBLE,
     RESERVE_GAP,
@@ -95,7 +97,8 @@ def allocate_droop_dc(
         InvalidNet: The input has faults, the grid has a source or unit in service, or a voltage limit is
             missing.
         Infeasible: No design holds the limits.
-        SolverFailed: The time limit came before any design, or the solver cannot be used.
+        SolverFailed: No design was found or ruled out, as at the time limit; the solver cannot be used;
+            or the design fails its replay on the net.
     """
     method, reserve = choice("method", method, ("exact", "piecewise")), number("reserve", reserve)
     with Run(
@@ -120,38 +123,79 @@ def allocate_droop_dc(
         states = with_voltage_limits(cases.over(inputs), "bus_dc", min_vm_pu, max_vm_pu)
         refuse_links(states, "allocate_droop_dc")
         island = cut_island(net, states, candidates)
-        task = new_task(island, n_units, cap, reserve, read_weights(weights, cases.labels))
+        by_scenario = pd.Series(read_weights(weights, cases.labels), cases.labels)
+        task = new_task(island, n_units, cap, reserve, by_scenario.to_numpy())
         run.require_solver()
         if island.unsupplied:
             run.notes.append(
                 f"The loads on bus_dc {island.unsupplied} are in another grid and stay unsupplied."
             )
 
-        design, bound, k, k_proven, error = _search(task, run, method, k)
-        if scenarios is not None:
-            _note_own_loads(task, run, design)
-        result = _report(task, run, design, bound, method, k, error, cases.labels, scenarios is not None)
+        _refuse_imbalance(task, None if scenarios is None else cases.labels, island.row)
+        design, bound, k, k_proven, errors = _search(task, run, method, k)
+        if not task.explains(design):
+            run.notes.append(
+                "The model does not reproduce the design's power flow, so its bound was dropped."
+            )
+            bound, k_proven = -np.inf, method == "exact"
+        result = AllocationResult(
+            **_fields(task, run, design, bound, method, errors, island.row, by_scenario),
+            k=k,
+            _for_scenarios=scenarios is not None,
+            _switched_off=frozenset(supplies(inputs, island.inside)),
+        )
         if not k_proven:
             note = "A smaller k was neither found nor ruled out."
             result = replace(result, status="feasible", notes=(*result.notes, note))
-        if run.write:
-            result.apply(net)
-        return result
+        voltages = min_vm_pu, max_vm_pu
+        if scenarios is not None and (
+            state := refutation(result, net, None, limits_claim(inputs, island.inside, voltages))
+        ):
+            note = f"The design is for the scenarios. With the net's own loads {state}."
+            result = replace(result, notes=(*result.notes, note))
+        limits = limits_claim(states, island.inside, voltages)
+        return deliver(run, result, net, scenarios, *claims(result, limits, task.kv, reserve))
+
+
+def _refuse_imbalance(task: Task, labels: pd.Index | None, row: Array) -> None:
+    """Raise `Infeasible` for a state in which no units could match the demand, wherever they stood."""
+    least, most = (side * task.ka for side in task.demand_range(task.low, task.high))
+    available = task.cap * task.n_units * task.ka
+    for state, parts in enumerate(task.part):
+        reason = ""
+        for part in (parts == each for each in np.unique(parts[parts >= 0])):
+            bus = task.inputs["bus_dc"].index[part][0]
+            where = "" if part[parts >= 0].all() else f" in the part with bus_dc {bus}"
+            if not part[task.sites].any():
+                reason = f"there is load but no candidate{where}"
+            elif most[state, part].sum() < 0:
+                reason = f"generators feed in more than the loads draw{where}, and the units only supply"
+        if not reason and (need := least[state].sum()) > available:
+            reason = f"the loads need {need:.4g} kA, but max_i_ka allows {available:.4g} kA"
+        if reason:
+            with_reserve, scenario = divmod(state, len(task.weights))
+            when = "" if labels is None else f" in scenario {labels[row == scenario][0]}"
+            raise Infeasible(
+                f"{_no_placement(task)} works{when}{' with the reserve' * with_reserve}: {reason}"
+            )
 
 
 def _search(
     task: Task, run: Run, method: str, k: float | None
-) -> tuple[Design, float, float, bool, Array | None]:
+) -> tuple[Design, float, float, bool, dict[str, Array]]:
     from pp_dcdroop.optimization.allocation._exact import least_rating
     from pp_dcdroop.optimization.allocation._piecewise import least_mismatch
 
+    errors: dict[str, Array] = {}
     if method == "exact":
-        (design, bound), proven, error = least_rating(task, run, run.gap), True, None
+        (design, bound), proven = least_rating(task, run, run.gap), True
         budget = ceil(design.total / LOAD) if design else np.inf
     else:
-        (design, bound), budget, proven, error = least_mismatch(task, run, k)
+        (design, bound), budget, proven, errors = least_mismatch(task, run, k)
     if design is not None:
-        return design, bound, budget, proven, error
+        # The models stop short of such a budget, so their bound on the mismatch does not cover it.
+        beyond = method == "piecewise" and min(budget * LOAD, task.cap * task.n_units) > LOAD / LEAST_SHARE
+        return design, 0.0 if beyond else bound, budget, proven, errors
     if bound < np.inf:
         late = run.elapsed_s > 0.5 * run.time_limit_s
         text = run.out_of_time() if late else "allocate_droop_dc neither found a design nor ruled one out"
@@ -159,13 +203,14 @@ def _search(
     raise Infeasible(_why_not(task, run, method, k))
 
 
+def _no_placement(task: Task) -> str:
+    return f"no placement of at most {task.n_units} unit(s) on the {len(task.sites)} candidate bus(es)"
+
+
 def _why_not(task: Task, run: Run, method: str, k: float | None) -> str:
-    units = f"no placement of at most {task.n_units} unit(s) on the {len(task.sites)} candidate bus(es)"
-    least, most = (part.sum(axis=1) * task.ka for part in task.demand_range(task.low, task.high))
-    if most.min() < 0:
-        return f"{units} works: generators feed in more than the loads draw, and the units only supply"
-    if least.max() > (available := task.cap * task.n_units * task.ka):
-        return f"{units} works: the loads need {least.max():.4g} kA, but max_i_ka allows {available:.4g} kA"
+    units = _no_placement(task)
+    if min(np.inf if k is None else k * LOAD, task.cap * task.n_units) > LOAD / LEAST_SHARE:
+        units += f", rated at up to {1 / LEAST_SHARE:,.0f} times the load,"
     levers = {
         "more units or candidates": task.n_units < task.low.shape[1],
         "a larger k": k is not None,
@@ -181,29 +226,18 @@ def _why_not(task: Task, run: Run, method: str, k: float | None) -> str:
     return f"{units} holds the limits. Allow {hint}"
 
 
-def _note_own_loads(task: Task, run: Run, design: Design) -> None:
-    limits = {("bus_dc", column): task.inputs["bus_dc"][column][:1] for column in ("min_vm_pu", "max_vm_pu")}
-    own = replace(task, inputs=task.flow.inputs.replace(limits)).replay(design)
-    if worst_excess(own)[0] > TOLERANCE:
-        state = describe(breaches(own)) if own.converged[0] else "there is no operating point"
-        run.notes.append(f"The design is for the scenarios. With the net's own loads {state}.")
-
-
-def _report(
+def _fields(
     task: Task,
     run: Run,
     design: Design,
     bound: float,
-    method: Literal["exact", "piecewise"],
-    k: float,
-    error: Array | None,
-    labels: pd.Index,
-    for_scenarios: bool,
-) -> AllocationResult:
-    replay, n = task.replay(design), len(labels)
-    if worst_excess(replay).max() > TOLERANCE:
-        fault = describe(breaches(replay)) or "it has no operating point"
-        raise SolverFailed(f"the best design fails in the exact power flow: {fault}")
+    method: str,
+    errors: dict[str, Array],
+    row: Array,
+    weights: pd.Series,
+) -> dict[str, Any]:
+    """Most of the result. `row` is the state of each scenario."""
+    replay, n, labels = task.replay(design), len(task.weights), weights.index
     marginal = not task.replay(design, 1 + _EDGE).converged[:n].all()
     if marginal:
         run.notes.append(
@@ -211,43 +245,41 @@ def _report(
             "Ask for a reserve."
         )
     sites, buses = list(design.sites), task.inputs["bus_dc"].index
-    vm = replay["res_bus_dc", "vm_pu"][:n]
-    unit_v = 1e3 * task.kv * vm[:, task.sites[sites]]
-    mismatch_v = np.abs(unit_v[:, :, None] - unit_v[:, None]).sum(axis=(1, 2)) / 2
-    mismatch_v = mismatch_v.round(9)
+    vm = replay["res_bus_dc", "vm_pu"][row]
+    mismatch_v = pair_differences(1e3 * task.kv * vm[:, task.sites[sites]]).round(9)
+    weighted_v = float(mismatch_v @ weights.to_numpy())
     units = {
         "bus": buses[task.sites[sites]],
         "max_i_ka": design.ratings * task.ka,
         "r_droop_ohm": task.droop_ohm(design.ratings),
         **{name: replay["res_droop_dc", name][:n, sites].max(axis=0) for name in ("i_ka", "loading_percent")},
-        **({} if error is None else {"error_percent": 100 * error}),
+        **errors,
     }
     total, volts = design.total * task.ka, 1e3 * task.kv * task.band
     if method == "exact":
-        # The hair by which the design stays within its limits is no gap.
+        # The search takes a design for the best of its placement, though it stays a hair within its limits.
         hair = 2 * HAIR * total**2 / units["i_ka"].sum()
-        verdict = run.verdict(total, min(bound * task.ka, total - hair), zero=1.01 * hair)
+        bound *= task.ka
+        verdict = run.verdict(total, bound - hair if bound > total - hair else bound, zero=2.02 * hair)
     else:
         none = EQUAL * task.weights.sum()
         if none < design.mismatch <= task.negligible and bound < design.mismatch * (1 - run.gap):
             run.notes.append(
                 f"The mismatch is under {100 * NEGLIGIBLE:g} % of the voltage band, so no proof was sought."
             )
-        verdict = run.verdict(mismatch_v @ task.weights, bound * volts, zero=1.01 * none * volts)
-    by_scenario = {"weight": task.weights, "mismatch_v": mismatch_v}
-    by_scenario |= {"min_vm_pu": np.nanmin(vm, axis=1), "max_vm_pu": np.nanmax(vm, axis=1)}
-    return AllocationResult(
+        verdict = run.verdict(weighted_v, bound * volts, zero=1.01 * none * volts)
+    by_scenario = {"weight": weights.to_numpy(), "mismatch_v": mismatch_v}
+    by_scenario |= {"min_vm_pu": np.fmin.reduce(vm, axis=1), "max_vm_pu": np.fmax.reduce(vm, axis=1)}
+    return {
         **verdict,
-        units=pd.DataFrame(units),
-        method=method,
-        k=k,
-        load_i_ka=LOAD * task.ka,
-        total_i_ka=total,
-        mismatch_v=float(mismatch_v @ task.weights),
-        min_vm_pu=task.max_vm - task.band,
-        max_vm_pu=task.max_vm,
-        marginal=marginal,
-        vm_pu=pd.DataFrame(vm, labels, buses.rename("bus_dc"), copy=True),
-        scenarios=pd.DataFrame(by_scenario, labels),
-        _for_scenarios=for_scenarios,
-    )
+        "units": pd.DataFrame(units),
+        "method": method,
+        "load_i_ka": LOAD * task.ka,
+        "total_i_ka": total,
+        "mismatch_v": weighted_v,
+        "min_vm_pu": task.max_vm - task.band,
+        "max_vm_pu": task.max_vm,
+        "marginal": marginal,
+        "vm_pu": pd.DataFrame(vm, labels, buses.rename("bus_dc"), copy=True),
+        "scenarios": pd.DataFrame(by_scenario, labels),
+    }

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -73,17 +73,31 @@ def sweep_droop_dc(
     if isinstance(options.get("candidates"), Iterator):
         options["candidates"] = list(options["candidates"])
     rows: dict[int, dict[str, Any]] = {n: {} for n in counts}
-    results = {}
+    results: dict[int, AllocationResult] = {}
+    fewer: AllocationResult | None = None
     with ProgressBar(progress, len(rows), "sweep_droop_dc", "designs") as bar:
-        for n in rows:
+        for n in sorted(rows):
+            result, status, notes = None, "unknown", ""
             try:
-                results[n] = result = allocate_droop_dc(net, n, write=False, progress=False, **options)
+                result = allocate_droop_dc(net, n, write=False, progress=False, **options)
             except (Infeasible, Undecided) as error:
-                status = "infeasible" if isinstance(error, Infeasible) else "unknown"
-                figures, buses, notes = dict.fromkeys(_FIGURES, np.nan), [], str(error)
-            else:
+                status, notes = "infeasible" if isinstance(error, Infeasible) else "unknown", str(error)
+            figures, buses = dict.fromkeys(_FIGURES, np.nan), []
+            if result := _no_worse(result, fewer):
+                results[n] = fewer = result
                 status, buses, notes = result.status, result.units.bus.tolist(), " ".join(result.notes)
                 figures = {name: getattr(result, name) for name in _FIGURES}
             rows[n] = {"status": status, "buses": buses, **figures, "notes": notes}
             bar.advance()
-    return AllocationSweep(pd.DataFrame(list(rows.values()), pd.Index(rows, name="n_units")), results)
+    table = pd.DataFrame(list(rows.values()), pd.Index(rows, name="n_units"))
+    return AllocationSweep(table, {n: results[n] for n in rows if n in results})
+
+
+def _no_worse(result: AllocationResult | None, fewer: AllocationResult | None) -> AllocationResult | None:
+    """A design with fewer units is allowed too, and stands in where a search has fallen short of it."""
+    if fewer is None or (result is not None and result.status == "optimal"):
+        return result
+    if result is not None and (result.k, result.objective) <= (fewer.k, fewer.objective):
+        return result
+    notes = (*fewer.notes, "This is the design for fewer units: the search found none as good.")
+    return replace(fewer, status="feasible", bound=-np.inf, gap=np.inf, notes=tuple(dict.fromkeys(notes)))

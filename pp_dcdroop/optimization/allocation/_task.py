@@ -10,7 +10,7 @@ A *site* is a candidate bus, and the two sorts of unit on it are the trial net's
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -18,9 +18,10 @@ import numpy as np
 
 from pp_dcdroop._types import Array, Key
 from pp_dcdroop.errors import InvalidNet, Problem
-from pp_dcdroop.model._dc import dc_grid, line_rating_ka
+from pp_dcdroop.model._dc import dc_grid, line_rating_ka, sum_at
+from pp_dcdroop.model._graph import components
 from pp_dcdroop.optimization._network import dc_network
-from pp_dcdroop.optimization.allocation._island import Island
+from pp_dcdroop.optimization.allocation._island import Island, loaded_buses
 from pp_dcdroop.powerflow._solver import PowerFlow, Solution
 from pp_dcdroop.tables._read import Inputs
 
@@ -36,12 +37,16 @@ LEAST_SHARE = 1e-4
 IDLE = 1e-7 * LOAD
 """A rating this small is no unit."""
 
+_SHORT, _UNEXPLAINED = 1e-6, 1e-4 * LOAD
+
 FINE_GAP, RESERVE_GAP = 1e-5, 2e-3
 """The default gaps on the total rating. The MILP encloses the state with a reserve less tightly."""
 EQUAL = 1e-6
 """Mismatches, in shares per unit of weight, that differ by no more than this are equal."""
 NEGLIGIBLE = 1e-3
 """With several scenarios, a mismatch below this, in shares per unit of weight, is as good as none."""
+
+_BY_STATE = ("part", "low", "high", "load_p", "load_i", "load_z", "on", "r", "leak", "limit")
 
 Placement = tuple[int, ...]
 """Sorted positions among the sites."""
@@ -82,6 +87,10 @@ class Task:
     """Of the scenarios, which are the first states."""
     sites: Array
     """The bus of each site."""
+    site_node: Array
+    """Equal for sites that are joined without resistance in the first state."""
+    part: Array
+    """The number of the connected part that each bus is in; -1 if that has no load, and may stay dark."""
     max_vm: float
     band: float
     """`Vmax - Vmin` in per unit."""
@@ -111,6 +120,12 @@ class Task:
     def negligible(self) -> float:
         """The mismatch at which the search ends without a proof. Scenarios hardly ever allow exactly none."""
         return (NEGLIGIBLE if len(self.weights) > 1 else EQUAL) * float(self.weights.sum())
+
+    def only(self, state: int) -> Task:
+        """The task with one state as its only scenario."""
+        rows = np.array([state])
+        cut = {name: getattr(self, name)[rows] for name in _BY_STATE}
+        return replace(self, inputs=self.inputs.take(rows), weights=np.ones(1), **cut)
 
     def voltage(self, share: Array) -> Array:
         return self.max_vm - self.band * share
@@ -163,6 +178,21 @@ class Task:
         }
         return self.flow.solve(self.inputs.replace(changes))
 
+    def explains(self, design: Design) -> bool:
+        """Whether these arrays, on which every bound rests, give the currents of a design's power flow."""
+        flows = self.droop(self.by_site(design.sites, design.ratings[None]))
+        share = np.nan_to_num(flows.share[0])
+        rest = self.demand(share)
+        rest[:, self.sites] -= np.nan_to_num(flows.unit_i[0])
+        rise = share[:, self.end] - share[:, self.start]
+        flow = np.divide(rise, self.r, out=np.zeros(rise.shape), where=self.on & (self.r > 0))
+        # A line of next to no resistance carries a current that the voltages do not tell.
+        judged, short = self.part >= 0, self.on & (self.r < _SHORT)
+        for end, sign in ((self.start, 1), (self.end, -1)):
+            rest += sign * sum_at(end, flow, rest.shape[1])
+            judged &= sum_at(end, short, rest.shape[1]) == 0
+        return bool(np.abs(rest[judged]).max(initial=0) <= _UNEXPLAINED)
+
     def by_site(self, sites: Placement, values: Array) -> Array:
         full = np.zeros((len(values), len(self.sites)))
         full[:, sites] = values
@@ -199,18 +229,10 @@ class Task:
             parts.append(current / np.maximum(self.limit[states][:, self._limited], IDLE) - 1)
         excess = np.concatenate(parts, axis=-1)
         if (dead := np.isnan(share)).any():
-            draws = (self.load_p != 0) | (self.load_i != 0) | (self._own_z != 0)
             excess[np.isnan(excess)] = -1.0
-            excess[(dead & draws[states]).any(axis=-1) | ~solution.converged.reshape(trials, -1)] = np.inf
+            lost = (dead & (self.part[states] >= 0)).any(axis=-1)
+            excess[lost | ~solution.converged.reshape(trials, -1)] = np.inf
         return Flows(share, column(result, "i_ka") / self.ka, excess)
-
-    @cached_property
-    def _own_z(self) -> Array:
-        """`load_z` without the leakage of lines."""
-        z = self.load_z.copy()
-        for end in (self.start, self.end):
-            np.subtract.at(z.T, end, self.leak.T)
-        return np.where(np.abs(z) > 1e-12 * np.abs(self.load_z), z, 0.0)
 
 
 def new_task(island: Island, n_units: int, max_i_ka: float, reserve: float, weights: Array) -> Task:
@@ -236,26 +258,31 @@ def new_task(island: Island, n_units: int, max_i_ka: float, reserve: float, weig
     network = dc_network(grid, base_mw=base_mw, all_live=True)
     ka = base_mw / kv
     limit = line_rating_ka(inputs) * inputs["line_dc"]["max_loading_percent"] / (100 * ka)
+    # A part that a scenario cuts off needs a unit only if it has a load. Without one, its generators rest.
+    part = np.array([components(len(buses), network.start[on], network.end[on]) for on in network.on])
+    lit = np.array([np.isin(row, row[at]) for row, at in zip(part, loaded_buses(inputs), strict=True)])
     return Task(
         flow=flow,
         inputs=inputs,
         n_units=min(n_units, len(sites)),
         cap=max_i_ka / ka,
-        weights=weights,
+        weights=np.bincount(island.row, weights),
         sites=sites,
+        site_node=grid.topology.unit_node,
+        part=np.where(lit, part, -1),
         max_vm=max_vm,
         band=band,
         kv=kv,
         ka=ka,
         low=(max_vm - network.max_vm) / band,
         high=(max_vm - network.min_vm) / band,
-        load_p=network.demand,
+        load_p=network.demand * lit,
         load_i=network.current,
-        load_z=network.shunt,
+        load_z=network.shunt * lit,
         start=network.start,
         end=network.end,
         on=network.on,
         r=network.z / band,
-        leak=network.on * grid.values.line_leak / base_mw,
+        leak=(network.on & lit[:, network.start]) * grid.values.line_leak / base_mw,
         limit=np.where(network.on & ~np.isnan(limit), limit, np.inf),
     )
