@@ -18,11 +18,13 @@ import pandas as pd
 
 from pp_dcdroop._types import Array, Key
 from pp_dcdroop.model._dc import DcGrid, active, dc_grid, line_rating_ka, sum_at
-from pp_dcdroop.model._limits import Limit, limits
+from pp_dcdroop.model._limits import Limit
 from pp_dcdroop.model._units import BASE, CURRENT_DROOP, CURVED, DEADBAND, GAIN, KIND
+from pp_dcdroop.optimization._network import exchanged_mw
+from pp_dcdroop.optimization._replay import limits_of
 from pp_dcdroop.optimization.opf_dc._program import Curves, Linear, Products
 from pp_dcdroop.powerflow._laws import HIGH, A, C, tabulate
-from pp_dcdroop.powerflow._solver import Solution
+from pp_dcdroop.powerflow._solver import PowerFlow, Solution
 from pp_dcdroop.tables._read import Inputs
 
 POWER = {"source_dc": "p_dc_mw", "droop_dc": "p_mw", "sgen_dc": "p_mw"}
@@ -51,23 +53,28 @@ class Units:
         labels = [label for t in POWER for label in self.inputs[t].index[self.position[self.table == t]]]
         return pd.MultiIndex.from_arrays([self.table, labels], names=["table", "index"])
 
-    def gather(self, by_table: dict[str, Array]) -> Array:
+    def gather(self, by_table: dict[str, Array], row: int = 0) -> Array:
         """One value per unit from arrays by table and element; NaN for the tables left out."""
         values = np.full(len(self), np.nan)
         for table, array in by_table.items():
-            values[self.table == table] = array[0, self.position[self.table == table]]
+            values[self.table == table] = array[row, self.position[self.table == table]]
         return values
 
     def column(self, name: str) -> Array:
         return self.gather({t: self.inputs[t][name] for t in POWER if name in self.inputs[t].columns})
 
-    def state(self, solution: Solution) -> tuple[Array, Array, Array]:
+    def state(self, solution: Solution, row: int = 0) -> tuple[Array, Array, Array]:
         """Their voltages in pu, currents in kA and powers in MW."""
         return (
-            solution["res_bus_dc", "vm_pu"][0, self.bus],
-            self.gather({table: solution["res_" + table, "i_ka"] for table in POWER}),
-            self.gather({table: solution["res_" + table, power] for table, power in POWER.items()}),
+            solution["res_bus_dc", "vm_pu"][row, self.bus],
+            self.gather({table: solution["res_" + table, "i_ka"] for table in POWER}, row),
+            self.gather({table: solution["res_" + table, power] for table, power in POWER.items()}, row),
         )
+
+    @property
+    def set_points(self) -> Array:
+        """As the net has them."""
+        return self.gather({table: self.inputs[table][column] for table, column in SET_POINT.items()})
 
 
 def supplied_buses(grid: DcGrid) -> Array:
@@ -101,14 +108,18 @@ class Formulation:
         base: By bus, the MW of one unit of power.
         soft: The variables that limits bound.
         grid: The grid without its generators, which are units here.
+
+    With a `flow`, the bases allow for the power that the units which stay exchange among themselves.
     """
 
-    def __init__(self, whole: DcGrid, move_droop: bool) -> None:
+    def __init__(self, whole: DcGrid, move_droop: bool, flow: PowerFlow | None = None) -> None:
         self.inputs = inputs = whole.inputs
         self.live = supplied_buses(whole)
         self.units = find_units(whole, self.live, move_droop)
         self.kv = inputs["bus_dc"]["vn_kv"][0]
         self.base = _island_bases(whole, self.units)
+        if flow is not None:
+            self.base = np.fmax(self.base, _exchange_mw(flow, whole, self.units))
         self.grid = dc_grid(inputs.replace({("sgen_dc", "p_mw"): np.zeros(len(inputs["sgen_dc"]))}), whole)
         self.linear = Linear()
         self.soft: list[Array] = []
@@ -219,33 +230,28 @@ class Formulation:
         rows = np.append(self.linear.equations(0.0, (self.i[held], -1.0)), row)
         self.curves = Curves(rows, np.append(self.v[units.bus[held]], column), edges, coefficients)
 
-    def limits(self) -> list[Limit]:
-        """The limits that the optimum must hold: those of the DC side, but for generators that stay."""
-        units, moved = self.units, np.zeros(len(self.inputs["sgen_dc"]), bool)
+    def limits(self, inputs: Inputs) -> list[Limit]:
+        """The limits that the optimum must hold: all where there is supply, but of generators that stay."""
+        units, moved = self.units, np.zeros(len(inputs["sgen_dc"]), bool)
         moved[units.position[(units.table == "sgen_dc") & units.moves]] = True
-        found = []
-        for limit in limits(self.inputs):
-            if limit.table in POWER:
-                present = np.isin(
-                    np.arange(limit.values.shape[1]), units.position[units.table == limit.table]
-                )
-                applies = moved if limit.table == "sgen_dc" else present
-                found.append(limit._replace(values=np.where(applies, limit.values, np.nan)))
-            elif limit.table.endswith("_dc"):
-                found.append(limit)
-        return found
+        return [
+            limit._replace(values=np.where(moved, limit.values, np.nan))
+            if limit.table == "sgen_dc"
+            else limit
+            for limit in limits_of(inputs, ("bus_dc", "line_dc", *POWER), self.live)
+        ]
 
-    def point(self, solution: Solution | None) -> Array:
+    def point(self, solution: Solution | None, row: int = 0) -> Array:
         """The variables at a solved state, or at a flat start."""
         x, units = np.zeros(len(self.linear.low)), self.units
         if solution is None:
             x[self.voltages] = 1.0
             return x
-        x[self.v[self.live]] = solution["res_bus_dc", "vm_pu"][0, self.live]
+        x[self.v[self.live]] = solution["res_bus_dc", "vm_pu"][row, self.live]
         per_ka = self.kv / self.base
         start = self.inputs["line_dc"]["from_bus_dc"][self.lines]
-        x[self.f[self.lines]] = solution["res_line_dc", "i_from_ka"][0, self.lines] * per_ka[start]
-        _, i_ka, p_mw = units.state(solution)
+        x[self.f[self.lines]] = solution["res_line_dc", "i_from_ka"][row, self.lines] * per_ka[start]
+        _, i_ka, p_mw = units.state(solution, row)
         x[self.i], x[self.p] = i_ka * per_ka[units.bus], p_mw / self.base[units.bus]
         return x
 
@@ -264,11 +270,12 @@ class Formulation:
             return np.select([units.table == t for t in POWER], [v, droop, power / units.column("scaling")])
 
     def with_set_points(self, values: Array) -> Inputs:
-        units, changes = self.units, {}
+        """`values` has one set point for each unit, or a row of them for each scenario."""
+        units, changes, values = self.units, {}, np.atleast_2d(values)
         for table, column in SET_POINT.items():
             mine = (units.table == table) & units.moves
-            changes[table, column] = self.inputs[table][column].copy()
-            changes[table, column][0, units.position[mine]] = values[mine]
+            changes[table, column] = np.repeat(self.inputs[table][column], len(values), axis=0)
+            changes[table, column][:, units.position[mine]] = values[:, mine]
         return self.inputs.replace(changes)
 
 
@@ -297,6 +304,24 @@ class Point:
             units.table == table
         ]
         return values
+
+
+def _exchange_mw(flow: PowerFlow, grid: DcGrid, units: Units) -> Array:
+    """By bus: what the sources and droop units of its island exchange if those that move are left out."""
+    inputs, holders = grid.inputs, ("source_dc", "droop_dc")
+    island = grid.values.island[0, grid.topology.bus_node].astype(np.int64)
+    if np.bincount(island[units.bus[(units.table != "sgen_dc") & ~units.moves]]).max(initial=0) < 2:
+        return np.zeros(len(island))
+    staying = {}
+    for table in holders:
+        moving = units.position[(units.table == table) & units.moves]
+        staying[table, "in_service"] = inputs[table]["in_service"] & ~np.isin(
+            range(len(inputs[table])), moving
+        )
+    buses = np.concatenate([inputs[table]["bus_dc"] for table in holders])
+    return sum_at(island[buses], exchanged_mw(flow.solve(inputs.replace(staying)), False), len(island))[
+        0, island
+    ]
 
 
 def _island_bases(grid: DcGrid, units: Units) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
@@ -9,13 +10,14 @@ import pandas as pd
 
 from pp_dcdroop._progress import Progress
 from pp_dcdroop._types import Net
-from pp_dcdroop.errors import InvalidNet, Problem, SolverFailed
+from pp_dcdroop.errors import DcDroopError, Infeasible, InvalidNet, Problem, SolverFailed
 from pp_dcdroop.model._dc import active, dc_grid
 from pp_dcdroop.model._limits import with_voltage_limits
 from pp_dcdroop.model._links import refuse_links
 from pp_dcdroop.optimization._arguments import bad_argument, choice, flag
+from pp_dcdroop.optimization._confirm import Claim, Figure, deliver
 from pp_dcdroop.optimization._registry import register_routine
-from pp_dcdroop.optimization._run import Customize, Run
+from pp_dcdroop.optimization._run import Customize, NoneFound, Run
 from pp_dcdroop.optimization.opf_dc._formulation import Formulation
 from pp_dcdroop.optimization.opf_dc._interior import solve_interior
 from pp_dcdroop.optimization.opf_dc._ipopt import has_ipopt, solve_ipopt
@@ -70,12 +72,13 @@ def runopp_dc(
         time_limit_s: After this time the best point so far is returned, if it holds the limits.
         gap: The relative gap to a bound at which the result is "optimal"; 1e-5 by default.
         progress: True, False, or a function of (done, total).
-        customize: A function that adds linear constraints to a Pyomo model with the variables
-            `vm_pu[bus]`, `line_i_ka[line]`, `i_ka[table, index]` and `p_mw[table, index]`.
+        customize: A function that adds linear constraints, or disjunctions of them, to a Pyomo model with
+            the variables `vm_pu[bus]`, `line_i_ka[line]`, `i_ka[table, index]` and `p_mw[table, index]`.
 
     Raises:
         InvalidNet: The input has faults, or lacks a limit without which there is no optimum.
-        Infeasible: No set points hold the limits. The message names those that are in the way.
+        Infeasible: No set points hold the limits, or none were found; the message says which, and names
+            the limits that are in the way.
         SolverFailed: The solver is missing, or found no point that the power flow confirms.
     """
     shared = {
@@ -86,8 +89,6 @@ def runopp_dc(
         "progress": progress,
     }
     with Run("runopp_dc", customize=customize, **shared) as run:  # type: ignore[arg-type]
-        from pp_dcdroop.optimization.opf_dc._search import Search
-
         options = SharingOptions(beta, gamma, vm_ref_pu, links, share_by)
         if choice("objective", objective, ("losses", "cost", "sharing")) != "sharing":
             _refuse_sharing_options(options)
@@ -103,28 +104,73 @@ def runopp_dc(
             )
         if move_droop is None:
             move_droop = objective != "sharing" or sharers == "droop_dc"
-        model = Formulation(grid, flag("move_droop", move_droop))
-        goal: Objective
-        if objective == "sharing":
-            goal = SharingObjective(model, options, sharers)
-        else:
-            goal = Costs(model, net) if objective == "cost" else Losses(model)
-        if run.customized:
-            from pp_dcdroop.optimization.opf_dc._hook import add_user_constraints
+        moving = flag("move_droop", move_droop)
 
-            add_user_constraints(run, model)
-        search = Search(run, flow, model, goal, _LOCAL[local])
-        design = search.find()
-        bound = search.bound(design.x)
-        if not search.proves(bound, design) and (better := search.improve(design)) is not design:
-            design, bound = better, max(bound, search.bound(better.x))
-        if run.solver not in (None, "cyipopt", local):
-            design, bound = _with_named_solver(search, design, bound)
-            local = str(run.solver)
-        result = _result(search, design, bound, local)
-    if run.write:
-        result.apply(net)
-    return result
+        def formulate() -> Objective:
+            model = Formulation(grid, moving, flow)
+            if objective == "sharing":
+                return SharingObjective(model, options, sharers)
+            return Costs(model, net) if objective == "cost" else Losses(model)
+
+        search, design, bound = _best_case(run, flow, formulate, _LOCAL[local])
+        result = _result(search, design, bound, str(run.solver) if _is_named(run) else local)
+        return deliver(run, result, net, None, _claim(search, (min_vm_pu, max_vm_pu)))
+
+
+def _best_case(
+    run: Run, flow: PowerFlow, formulate: Callable[[], Objective], solver: Solver
+) -> tuple[Search, Design, float]:
+    """The best design of the cases that the user's constraints leave, and a bound for all of them."""
+    from pp_dcdroop.optimization.opf_dc._search import Search
+
+    goal = formulate()
+    if not run.customized:
+        search = Search(run, flow, goal.model, goal, solver)
+        return search, *_optimise(search)
+    from pp_dcdroop.optimization.opf_dc._hook import UserModel
+
+    user, found, bound = UserModel(run, goal.model), [], np.inf
+    error: DcDroopError = Infeasible("runopp_dc: the constraints of `customize` exclude each other")
+    for number, case in enumerate(user.cases):
+        goal = formulate() if number else goal
+        user.add_case(case, goal.model)
+        search = Search(run, flow, goal.model, goal, solver, user.obeys)
+        try:
+            design, least = _optimise(search)
+        except (NoneFound, SolverFailed) as undecided:
+            error, bound = undecided, -np.inf
+        except Infeasible as proof:
+            error = error if bound == -np.inf else proof
+        else:
+            found.append((search, design))
+            bound = min(bound, least)
+    if not found:
+        raise error
+    return *min(found, key=lambda pair: pair[1].objective), bound
+
+
+def _optimise(search: Search) -> tuple[Design, float]:
+    design = search.find()
+    bound = search.bound(design.x)
+    if not search.proves(bound, design) and (better := search.improve(design)) is not design:
+        design, bound = better, max(bound, search.bound(better.x))
+    return _with_named_solver(search, design, bound) if _is_named(search.run) else (design, bound)
+
+
+def _is_named(run: Run) -> bool:
+    """Whether the user asks for a solver besides the local ones."""
+    return run.solver not in (None, "cyipopt", *_LOCAL)
+
+
+def _claim(search: Search, voltage_limits: tuple[float | None, float | None]) -> Claim:
+    measure = search.objective.measure
+    return Claim(
+        bus_table="bus_dc",
+        voltage_limits=voltage_limits,
+        supplied=search.model.live[None],
+        limits=search.model.limits,
+        figures={"objective": Figure(lambda solved: np.array([measure(solved)]), np.ones(1), search.zero)},
+    )
 
 
 def _refuse_sharing_options(options: SharingOptions) -> None:
@@ -137,10 +183,15 @@ def _refuse_sharing_options(options: SharingOptions) -> None:
 def _refuse_ac_opf_columns(net: Net, inputs: Inputs) -> None:
     """What `runopp` reads from an `ext_grid` or a `load` must not seem to hold here."""
     problems = []
+    by_current = (
+        "a source is limited by its current: use {}, which allows more power at a higher voltage, and empty "
+        "this column"
+    )
+    as_generator = "use a controllable sgen_dc with negative power, which does not follow the voltage"
     for table, column, text in (
-        ("source_dc", "min_p_mw", "a source is limited by its current: use min_i_ka, and empty this column"),
-        ("source_dc", "max_p_mw", "a source is limited by its current: use max_i_ka, and empty this column"),
-        ("load_dc", "controllable", "loads do not move: use a controllable sgen_dc with negative power"),
+        ("source_dc", "min_p_mw", by_current.format("min_i_ka")),
+        ("source_dc", "max_p_mw", by_current.format("max_i_ka")),
+        ("load_dc", "controllable", f"loads do not move: {as_generator}"),
     ):
         if len(inputs[table]) and column in net[table]:
             cells = pd.to_numeric(net[table][column], errors="coerce").to_numpy(float, na_value=np.nan)
@@ -154,7 +205,7 @@ def _refuse_ac_opf_columns(net: Net, inputs: Inputs) -> None:
 def _local_solver(run: Run) -> str:
     if run.solver in ("ipopt", "cyipopt") and not has_ipopt():
         raise SolverFailed('Ipopt needs the extra pp_dcdroop[ipopt]: install that, or use solver="scipy"')
-    if run.solver not in ("cyipopt", *_LOCAL):
+    if _is_named(run):
         run.require_solver()
     return "ipopt" if run.solver != "scipy" and has_ipopt() else "scipy"
 
@@ -163,7 +214,10 @@ def _with_named_solver(search: Search, design: Design, bound: float) -> tuple[De
     """Let the user's solver try from the local optimum. Its point is polished, and the better one kept."""
     from pp_dcdroop.optimization.opf_dc._hook import NamedSolver
 
-    named, program = NamedSolver(search.run, bound), search.program
+    # A global solver needs a range for each voltage. Where that is our own, its bound holds within it only.
+    exact, ranged, v = search.exact, search.program, search.model.voltages
+    limited = (exact.low[v] == ranged.low[v]).all() and (exact.high[v] == ranged.high[v]).all()
+    named, program = NamedSolver(search.run, bound), exact if limited else ranged
     found = LocalSearch(named, search.run).walk(program, design.x)
     if not found.converged:
         search.run.notes.append(
@@ -172,7 +226,7 @@ def _with_named_solver(search: Search, design: Design, bound: float) -> tuple[De
     elif (polished := search.settle(found.x)) and polished.objective < design.objective:
         design = polished
     # Its bound holds for one piece of each droop law only.
-    return design, bound if program.has_corners else max(bound, named.bound)
+    return design, max(bound, named.bound) if limited and not program.has_corners else bound
 
 
 def _result(search: Search, design: Design, bound: float, solver: str) -> OpfDcResult:
@@ -181,6 +235,8 @@ def _result(search: Search, design: Design, bound: float, solver: str) -> OpfDcR
     run.notes += goal.notes
     if len(dark := loads.index[active(model.inputs, "load_dc")[0] & ~model.live[loads["bus_dc"]]]):
         run.notes.append(f"No source or droop unit supplies {len(dark)} load(s), such as load_dc {dark[0]}.")
+    if units.moves.any() and (design.set_points == units.set_points)[units.moves].all():
+        run.notes.append("No better set points than the net's own were found.")
     if not design.as_planned:
         run.notes.append("With these set points the grid settles at other voltages than the solver's.")
     verdict = run.verdict(design.objective, bound * goal.scale, goal.ZERO * goal.scale)

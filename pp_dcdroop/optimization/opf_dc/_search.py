@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -9,13 +10,14 @@ import numpy as np
 
 from pp_dcdroop._types import Array
 from pp_dcdroop.errors import DcDroopError, Infeasible, InvalidNet, Problem, SolverFailed
-from pp_dcdroop.optimization._replay import breaches, describe
-from pp_dcdroop.optimization._run import Run, relative_gap
+from pp_dcdroop.optimization._replay import TOLERANCE, breaches, describe, worst_excess
+from pp_dcdroop.optimization._run import Run, none_found, relative_gap
 from pp_dcdroop.optimization.opf_dc._bound import lower_bound
 from pp_dcdroop.optimization.opf_dc._formulation import Formulation, Point
 from pp_dcdroop.optimization.opf_dc._local import LocalSearch, Solver
 from pp_dcdroop.optimization.opf_dc._objectives import Objective
 from pp_dcdroop.optimization.opf_dc._program import Program
+from pp_dcdroop.optimization.opf_dc._scan import scan
 from pp_dcdroop.powerflow._solver import PowerFlow, Solution
 
 _LOWEST_PU, _HIGHEST_PU, _MOST_OUTPUT = 0.05, 3.0, 1e4
@@ -28,6 +30,8 @@ The first is a hair outside: a limit that the equations pin a variable to would 
 _TIE = 1e-8
 """Among equal optima, this weight picks small currents near nominal voltage."""
 _SHORT_WALK = 6
+_STARTS, _SCANS = 6, 3
+"""From a scan, so many points that differ in the pieces of the droop laws are followed up."""
 _SAME_PU = 1e-6
 _BEYOND_ROUNDING = 1e-7
 
@@ -42,12 +46,21 @@ class Design(NamedTuple):
 
 
 class Search:
+    """`obeys` says whether a power flow meets the user's constraints, if there are any."""
+
     def __init__(
-        self, run: Run, flow: PowerFlow, model: Formulation, objective: Objective, solver: Solver
+        self,
+        run: Run,
+        flow: PowerFlow,
+        model: Formulation,
+        objective: Objective,
+        solver: Solver,
+        obeys: Callable[[Solution], bool] | None = None,
     ) -> None:
+        self._obeys, self.zero = obeys, objective.ZERO * objective.scale
         self.run, self.flow, self.model, self.objective = run, flow, model, objective
         self.local, self.exact = LocalSearch(solver, run), objective.program()
-        self.held, self.soft = model.limits(), np.concatenate(model.soft)
+        self.held, self.soft = model.limits(model.inputs), np.concatenate(model.soft)
         low, high = self.exact.low, self.exact.high
         # The widest range, and the program within it.
         self.low, self.high = low.copy(), high.copy()
@@ -67,12 +80,21 @@ class Search:
         return lower_bound(self.run, self.flow, self.model, self.objective, self.exact, x)
 
     def find(self) -> Design:
-        """A local optimum that the power flow confirms."""
+        """Set points that the power flow confirms: a local optimum, or the net's own if those are better."""
         self._require_consistent_limits()
-        present = self.flow.solve()
+        own = self.model.units.set_points
+        present = self.flow.solve(self.model.inputs)
         starts = [self._start(present), self._start(None)] if present.converged[0] else [self._start(None)]
+        design, nearest = self._descend(starts)
+        design = self._better(design or self._explore(own, None), self._judge(own, present))
+        if design is None:
+            raise self._reason(nearest)
+        return design
+
+    def _descend(self, starts: list[Array]) -> tuple[Design | None, Array | None]:
+        """A local optimum or, failing that, perhaps the state that is nearest to the limits."""
         if design := self.settle(starts[0]):
-            return design
+            return design, None
         weight = 1 / np.clip(np.fmin(np.abs(self.exact.low), np.abs(self.exact.high)), 0.1, 10.0)
         nearest = None
         for start in starts:
@@ -80,32 +102,65 @@ class Search:
             if found.converged and self._excess(found.x) > _BEYOND_ROUNDING:
                 nearest = found.x
             elif design := self.settle(found.x if found.converged else start):
-                return design
-        raise self._reason(nearest)
+                return design, None
+        return None, nearest
 
     def improve(self, design: Design) -> Design:
-        """The best of a design and the optima reached from the middle and both ends of the voltage range."""
-        v, zero = self.model.voltages, self.objective.ZERO * self.objective.scale
+        """The best of a design and the optima reached from flat voltages and from scans around the best."""
+        v = self.model.voltages
         for level in (1.0, min(self.exact.high[v].min(), 1.1), max(self.exact.low[v].max(), 0.9)):
             start = self._start(None)
             start[v] = level
-            # A walk stays near its start, where free steps would all drift to the same optimum.
-            near = self.local.walk(self.inside(_MARGINS[0]), start, _SHORT_WALK)
-            other = self.confirm(near.x) if near.converged else None
-            if other and other.objective < design.objective - zero:
-                design = other
+            design = self._better(design, self._walk(start)) or design
+        for _ in range(_SCANS):
+            before, design = design, self._explore(design.set_points, design) or design
+            if relative_gap(before.objective, design.objective, self.zero) <= self.run.gap:
+                break
         return design
 
+    def _better(self, design: Design | None, other: Design | None) -> Design | None:
+        return (
+            other if design is None or (other and other.objective < design.objective - self.zero) else design
+        )
+
+    def _walk(self, start: Array) -> Design | None:
+        """A walk stays near its start, where free steps would all drift to the same optimum."""
+        for margin in _MARGINS[:-1]:
+            near = self.local.walk(self.inside(margin), start, _SHORT_WALK)
+            if not near.converged:
+                break
+            if design := self.confirm(near.x):
+                return design
+            start = near.x
+        return None
+
+    def _explore(self, centre: Array, best: Design | None) -> Design | None:
+        """The best of a design, the points of a scan, and the optima near the most promising of those."""
+        if self.run.expired:
+            return best
+        rows, curves = scan(self.model, centre), self.exact.curves
+        solution = self.flow.solve(self.model.with_set_points(rows))
+        excess = worst_excess(solution, self.held)
+        points = {row: self._start(solution, row) for row in np.flatnonzero(solution.converged).tolist()}
+        ranks = {row: (max(excess[row], TOLERANCE), self.exact.objective(x)) for row, x in points.items()}
+        leaders: dict[bytes, int] = {}
+        for row in sorted(ranks, key=ranks.__getitem__):
+            leaders.setdefault(curves.piece_at(points[row][curves.column]).tobytes(), row)
+        for row in list(leaders.values())[:_STARTS]:
+            best = self._better(best, self._walk(points[row]))
+            if excess[row] <= TOLERANCE:
+                best = self._better(best, self._judge(rows[row]))
+        return best
+
     def proves(self, bound: float, design: Design) -> bool:
-        scale = self.objective.scale
-        return relative_gap(design.objective, bound * scale, self.objective.ZERO * scale) <= self.run.gap
+        return self.run.proves(design.objective, bound * self.objective.scale, self.zero)
 
     def settle(self, start: Array) -> Design | None:
         """Descend from a point, and keep away from the limits as far as the power flow demands."""
         for margin in _MARGINS:
             found = self.local.descend(self.inside(margin), start)
             if not found.converged:
-                return self.confirm(found.x) if self.run.expired and not self.run.customized else None
+                return self.confirm(found.x) if self.run.expired else None
             self._require_bounded(found.x)
             if design := self.confirm(found.x):
                 return design
@@ -132,24 +187,32 @@ class Search:
             label = units.index[unfit][0][1]
             self._failure = f"droop_dc {label} would need a vm_set_pu below zero, as its droop is so soft"
             return None
-        solution = self.flow.solve(model.with_set_points(set_points))
-        if not solution.converged[0]:
-            self._failure = f"with its set points {solution.error(0)}"
-            return None
-        as_planned = bool(np.abs(model.point(solution) - x)[model.voltages].max() <= _SAME_PU)
-        broken = breaches(solution, self.held)
-        if broken or (self.run.customized and not as_planned):
-            where = (
-                ""
-                if as_planned
-                else "the grid settles elsewhere, since that state is not stable or not unique: "
-            )
-            self._failure = where + (describe(broken) or "the constraints of `customize` may not hold there")
-            return None
-        return Design(x, set_points, solution, self.objective.measure(solution), as_planned)
+        return self._judge(set_points, planned=x)
 
-    def _start(self, solution: Solution | None) -> Array:
-        x = self.model.point(solution)
+    def _judge(
+        self, set_points: Array, solution: Solution | None = None, planned: Array | None = None
+    ) -> Design | None:
+        """The design of some set points if they hold all limits. Of a solver's point, notes why not."""
+        model = self.model
+        solution = solution or self.flow.solve(model.with_set_points(set_points))
+        if not solution.converged[0]:
+            if planned is not None:
+                self._failure = f"with its set points {solution.error(0)}"
+            return None
+        x = self._start(solution) if planned is None else planned
+        as_planned = bool(np.abs(model.point(solution) - x)[model.voltages].max() <= _SAME_PU)
+        failure = describe(breaches(solution, self.held))
+        if not failure and self._obeys and not self._obeys(solution):
+            failure = "the constraints of `customize` do not hold there"
+        if not failure:
+            return Design(x, set_points, solution, self.objective.measure(solution), as_planned)
+        if planned is not None:
+            elsewhere = "the grid settles elsewhere, since that state is not stable or not unique: "
+            self._failure = elsewhere * (not as_planned) + failure
+        return None
+
+    def _start(self, solution: Solution | None, row: int = 0) -> Array:
+        x = self.model.point(solution, row)
         self.objective.complete(x)
         return x
 
@@ -196,13 +259,15 @@ class Search:
         if nearest is not None:
             point: Any = Point(self.model, nearest)
             broken = describe(breaches(point, self.held)) or "the constraints of `customize` are broken"
-            verdict = (
-                "no set points hold the limits" if proven else "found no set points that hold the limits"
-            )
-            return Infeasible(f"runopp_dc: {verdict}. At the nearest state, {broken}")
+            state = f"At the nearest state, {broken}"
+            if proven:
+                return Infeasible(f"runopp_dc: no set points hold the limits. {state}")
+            return none_found("runopp_dc: found no set points that hold the limits", state)
         if proven:
+            rules = ", or the constraints of `customize` too tight" * self.run.customized
             return Infeasible(
-                "runopp_dc: no set points give the grid an operating point: its lines or units are too weak"
+                "runopp_dc: no set points give the grid an operating point within the limits: its lines or "
+                f"units are too weak{rules}"
             )
         if self._failure:
             return SolverFailed(
