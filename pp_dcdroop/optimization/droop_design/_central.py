@@ -3,28 +3,34 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
+import pyomo.environ as pyo
 from scipy import sparse
 
 from pp_dcdroop._types import Array
-from pp_dcdroop.errors import Infeasible
+from pp_dcdroop.errors import Infeasible, SolverFailed
 from pp_dcdroop.model._dc import group_rows
-from pp_dcdroop.optimization._branch_flow import cone_slack, values
+from pp_dcdroop.optimization._branch_flow import cone_slack, settled_state, values
 from pp_dcdroop.optimization._conic import solve_conic
 from pp_dcdroop.optimization._matrices import Matrices, matrices
 from pp_dcdroop.optimization._network import Network
 from pp_dcdroop.optimization._run import Run
+from pp_dcdroop.optimization._solvers import free_integers
 from pp_dcdroop.optimization.droop_design._island import Island
-from pp_dcdroop.optimization.droop_design._model import dispatch_model, outputs, unit_nodes
+from pp_dcdroop.optimization.droop_design._model import dispatch_model, output_state, outputs, unit_nodes
 
 _SLACK = 1e-5
 """The share of the peak power that a solution may burn and still count as exact."""
 _QUICK = {"equilibrate_enable": False, "iterative_refinement_enable": False}
 """The model is well scaled as it stands. Clarabel's defaults are the second try."""
 _LOADS = ("demand", "current", "shunt", "shunt_loss")
+
+Obeys = Callable[[Array, Array], bool]
+"""Whether the user's constraints hold with these outputs of the units and voltages of the buses."""
 
 
 @dataclass
@@ -75,24 +81,48 @@ def central_dispatch(island: Island, stop: Callable[[], bool | None]) -> Central
     return found
 
 
-def joint_dispatch(island: Island, run: Run) -> tuple[Central, float]:
+def joint_dispatch(island: Island, run: Run) -> tuple[Central, float, Obeys | None]:
     """All scenarios in one model, for the user's solver or constraints, and the weighted bound."""
     network, n = island.network, len(island.labels)
     # A scenario without weight is still to be dispatched at least cost.
     weights = island.weights if run.customized else np.ones(n)
     model, unit = dispatch_model(island, network, np.arange(n), weights)
-    run.customize(model)
-    outcome = run.solve(model, "clarabel")
+    rules = run.customize(model)
+    integers = free_integers(model)
+    discrete = bool(integers) or any(
+        True for _ in model.component_data_objects(pyo.SOSConstraint, active=True)
+    )
+    outcome = run.solve(model, "scip_direct" if discrete else "clarabel")
     if outcome.status == "infeasible":
         central_dispatch(island, lambda: run.expired).require_feasible(island)
+        if rules is None:
+            raise SolverFailed(
+                f"the solver {run.solver!r} finds no dispatch, which Clarabel does not confirm"
+            )
         raise Infeasible("no dispatch holds both the limits and the constraints that customize adds")
     if outcome.objective is None:
-        raise run.out_of_time()
+        raise run.no_solution(outcome)
+    chosen = [x for x in integers if x.value is not None]
+    if chosen:
+        # With the choices made, Clarabel is the more accurate.
+        for x in chosen:
+            x.fix(round(x.value))
+        with suppress(SolverFailed):  # the user's constraints need not be conic
+            run.solve(model, "clarabel", own=True)
     output, slack = outputs(model, island, n), cone_slack(model, network)
     vm = np.sqrt(values(model.u, network.live.shape))[:, unit_nodes(island)]
-    bounds = island.cost(output[:, 0]) - max(outcome.objective - outcome.bound, 0) * unit
-    found = Central(output, vm, bounds, slack * (slack > _SLACK * network.peak_mw))
-    return found, outcome.bound * unit if run.customized else found.weighted_bound(island.weights)
+    slack *= slack > _SLACK * network.peak_mw
+    if rules is None:
+        bounds = island.cost(output[:, 0]) - (outcome.objective - outcome.bound) * unit
+        found = Central(output, vm, bounds, slack)
+        return found, found.weighted_bound(island.weights), None
+
+    def obeys(output: Array, bus_vm: Array) -> bool:
+        return rules.admit(output_state(model, network, output) + settled_state(model, network, bus_vm))
+
+    # Constraints may tie the scenarios together, and then the bound is for their sum alone.
+    bound = outcome.bound * unit
+    return Central(output, vm, np.full(n, bound / weights[0] if n == 1 else -np.inf), slack), bound, obeys
 
 
 class _Template:

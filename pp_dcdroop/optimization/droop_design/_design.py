@@ -5,23 +5,28 @@ from __future__ import annotations
 from contextlib import suppress
 from itertools import count
 from math import inf, isfinite
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 from pp_dcdroop._progress import Progress
-from pp_dcdroop._types import Net, ScenarioFrames
+from pp_dcdroop._types import Array, Net, ScenarioFrames
 from pp_dcdroop.errors import Infeasible, InvalidNet, Problem, SolverFailed
 from pp_dcdroop.optimization._arguments import bad_argument, choice, whole_number
+from pp_dcdroop.optimization._confirm import deliver
 from pp_dcdroop.optimization._registry import register_routine
-from pp_dcdroop.optimization._run import Customize, Run, relative_gap
+from pp_dcdroop.optimization._run import Customize, Run, none_found
+from pp_dcdroop.optimization.droop_design._claims import design_claim
 from pp_dcdroop.optimization.droop_design._design_result import DroopDesignResult, design_result
 from pp_dcdroop.optimization.droop_design._island import MAXIMA, read_island, unit_output
 from pp_dcdroop.optimization.droop_design._judge import Judge, Space, TimeUp, Verdicts
 from pp_dcdroop.optimization.droop_design._sample import MOST_SCENARIOS, search_by_sample
 from pp_dcdroop.optimization.droop_design._search import Search
-from pp_dcdroop.optimization.droop_design._starts import first_guesses
+from pp_dcdroop.optimization.droop_design._starts import first_guesses, own_design
 from pp_dcdroop.schemes import read_bands
+
+if TYPE_CHECKING:
+    from pp_dcdroop.optimization._customize import Rules
 
 _ROUTINE = "design_droop_ac"
 _DESIGNED = ("f_set_hz", "droop_hz_per_mw", "p_set_mw", "vm_set_pu", "droop_pu_per_mvar", "q_set_mvar")
@@ -78,8 +83,8 @@ def design_droop_ac(
 
     Raises:
         InvalidNet: The net is tied to a grid, or a unit lacks a convex cost, a limit or a voltage band.
-        Infeasible: No design holds the limits.
-        SolverFailed: Time ran out before a design was found.
+        Infeasible: No design holds the limits, or none was found; the message says which.
+        SolverFailed: Time ran out before a design was found, or the design fails its replay on the net.
     """
     shared: dict[str, Any] = {
         "solver": solver,
@@ -110,10 +115,8 @@ def design_droop_ac(
 
         judge = Judge(island, space, run)
         central = _find(judge, run, method)
-        result = design_result(judge, run, central)
-        if run.write:
-            result.apply(net)
-        return result
+        claim = design_claim(island, (min_vm_pu, max_vm_pu), (f_min_hz, f_max_hz))
+        return deliver(run, design_result(judge, run, central), net, scenarios, claim)
 
 
 def _find(judge: Judge, run: Run, method: str) -> float:
@@ -122,6 +125,8 @@ def _find(judge: Judge, run: Run, method: str) -> float:
     conic, in_time, listed = island.obstacle is None, False, False
     if method != "micp":
         judge.judge(first_guesses(island, judge.space))
+    if len(own := own_design(island, judge.space)):
+        judge.judge(own)
     central = _central_cost(judge, run) if conic else np.nan
     modelled = conic and method != "search"
     if method != "micp":
@@ -136,17 +141,17 @@ def _find(judge: Judge, run: Run, method: str) -> float:
         if not in_time:
             run.notes.append("The search was cut short by the time limit.")
         if listed and conic:
-            judge.bound = judge.cost
+            judge.bound = max(judge.bound, judge.cost)
     if modelled and (run.customized or not _proven(judge, run)) and judge.bound < inf:
-        in_time = _solve_models(judge, search, run, searching=method == "both")
+        in_time = _solve_models(judge, search, run, own, searching=method == "both")
 
     if isfinite(judge.cost):
         return central
-    if listed or judge.bound == inf:
-        extra = " and the constraints that customize adds" * run.customized
+    extra = " and the constraints that customize adds" * run.customized
+    if (listed and not conic) or judge.bound == inf:
         raise Infeasible(f"no design on these steps holds the limits{extra}.{judge.complaint()}")
     if in_time:
-        raise Infeasible(f"no design was found that holds the limits, which is no proof.{judge.complaint()}")
+        raise none_found(f"no design was found that holds the limits{extra}", judge.complaint().strip())
     raise SolverFailed(f"{run.out_of_time()}.{judge.complaint()}")
 
 
@@ -184,39 +189,62 @@ def _as_left(raw: Verdicts) -> str:
 
 
 def _proven(judge: Judge, run: Run) -> bool:
-    return isfinite(judge.cost) and relative_gap(judge.cost, judge.bound, judge.zero) <= run.gap
+    return run.proves(judge.cost, judge.bound, judge.zero)
 
 
-def _solve_models(judge: Judge, search: Search, run: Run, searching: bool) -> bool:
+def _obeys(judge: Judge, model: Any, rules: Rules | None, design: Array) -> bool:
+    """Whether the user's constraints hold in the power flow of a design."""
+    from pp_dcdroop.optimization.droop_design._micp import design_state
+
+    if rules is None:
+        return True
+    solution = judge.solve(design[None])
+    if not solution.converged.all():
+        return False
+    return rules.admit(design_state(model, judge.island, judge.space, design, solution))
+
+
+def _solve_models(judge: Judge, search: Search, run: Run, own: Array, searching: bool) -> bool:
     """The conic model and then, if it is solved but its replay leaves a gap, the exact equations.
 
-    Returns whether time sufficed. Unless `searching`, a model's gains change only if they break a limit.
+    Returns whether time sufficed. Unless `searching`, the first model has no start, and a model's gains
+    change only if they break a limit. `own` is the design on the net, if there is one.
     """
     from pp_dcdroop.optimization.droop_design._micp import design_model, set_start, solved_design
 
     island, space = judge.island, judge.space
-    start = judge.best if isfinite(judge.cost) else None
+    start = judge.best if searching and isfinite(judge.cost) else None
+    unchecked = [design for design in (start, *own) if design is not None and run.customized]
     if run.customized:
         judge.forget()
     nonconvex = run.solver is None or "scip" in run.solver
-    for exact, margin in [(False, 0.0), (True, 0.0), (True, _MARGIN)][: 3 if nonconvex else 1]:
-        if _proven(judge, run) or (margin and isfinite(judge.cost)):
+    for exact, margin in ((False, 0.0), (True, 0.0), (True, _MARGIN)):
+        # Another solver may not take the exact model, so SCIP does, but only for want of any design.
+        if _proven(judge, run) or (isfinite(judge.cost) and (margin or (exact and not nonconvex))):
             break
         if run.remaining_s < _BUILD_S * island.network.live.sum():
             run.notes.append(f"Too little time was left for the {'exact' if exact else 'conic'} model.")
             return False
         model, unit = design_model(island, space, exact, margin)
-        run.customize(model)
+        rules, judge.until_s = run.customize(model), inf
+        while unchecked:
+            if _obeys(judge, model, rules, design := unchecked.pop()):
+                judge.judge(design[None])
+        if _proven(judge, run):
+            break
         if start is not None:
             set_start(model, island, space, start, unit_output(judge.solve(start[None])))
-        limit_s = _SOLVER_SHARE * run.remaining_s
         outcome = run.solve(
-            model, "scip_direct", time_limit_s=limit_s, warm_start=start is not None, options=_SCIP_OPTIONS
+            model,
+            "scip_direct",
+            time_limit_s=_SOLVER_SHARE * run.remaining_s,
+            warm_start=start is not None,
+            options=_SCIP_OPTIONS,
+            own=exact and not nonconvex,
         )
-        if not margin and not (outcome.status == "infeasible" and isfinite(judge.cost)):
+        if not margin:
             judge.bound = max(judge.bound, outcome.bound * unit)
-        if outcome.has_solution:
-            design, judge.until_s = solved_design(model, space), inf
+        if outcome.has_solution and _obeys(judge, model, rules, design := solved_design(model, space)):
             raw = judge.judge(design[None])
             if not searching and outcome.status == "stopped":
                 run.notes.append(_as_left(raw))
@@ -226,7 +254,7 @@ def _solve_models(judge: Judge, search: Search, run: Run, searching: bool) -> bo
                     search.polish(design)
                     if searching or not isfinite(judge.cost):
                         search.settle(design)
-            start = judge.best if isfinite(judge.cost) else None
+        start = judge.best if isfinite(judge.cost) else None
         if outcome.status == "infeasible":
             break
         if outcome.status == "stopped":

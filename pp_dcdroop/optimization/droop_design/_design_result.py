@@ -11,8 +11,8 @@ import pandas as pd
 from pp_dcdroop._types import Array, Net
 from pp_dcdroop.errors import InvalidNet, NoOperatingPoint, Problem
 from pp_dcdroop.optimization._result import OptimizationResult
-from pp_dcdroop.optimization._run import Run
-from pp_dcdroop.optimization.droop_design._island import unit_output, with_settings
+from pp_dcdroop.optimization._run import Run, relative_gap
+from pp_dcdroop.optimization.droop_design._island import has_gains, unit_output, with_settings
 from pp_dcdroop.optimization.droop_design._judge import Judge
 from pp_dcdroop.optimization.droop_design._measures import excess_percent, measures
 from pp_dcdroop.schemes import Bands
@@ -82,6 +82,19 @@ class DroopDesignResult(OptimizationResult):
             net["converged"] = False
 
 
+def _note_own_settings(judge: Judge, run: Run) -> None:
+    """Settings that are not among the allowed designs can be cheaper than the best of those."""
+    island = judge.island
+    if has_gains(island.inputs):
+        found = judge.verdicts(island.solve({}, np.arange(len(island.labels))), 1)
+        if not found.violation[0] and relative_gap(judge.cost, found.cost[0], judge.zero) > run.gap:
+            rules = ", or break the constraints of customize" * run.customized
+            run.notes.append(
+                f"The settings that the net had hold the limits at a lower cost, {found.cost[0]:.7g}, but "
+                f"are not among the designs that n_gains, setpoints and the bands allow{rules}."
+            )
+
+
 def design_result(judge: Judge, run: Run, central_cost: float) -> DroopDesignResult:
     """The result for `judge.best`."""
     island, space, used = judge.island, judge.space, judge.space.used
@@ -89,6 +102,7 @@ def design_result(judge: Judge, run: Run, central_cost: float) -> DroopDesignRes
     settings, solution = space.settings(judge.best[None]), judge.solve(judge.best[None])
     if not island.flow.solve(with_settings(island.own, settings)).converged[0]:
         run.notes.append("The net's own loads have no operating point, so writing leaves its results empty.")
+    _note_own_settings(judge, run)
     band = space.bands.low[0, 0], space.bands.high[0, 0]
     table = measures(island, solution, np.arange(len(island.labels)), band)
     shown = ["weight", "cost", "f_hz", "min_vm_pu", "max_vm_pu", "max_loading_percent"]

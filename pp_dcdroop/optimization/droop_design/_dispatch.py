@@ -12,17 +12,26 @@ from pp_dcdroop._progress import Progress
 from pp_dcdroop._types import Array, Net, ScenarioFrames
 from pp_dcdroop.errors import Infeasible, InvalidNet, Problem, SolverFailed
 from pp_dcdroop.model._write import clear_results, write_results
+from pp_dcdroop.optimization._confirm import deliver
 from pp_dcdroop.optimization._registry import register_routine
 from pp_dcdroop.optimization._result import OptimizationResult
-from pp_dcdroop.optimization._run import Customize, Run
-from pp_dcdroop.optimization.droop_design._exact_dispatch import ACCURACY, Replay, holding, mended, replay
+from pp_dcdroop.optimization._run import Customize, Run, refutes
+from pp_dcdroop.optimization.droop_design._claims import dispatch_claim
+from pp_dcdroop.optimization.droop_design._exact_dispatch import (
+    ACCURACY,
+    Replay,
+    as_set,
+    holding,
+    mended,
+    replay,
+)
 from pp_dcdroop.optimization.droop_design._island import NO_COST, Island, read_island, with_settings
 from pp_dcdroop.powerflow._solver import PowerFlow
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from pp_dcdroop.optimization.droop_design._central import Central
+    from pp_dcdroop.optimization.droop_design._central import Central, Obeys
 
 _ROUTINE = "dispatch_ac"
 
@@ -105,7 +114,8 @@ def dispatch_ac(
     Raises:
         InvalidNet: The island has a loop or is tied to a grid, or a unit lacks a convex cost or a limit.
         Infeasible: No dispatch holds the limits in some scenario.
-        SolverFailed: Time ran out, or the cone is slack and no real dispatch was found.
+        SolverFailed: Time ran out, the cone is slack and no real dispatch was found, or the dispatch
+            fails its replay on the net.
     """
     shared: dict[str, Any] = {
         "solver": solver,
@@ -117,8 +127,13 @@ def dispatch_ac(
         run.require_solver()
         island = read_island(net, _ROUTINE, scenarios, weights, (min_vm_pu, max_vm_pu))
         run.notes += island.notes
-        central, bound = _conic(island, run, joint=solver is not None or run.customized)
+        central, bound, obeys = _conic(island, run, joint=solver is not None or run.customized)
         found = _exact(island, central, run)
+        if obeys and not obeys(found.output, found.bus_vm):
+            raise SolverFailed(
+                "the conic model has a solution, but the constraints that customize adds do not hold in its "
+                "exact power flow. There may be a dispatch in which they do"
+            )
         output, cost = found.output, found.cost
         if (slack := central.slack_mva > 0).any():
             run.notes.append(
@@ -131,7 +146,14 @@ def dispatch_ac(
         settings = _lines(island, found) if scenarios is None else _own_settings(net, voltages, run)
 
         mean = np.average(output, axis=0, weights=island.weights)
-        table = {"weight": island.weights, "cost": cost, "bound": np.minimum(central.bound, cost)}
+        if (false := refutes(cost, central.bound, NO_COST * island.cost_scale)).any():
+            run.notes.append(
+                f"The bound is above the replayed cost in {island.name(false)}, and was dropped."
+            )
+            bound = -np.inf
+        # What is left of an excess is the solver's tolerance.
+        bounds = np.where(false, -np.inf, np.minimum(central.bound, cost))
+        table = {"weight": island.weights, "cost": cost, "bound": bounds}
         table |= {"cone_slack": slack, "cone_slack_mva": central.slack_mva}
         result = DispatchResult(
             **run.verdict(
@@ -145,12 +167,10 @@ def dispatch_ac(
             _names=island.names,
             _settings=settings,
         )
-        if run.write:
-            result.apply(net)
-        return result
+        return deliver(run, result, net, scenarios, dispatch_claim(island, voltages, found))
 
 
-def _conic(island: Island, run: Run, joint: bool) -> tuple[Central, float]:
+def _conic(island: Island, run: Run, joint: bool) -> tuple[Central, float, Obeys | None]:
     from pp_dcdroop.optimization.droop_design._central import central_dispatch, joint_dispatch
 
     if joint:
@@ -168,7 +188,7 @@ def _conic(island: Island, run: Run, joint: bool) -> tuple[Central, float]:
             if run.expired
             else SolverFailed(f'Clarabel failed in {island.name(~central.solved)}: try solver="scip_direct"')
         )
-    return central, central.weighted_bound(island.weights)
+    return central, central.weighted_bound(island.weights), None
 
 
 def _exact(island: Island, central: Central, run: Run) -> Replay:
@@ -179,6 +199,9 @@ def _exact(island: Island, central: Central, run: Run) -> Replay:
     found = Replay(*map(np.concatenate, zip(*slim, strict=True)))
     target = island.cost(central.output[:, 0])
     target += run.gap * np.abs(target) + NO_COST * island.cost_scale
+
+    def lacking(s: int) -> bool:
+        return bool(found.excess[s, 0] > ACCURACY or found.cost[s] > target[s])
 
     def offer(s: int, other: Replay) -> None:
         if other.holds[0] and (found.excess[s, 0] > ACCURACY or other.cost[0] < found.cost[s]):
@@ -192,8 +215,11 @@ def _exact(island: Island, central: Central, run: Run) -> Replay:
         # With every unit at the same limit of Q, clipped units would leave nothing to hold the voltage.
         offer(s, replay(island, central.output[[s]], central.vm[[s]], np.array([s]), clipped=False))
         # Mending knows nothing of the user's constraints.
-        if (found.excess[s, 0] > ACCURACY or found.cost[s] > target[s]) and not run.customized:
+        if lacking(s) and not run.customized:
             offer(s, mended(island, central.output[s], central.vm[s], s))
+            if lacking(s) and (start := as_set(island, s)):
+                offer(s, start)
+                offer(s, mended(island, start.output[0], start.vm[0], s))
     holds = found.holds
     if run.customized:
         holds &= central.slack_mva == 0
@@ -219,7 +245,7 @@ def _own_settings(net: Net, voltage_limits: tuple[Any, Any], run: Run) -> dict[s
         if not run.customized:
             with Run(_ROUTINE, progress=False) as own:
                 island = read_island(net, _ROUTINE, None, None, voltage_limits)
-                central, _ = _conic(island, own, joint=False)
+                central = _conic(island, own, joint=False)[0]
                 return _lines(island, _exact(island, central, own))
     except (Infeasible, SolverFailed, InvalidNet):
         pass

@@ -13,6 +13,7 @@ from pp_dcdroop.optimization.droop_design._island import (
     Island,
     excesses,
     grid_limits,
+    has_gains,
     unit_output,
 )
 from pp_dcdroop.optimization.droop_design._local import minimise
@@ -29,6 +30,7 @@ class Replay(NamedTuple):
     output: Array
     """By P or Q, and unit."""
     vm: Array
+    bus_vm: Array
     cost: Array
     """inf without an operating point."""
     excess: Array
@@ -64,7 +66,22 @@ def replay(island: Island, output: Array, vm: Array, rows: Array, clipped: bool 
     excess = [excesses(solution, grid_limits(solution.inputs)), np.fmax(beyond, -1.0).reshape(len(rows), -1)]
     cost = np.where(solution.converged, island.cost(output[:, 0], rows), np.inf)
     vm = np.array(solution["res_droop_ac", "vm_pu"])
-    return Replay(output, vm, cost, np.hstack(excess), np.full(len(rows), clipped))
+    return Replay(
+        output,
+        vm,
+        np.array(solution["res_bus", "vm_pu"]),
+        cost,
+        np.hstack(excess),
+        np.full(len(rows), clipped),
+    )
+
+
+def as_set(island: Island, s: int) -> Replay | None:
+    """One scenario as the net's own droop lines run it, if it has any and an operating point."""
+    rows = np.array([s])
+    if not has_gains(island.inputs.take(rows)) or not (solution := island.solve({}, rows)).converged[0]:
+        return None
+    return replay(island, unit_output(solution), solution["res_droop_ac", "vm_pu"], rows)
 
 
 def mended(island: Island, output: Array, vm: Array, s: int) -> Replay:

@@ -16,14 +16,15 @@ from pp_dcdroop._types import Array, Net, ScenarioFrames
 from pp_dcdroop.costs import Cost, read_costs
 from pp_dcdroop.errors import InvalidNet, Problem
 from pp_dcdroop.model._ac import AcGrid, side_by_side
+from pp_dcdroop.model._check import require_gains
 from pp_dcdroop.model._dc import group_rows, sum_at
-from pp_dcdroop.model._limits import Limit, limits, with_voltage_limits
+from pp_dcdroop.model._limits import Limit, with_voltage_limits
 from pp_dcdroop.model._links import refuse_links
 from pp_dcdroop.model._pandapower import BRANCH_TABLES
 from pp_dcdroop.model._scenarios import read_scenarios, read_weights
 from pp_dcdroop.optimization._network import Network
 from pp_dcdroop.optimization._network_ac import ac_network
-from pp_dcdroop.optimization._replay import relative_excess
+from pp_dcdroop.optimization._replay import limits_of, relative_excess
 from pp_dcdroop.powerflow._solver import PowerFlow, Solution
 from pp_dcdroop.tables._read import Inputs
 
@@ -34,7 +35,7 @@ GRID_TABLES = ("bus", "line", "trafo", "trafo3w")
 NO_COST = 1e-7
 """The share of `Island.cost_scale` that counts as no cost."""
 _CELLS_AT_ONCE = 2**18
-_BY_SCENARIO = ("labels", "part", "demand_mw", "load_mw", "unsupplied_mw")
+_BY_SCENARIO = ("labels", "part", "live", "demand_mw", "load_mw", "unsupplied_mw")
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,8 @@ class Island:
     """By unit: whether it is in service in the net or in some scenario."""
     part: Array
     """By unit: the number of the island that it runs in, or -1."""
+    live: Array
+    """By bus: whether the units supply it."""
     demand_mw: Array
     """What the units must give at nominal voltage, before losses."""
     load_mw: Array
@@ -158,6 +161,15 @@ def with_settings(inputs: Inputs, settings: Mapping[str, Array]) -> Inputs:
     return inputs.replace({("droop_ac", column): values for column, values in settings.items()})
 
 
+def has_gains(inputs: Inputs) -> bool:
+    """Whether the power flow takes the units as they are."""
+    try:
+        require_gains(inputs)
+    except InvalidNet:
+        return False
+    return True
+
+
 def unit_output(solution: Solution, columns: tuple[str, str] = ("p_mw", "q_mvar")) -> Array:
     """By scenario, P or Q, and unit; 0 where there is none."""
     return np.nan_to_num(np.stack([solution["res_droop_ac", column] for column in columns], axis=1))
@@ -165,7 +177,7 @@ def unit_output(solution: Solution, columns: tuple[str, str] = ("p_mw", "q_mvar"
 
 def grid_limits(inputs: Inputs) -> list[Limit]:
     """The limits of AC buses and branches. Those of the units hold in every power flow."""
-    return [limit for limit in limits(inputs) if limit.table in GRID_TABLES]
+    return limits_of(inputs, GRID_TABLES)
 
 
 def excesses(solution: Solution, held: Iterable[Limit]) -> Array:
@@ -237,6 +249,7 @@ def read_island(
         names=pd.Series(net["droop_ac"].get("name"), units.index, dtype=object),
         used=used,
         part=part,
+        live=bus_live & inputs["bus"]["in_service"],
         demand_mw=(np.real(sum(grid.node_zip())) * nodes).sum(axis=1),
         load_mw=np.broadcast_to(load.sum(axis=1), len(part)),
         unsupplied_mw=(load * dark[:, inputs["load"]["bus"]]).sum(axis=1),
@@ -261,7 +274,10 @@ def _connections(flow: PowerFlow, inputs: Inputs, routine: str) -> tuple[Array, 
     layout = [inputs[table]["in_service"] for table in (*BRANCH_TABLES, "ext_grid", "gen", "droop_ac")]
     groups = [rows for _, rows in group_rows(side_by_side(layout))]
     holders = [(table, index) for table in ("ext_grid", "gen") for index in inputs[table].index]
-    text = f"ties the droop units to a grid, and {routine} needs an island: take it out of service"
+    text = (
+        f"ties the droop units to a grid, and {routine} needs an island: take it out of service, and the "
+        "answer will be for the island without it"
+    )
     open_ended = "the island needs an upper voltage limit, or the best dispatch has no finite voltage"
     # pandapower fills in 2 for a bus whose limit was never given.
     capped, buses = (inputs["bus"]["max_vm_pu"] < 2).all(axis=0), inputs["droop_ac"]["bus"]

@@ -111,14 +111,14 @@ class Judge:
         for chunk in self.island.chunks(len(designs), len(self.island.labels)):
             if self._run.elapsed_s > self.until_s:
                 raise TimeUp
-            found = self._verdicts(designs[chunk])
+            found = self.verdicts(self.solve(designs[chunk]), len(chunk))
             self._keep_best(designs[chunk], found)
             self._run.tick(self.cost, self.bound)
             parts.append(found._replace(excess=found.excess[:, keep].copy()))
         return Verdicts(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def _verdicts(self, designs: Array) -> Verdicts:
-        solution, shape = self.solve(designs), (len(designs), len(self.island.labels))
+    def verdicts(self, solution: Solution, n_designs: int) -> Verdicts:
+        shape = n_designs, len(self.island.labels)
         rows = np.tile(np.arange(shape[1]), shape[0])
         cost = self.island.cost(solution["res_droop_ac", "p_mw"], rows).reshape(shape) @ self.island.weights
         excess = np.column_stack([excesses(solution, grid_limits(solution.inputs)), self._off_band(solution)])

@@ -18,9 +18,12 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pp_dcdroop._types import Array
-from pp_dcdroop.optimization.droop_design._island import Island
-from pp_dcdroop.optimization.droop_design._judge import GAIN, Space
-from pp_dcdroop.optimization.droop_design._model import dispatch_model, unit_nodes
+from pp_dcdroop.optimization._branch_flow import settled_state
+from pp_dcdroop.optimization._customize import Value
+from pp_dcdroop.optimization.droop_design._island import Island, unit_output
+from pp_dcdroop.optimization.droop_design._judge import GAIN, TOP, Space
+from pp_dcdroop.optimization.droop_design._model import dispatch_model, output_state, unit_nodes
+from pp_dcdroop.powerflow._solver import Solution
 
 
 def design_model(island: Island, space: Space, exact: bool = False, margin: float = 0.0) -> tuple[Any, float]:
@@ -126,13 +129,31 @@ def add_droop_laws(model: Any, island: Island, space: Space) -> None:
 def set_start(model: Any, island: Island, space: Space, design: Array, output: Array) -> None:
     """Give the integer variables the values of a design, whose power flow has this `output`."""
     position = np.cumsum(space.used) - 1
+
+    def suggest(variable: Any, value: bool) -> None:
+        if not variable.fixed:  # or what the user has fixed would change
+            variable.set_value(int(value), skip_validation=True)
+
     for (kind, k, j), variable in model.chosen.items():
-        variable.set_value(int(round(design[GAIN, kind, position[k]] * space.n_gains) == j))
+        suggest(variable, round(design[GAIN, kind, position[k]] * space.n_gains) == j)
     low, high = island.unit_limits
     for kind, s, k in model.output:
         at_max = bool(output[s, kind, k] >= high[s, kind, k])
-        model.at_max[kind, s, k].set_value(int(at_max))
-        model.at_min[kind, s, k].set_value(int(not at_max and output[s, kind, k] <= low[s, kind, k]))
+        suggest(model.at_max[kind, s, k], at_max)
+        suggest(model.at_min[kind, s, k], not at_max and output[s, kind, k] <= low[s, kind, k])
+
+
+def design_state(model: Any, island: Island, space: Space, design: Array, solution: Solution) -> list[Value]:
+    """The model's variables for a design with this power flow."""
+    position, network = np.cumsum(space.used) - 1, island.network
+    state = output_state(model, network, unit_output(solution))
+    state += settled_state(model, network, solution["res_bus", "vm_pu"])
+    state += [Value(x, design[TOP, kind, position[k]]) for (kind, k), x in model.top.items()]
+    steps = np.round(design[GAIN] * space.n_gains)
+    state += [Value(x, int(steps[kind, position[k]] == j)) for (kind, k, j), x in model.chosen.items()]
+    low, high = space.bands.low[0, 0], space.bands.high[0, 0]
+    share = (solution["res_droop_ac", "f_hz"] - low) / (high - low)
+    return state + [Value(model.frequency[s, int(island.part[s, k])], share[s, k]) for s, k in model.running]
 
 
 def solved_design(model: Any, space: Space) -> Array:

@@ -10,6 +10,7 @@ import pyomo.environ as pyo
 
 from pp_dcdroop._types import Array
 from pp_dcdroop.optimization._branch_flow import add_branch_flow, finite_bounds, places
+from pp_dcdroop.optimization._customize import Value
 from pp_dcdroop.optimization._network import Network
 from pp_dcdroop.optimization.droop_design._island import Island
 
@@ -74,6 +75,11 @@ def add_cost(model: Any, island: Island, network: Network, weights: Array, unit:
                 model.stretches.add(line >= stretch)
         terms.append(float(weights[s]) * (line + cost.c2 / unit * p_mw**2 if cost.c2 else line))
     model.objective = pyo.Objective(expr=pyo.quicksum(terms))
+
+
+def output_state(model: Any, network: Network, output: Array) -> list[Value]:
+    """The model's variables for these P and Q, by scenario, kind and unit."""
+    return [Value(x, output[s, kind, k] / network.base_mw) for (kind, s, k), x in model.output.items()]
 
 
 def outputs(model: Any, island: Island, n_scenarios: int) -> Array:

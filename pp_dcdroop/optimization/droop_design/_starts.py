@@ -23,6 +23,24 @@ def first_guesses(island: Island, space: Space) -> Array:
     return space.designs(space.on_steps(exact[:, GAIN]), exact[:, TOP])
 
 
+def own_design(island: Island, space: Space) -> Array:
+    """The allowed design that is nearest to the settings on the net; none if a unit has no gains."""
+    units, bands = island.own["droop_ac"], space.bands
+
+    def pair(of_p: str, of_q: str) -> Array:
+        return np.array([units[of_p][0], units[of_q][0]])
+
+    level, slope = pair("f_set_hz", "vm_set_pu"), pair("droop_hz_per_mw", "droop_pu_per_mvar")
+    if np.isnan(slope[:, space.used]).any():
+        return np.zeros((0, 2, 2, space.n_units))
+    level[0] = np.where(np.isnan(level[0]), island.own.f_hz, level[0])
+    level += (pair("p_set_mw", "q_set_mvar") - bands.start) * slope
+    fall, height, width = (
+        x[:, space.used] for x in (slope * bands.span, level - bands.low, bands.high - bands.low)
+    )
+    return space.designs(space.on_steps(fall / width), height / width)[None]
+
+
 def economic_starts(island: Island, space: Space) -> Array:
     """Designs in which a falling frequency calls on ever dearer power. Their gains are not on the steps."""
     start, span = space.bands.start[0, space.used], space.bands.span[0, space.used]

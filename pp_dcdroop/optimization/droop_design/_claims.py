@@ -1,0 +1,77 @@
+"""What a design or a dispatch promises in the power flow of the user's net."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pp_dcdroop._types import Array
+from pp_dcdroop.model._limits import Limit
+from pp_dcdroop.optimization._confirm import Claim, Figure
+from pp_dcdroop.optimization._replay import limits_of
+from pp_dcdroop.optimization.droop_design._exact_dispatch import ACCURACY, Replay, holding
+from pp_dcdroop.optimization.droop_design._island import (
+    GRID_TABLES,
+    NO_COST,
+    P_LIMITS,
+    Q_LIMITS,
+    Island,
+    with_settings,
+)
+from pp_dcdroop.powerflow._solver import Solution
+from pp_dcdroop.tables._read import Inputs
+
+
+def design_claim(island: Island, voltage_limits: tuple[Any, Any], band: tuple[float, float]) -> Claim:
+    """The limits of the grid, the cost, and the frequency band."""
+
+    def frequency(inputs: Inputs) -> list[Limit]:
+        on = inputs["droop_ac"]["in_service"] & _own_buses(island)[inputs["droop_ac"]["bus"]]
+        sides = zip(("min_f_hz", "max_f_hz"), band, strict=True)
+        return [Limit("droop_ac", column, "f_hz", np.where(on, f_hz, np.nan)) for column, f_hz in sides]
+
+    return _claim(island, voltage_limits, frequency)
+
+
+def dispatch_claim(island: Island, voltage_limits: tuple[Any, Any], found: Replay) -> Claim:
+    """The limits of the grid and the units, and the cost, on droop lines through each scenario's dispatch."""
+    slack_mw = ACCURACY * island.network.peak_mw
+
+    def ranges(inputs: Inputs) -> list[Limit]:
+        return [
+            limit._replace(values=limit.values + (slack_mw if limit.column.startswith("max") else -slack_mw))
+            for limit in limits_of(inputs, ("droop_ac",))
+        ]
+
+    def operation(inputs: Inputs, rows: slice) -> Inputs:
+        units, clipped = inputs["droop_ac"], found.clipped[rows, None]
+        given = {column: units[column] for column in (*P_LIMITS, *Q_LIMITS)}
+        given["min_p_mw"] = np.nan_to_num(given["min_p_mw"])
+        settings = {column: np.where(clipped, values, np.nan) for column, values in given.items()}
+        return with_settings(inputs, holding(island, found.output[rows], found.vm[rows], True) | settings)
+
+    return replace(_claim(island, voltage_limits, ranges), operation=operation, tolerance=ACCURACY)
+
+
+def _own_buses(island: Island) -> Array:
+    return np.asarray(island.live.any(axis=0))
+
+
+def _claim(island: Island, voltage_limits: tuple[Any, Any], more: Callable[[Inputs], list[Limit]]) -> Claim:
+    def cost(solution: Solution) -> Array:
+        inputs, p_mw = solution.inputs, solution["res_droop_ac", "p_mw"]
+        on = inputs["droop_ac"]["in_service"] & inputs["bus"]["in_service"][:, inputs["droop_ac"]["bus"]]
+        parts = (np.where(on[:, k], each(p_mw[:, k]), 0.0) for k, each in enumerate(island.costs) if each)
+        return sum(parts, np.zeros(len(p_mw)))
+
+    zero = NO_COST * island.cost_scale * island.weights.sum()
+    return Claim(
+        bus_table="bus",
+        voltage_limits=voltage_limits,
+        supplied=island.live,
+        limits=lambda inputs: limits_of(inputs, GRID_TABLES, _own_buses(island)) + more(inputs),
+        figures={"objective": Figure(cost, island.weights, zero)},
+    )
