@@ -129,7 +129,7 @@ def _best_case(
         return search, *_optimise(search)
     from pp_dcdroop.optimization.opf_dc._hook import UserModel
 
-    user, found, bound = UserModel(run, goal.model), [], np.inf
+    user, found, open_cases, bound = UserModel(run, goal.model), [], [], np.inf
     error: DcDroopError = Infeasible("runopp_dc: the constraints of `customize` exclude each other")
     for number, case in enumerate(user.cases):
         goal = formulate() if number else goal
@@ -138,15 +138,17 @@ def _best_case(
         try:
             design, least = _optimise(search)
         except (NoneFound, SolverFailed) as undecided:
-            error, bound = undecided, -np.inf
+            error = undecided
+            open_cases.append(search)
         except Infeasible as proof:
-            error = error if bound == -np.inf else proof
+            error = error if open_cases else proof
         else:
             found.append((search, design))
             bound = min(bound, least)
     if not found:
         raise error
-    return *min(found, key=lambda pair: pair[1].objective), bound
+    search, design = min(found, key=lambda pair: pair[1].objective)
+    return search, design, min([bound, *(other.bound(other.point(design.solution)) for other in open_cases)])
 
 
 def _optimise(search: Search) -> tuple[Design, float]:

@@ -30,7 +30,7 @@ The first is a hair outside: a limit that the equations pin a variable to would 
 _TIE = 1e-8
 """Among equal optima, this weight picks small currents near nominal voltage."""
 _SHORT_WALK = 6
-_STARTS, _SCANS = 6, 3
+_STARTS, _SCANS = 4, 3
 """From a scan, so many points that differ in the pieces of the droop laws are followed up."""
 _SAME_PU = 1e-6
 _BEYOND_ROUNDING = 1e-7
@@ -74,6 +74,7 @@ class Search:
             model.v[model.units.bus[moves]], 1.0, _TIE
         )
         self._failure = ""
+        self._walked: set[bytes] = set()
 
     def bound(self, x: Array | None) -> float:
         """In the units of the program."""
@@ -84,7 +85,7 @@ class Search:
         self._require_consistent_limits()
         own = self.model.units.set_points
         present = self.flow.solve(self.model.inputs)
-        starts = [self._start(present), self._start(None)] if present.converged[0] else [self._start(None)]
+        starts = [self.point(present), self.point(None)] if present.converged[0] else [self.point(None)]
         design, nearest = self._descend(starts)
         design = self._better(design or self._explore(own, None), self._judge(own, present))
         if design is None:
@@ -109,7 +110,7 @@ class Search:
         """The best of a design and the optima reached from flat voltages and from scans around the best."""
         v = self.model.voltages
         for level in (1.0, min(self.exact.high[v].min(), 1.1), max(self.exact.low[v].max(), 0.9)):
-            start = self._start(None)
+            start = self.point(None)
             start[v] = level
             design = self._better(design, self._walk(start)) or design
         for _ in range(_SCANS):
@@ -141,15 +142,16 @@ class Search:
         rows, curves = scan(self.model, centre), self.exact.curves
         solution = self.flow.solve(self.model.with_set_points(rows))
         excess = worst_excess(solution, self.held)
-        points = {row: self._start(solution, row) for row in np.flatnonzero(solution.converged).tolist()}
+        points = {row: self.point(solution, row) for row in np.flatnonzero(solution.converged).tolist()}
         ranks = {row: (max(excess[row], TOLERANCE), self.exact.objective(x)) for row, x in points.items()}
         leaders: dict[bytes, int] = {}
         for row in sorted(ranks, key=ranks.__getitem__):
             leaders.setdefault(curves.piece_at(points[row][curves.column]).tobytes(), row)
-        for row in list(leaders.values())[:_STARTS]:
-            best = self._better(best, self._walk(points[row]))
-            if excess[row] <= TOLERANCE:
-                best = self._better(best, self._judge(rows[row]))
+        for pieces, row in list(leaders.items())[:_STARTS]:
+            scanned = self._judge(rows[row]) if excess[row] <= TOLERANCE else None
+            if pieces not in self._walked or self._better(best, scanned) is not best:
+                self._walked.add(pieces)
+                best = self._better(self._better(best, self._walk(points[row])), scanned)
         return best
 
     def proves(self, bound: float, design: Design) -> bool:
@@ -199,7 +201,7 @@ class Search:
             if planned is not None:
                 self._failure = f"with its set points {solution.error(0)}"
             return None
-        x = self._start(solution) if planned is None else planned
+        x = self.point(solution) if planned is None else planned
         as_planned = bool(np.abs(model.point(solution) - x)[model.voltages].max() <= _SAME_PU)
         failure = describe(breaches(solution, self.held))
         if not failure and self._obeys and not self._obeys(solution):
@@ -211,7 +213,7 @@ class Search:
             self._failure = elsewhere * (not as_planned) + failure
         return None
 
-    def _start(self, solution: Solution | None, row: int = 0) -> Array:
+    def point(self, solution: Solution | None, row: int = 0) -> Array:
         x = self.model.point(solution, row)
         self.objective.complete(x)
         return x
