@@ -25,7 +25,7 @@ _ROWS = (pyo.Constraint, pyo.SOSConstraint)
 _LOGIC = (pyo.LogicalConstraint, Disjunction, Disjunct)
 _PASSED_ON = (*_ROWS, pyo.Objective, pyo.Block, pyo.Var, pyo.BooleanVar, pyo.Expression, pyo.Param)
 _INERT = (pyo.Set, pyo.RangeSet, pyo.SetOf, pyo.Suffix, pyo.BuildAction, pyo.BuildCheck)
-_ACCURACY = 1e-5
+_ACCURACY = 1e-6
 """How far, relatively, a power flow may be from a point that meets the user's constraints."""
 _CHECK_S = 5.0
 
@@ -42,7 +42,7 @@ class Value(NamedTuple):
 class Rules:
     """The changes that a function makes to a model. Afterwards the model is algebraic.
 
-    Disjunctions get big Ms or, if `by_cases`, are multiplied by their binaries, which then must be fixed.
+    Disjunctions get big Ms. Where there are none, or `by_cases`, each term is multiplied by its binary.
     """
 
     def __init__(self, model: Any, function: Callable[[Any], object], by_cases: bool = False) -> None:
@@ -191,27 +191,34 @@ def _pin_booleans(model: Any) -> None:
 
 def _transform(model: Any, by_cases: bool) -> None:
     """Logical constraints become disjunctions, and those become algebraic."""
-    from pyomo.contrib.fbbt.fbbt import fbbt
-
-    everywhere = {"active": True, "descend_into": (pyo.Block, Disjunct)}
     try:
         with LoggingIntercept(module="pyomo"):
             pyo.TransformationFactory("contrib.logical_to_disjunctive").apply_to(model)
-            if by_cases:
+            if by_cases or not _by_big_m(model):
                 pyo.TransformationFactory("gdp.binary_multiplication").apply_to(model)
-                return
-            disjuncts = model.component_data_objects(Disjunct, **everywhere)
-            inner = (x for part in disjuncts for row in _active(part, _ROWS) for x in _variables(row))
-            unbounded = any(None in x.bounds for x in inner)
-            # Bounds that the other constraints imply give valid Ms, but are not to stay on the model.
-            with _restored(model.component_data_objects(pyo.Var, **everywhere) if unbounded else ()):
-                if unbounded:
-                    with suppress(InfeasibleConstraintException):
-                        fbbt(model, max_iter=2)
-                pyo.TransformationFactory("gdp.bigm").apply_to(model)
     except Exception as error:
-        text = (
-            "adds logical or disjunctive constraints that cannot be written as algebraic ones. Each variable "
-            f"in a disjunction needs bounds. Pyomo says: {error}"
-        )
+        text = f"adds logic that cannot be written as algebraic constraints. Pyomo says: {error}"
         raise bad_argument("customize", text) from error
+
+
+def _by_big_m(model: Any) -> bool:
+    """Transform the disjunctions with big Ms, which keeps them linear, if valid ones are known."""
+    from pyomo.contrib.fbbt.fbbt import fbbt
+
+    def every(kind: Any) -> list[Any]:
+        return list(model.component_data_objects(kind, active=True, descend_into=(pyo.Block, Disjunct)))
+
+    inner = [x for part in every(Disjunct) for row in _active(part, _ROWS) for x in _variables(row)]
+    given = any(part.component("BigM") is not None for part in (model, *every(pyo.Block), *every(Disjunct)))
+
+    def known() -> bool:
+        return given or not any(None in x.bounds for x in inner)
+
+    # Bounds that the other constraints imply give valid Ms, but are not to stay on the model.
+    with _restored(() if known() else every(pyo.Var)):
+        if not known():
+            with suppress(InfeasibleConstraintException):
+                fbbt(model, max_iter=2)
+        if possible := known():
+            pyo.TransformationFactory("gdp.bigm").apply_to(model)
+    return possible

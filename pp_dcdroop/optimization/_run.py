@@ -162,14 +162,10 @@ class Run:
 
             find_solver(self.solver)
 
-    def no_solution(self, outcome: Outcome) -> SolverFailed:
-        """The error for a solve that has neither a solution nor a proof that there is none."""
-        if outcome.status == "stopped":
-            return self.out_of_time()
-        return SolverFailed(
-            f"the solver {self.solver!r} found no solution, which is no proof that there is none: "
-            "try the default solver"
-        )
+    @property
+    def late(self) -> bool:
+        """Whether it may have been the time limit that ended a search, whose stages get shares of it."""
+        return self.elapsed_s > 0.5 * self.time_limit_s
 
     def out_of_time(self) -> SolverFailed:
         """The error for a time limit that came before any design."""

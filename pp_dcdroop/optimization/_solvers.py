@@ -24,6 +24,8 @@ from pp_dcdroop.optimization._matrices import Unsuitable, matrices
 from pp_dcdroop.optimization._watch import watched
 
 _BUNDLED = '"scip_direct" (any model), "highs" (linear) and "clarabel" (conic, no integers) are installed'
+ACCURATE_SCIP = {"constraints/nonlinear/tightenlpfeastol": False, "numerics/feastol": 1e-7}
+"""Options for a solution that is to be taken as it is."""
 
 
 class Request(NamedTuple):

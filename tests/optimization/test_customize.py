@@ -236,3 +236,24 @@ def test_logic_that_cannot_hold(routine):
     with pytest.raises(dcd.Infeasible, match="customize") as raised:
         ROUTINES[routine](rule)
     assert "no proof" not in str(raised.value)
+
+
+def test_a_disjunction_of_quantities_without_bounds():
+    """No design comes near the losses of the second term, so the first must hold."""
+    grid = siting.random_grid(3, n=5)
+
+    def rule(model):
+        model.either = Disjunction(expr=[[model.size_mw[4] <= 0.1], [model.loss_mw <= 1e-6]])
+
+    result = grid.site(1, 1, candidates=[4], customize=rule)
+    assert result.objective == pytest.approx(siting.least_loss(grid, (4,), 0.1), rel=2e-5)
+
+
+def test_a_rule_on_a_dispatch_holds_though_the_model_understates_the_load():
+    net = design.feeder()
+    net.load[["const_i_p_percent", "const_i_q_percent"]] = 40.0
+
+    def rule(model):
+        model.cap = pyo.Constraint(expr=model.p_mw[0, 7] <= 0.7)
+
+    assert dcd.dispatch_ac(net, customize=rule, **QUIET).p_mw[7][0] == pytest.approx(0.7, abs=1e-6)

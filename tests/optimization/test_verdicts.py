@@ -449,3 +449,12 @@ def test_cheaper_settings_that_are_off_the_steps_are_pointed_out():
     net = design.feeder()
     designed(net, None, n_gains=7, progress=False)
     assert "hold the limits at a lower cost" in " ".join(designed(net, None, n_gains=1, **QUIET).notes)
+
+
+def test_siting_without_a_size_limit_where_a_bus_is_joined_to_the_source():
+    net = chain(3, 1.0, [0.0, 0.02])
+    net.line_dc["max_i_ka"] = np.nan
+    pp.create_source_dc(net, 0)
+    dcd.create_zip_load_dc(net, 2, 1.0)
+    result = dcd.site_generators(net, 1, inf, candidates=[0, 1], **QUIET)
+    assert result.status == "optimal" and result.units.empty

@@ -197,8 +197,7 @@ def _search(
         beyond = method == "piecewise" and min(budget * LOAD, task.cap * task.n_units) > LOAD / LEAST_SHARE
         return design, 0.0 if beyond else bound, budget, proven, errors
     if bound < np.inf:
-        late = run.elapsed_s > 0.5 * run.time_limit_s
-        text = run.out_of_time() if late else "allocate_droop_dc neither found a design nor ruled one out"
+        text = run.out_of_time() if run.late else "allocate_droop_dc neither found a design nor ruled one out"
         raise Undecided(" ".join([f"{text}.", *run.notes]))
     raise Infeasible(_why_not(task, run, method, k))
 

@@ -90,7 +90,7 @@ class Task:
     site_node: Array
     """Equal for sites that are joined without resistance in the first state."""
     part: Array
-    """The number of the connected part that each bus is in; -1 if that has no load, and may stay dark."""
+    """The number of the connected part that each bus is in; -1 if that may stay dark."""
     max_vm: float
     band: float
     """`Vmax - Vmin` in per unit."""
@@ -258,9 +258,11 @@ def new_task(island: Island, n_units: int, max_i_ka: float, reserve: float, weig
     network = dc_network(grid, base_mw=base_mw, all_live=True)
     ka = base_mw / kv
     limit = line_rating_ka(inputs) * inputs["line_dc"]["max_loading_percent"] / (100 * ka)
-    # A part that a scenario cuts off needs a unit only if it has a load. Without one, its generators rest.
+    # A part that a scenario cuts off may stay dark, unless it has a load or all the candidates.
     part = np.array([components(len(buses), network.start[on], network.end[on]) for on in network.on])
     lit = np.array([np.isin(row, row[at]) for row, at in zip(part, loaded_buses(inputs), strict=True)])
+    first = part[:, sites[:1]]
+    lit |= (part == first) & (part[:, sites] == first).all(axis=1, keepdims=True)
     return Task(
         flow=flow,
         inputs=inputs,

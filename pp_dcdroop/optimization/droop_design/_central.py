@@ -19,7 +19,7 @@ from pp_dcdroop.optimization._conic import solve_conic
 from pp_dcdroop.optimization._matrices import Matrices, matrices
 from pp_dcdroop.optimization._network import Network
 from pp_dcdroop.optimization._run import Run
-from pp_dcdroop.optimization._solvers import free_integers
+from pp_dcdroop.optimization._solvers import ACCURATE_SCIP, free_integers
 from pp_dcdroop.optimization.droop_design._island import Island
 from pp_dcdroop.optimization.droop_design._model import dispatch_model, output_state, outputs, unit_nodes
 
@@ -27,6 +27,7 @@ _SLACK = 1e-5
 """The share of the peak power that a solution may burn and still count as exact."""
 _QUICK = {"equilibrate_enable": False, "iterative_refinement_enable": False}
 """The model is well scaled as it stands. Clarabel's defaults are the second try."""
+_EXACT_OPTIONS = {**ACCURATE_SCIP, "limits/stallnodes": 200}
 _LOADS = ("demand", "current", "shunt", "shunt_loss")
 
 Obeys = Callable[[Array, Array], bool]
@@ -81,18 +82,24 @@ def central_dispatch(island: Island, stop: Callable[[], bool | None]) -> Central
     return found
 
 
-def joint_dispatch(island: Island, run: Run) -> tuple[Central, float, Obeys | None]:
-    """All scenarios in one model, for the user's solver or constraints, and the weighted bound."""
+def joint_dispatch(island: Island, run: Run, exact: bool = False) -> tuple[Central, float, Obeys | None]:
+    """All scenarios in one model, for the user's solver or constraints, and the weighted bound.
+
+    With `exact` it has the power flow's own equations, and SCIP looks for a good solution.
+    """
     network, n = island.network, len(island.labels)
     # A scenario without weight is still to be dispatched at least cost.
     weights = island.weights if run.customized else np.ones(n)
-    model, unit = dispatch_model(island, network, np.arange(n), weights)
+    model, unit = dispatch_model(island, network, np.arange(n), weights, exact=exact)
     rules = run.customize(model)
     integers = free_integers(model)
     discrete = bool(integers) or any(
         True for _ in model.component_data_objects(pyo.SOSConstraint, active=True)
     )
-    outcome = run.solve(model, "scip_direct" if discrete else "clarabel")
+    if exact:
+        outcome = run.solve(model, "scip_direct", options=_EXACT_OPTIONS, own=True)
+    else:
+        outcome = run.solve(model, "scip_direct" if discrete else "clarabel")
     if outcome.status == "infeasible":
         central_dispatch(island, lambda: run.expired).require_feasible(island)
         if rules is None:
@@ -101,9 +108,10 @@ def joint_dispatch(island: Island, run: Run) -> tuple[Central, float, Obeys | No
             )
         raise Infeasible("no dispatch holds both the limits and the constraints that customize adds")
     if outcome.objective is None:
-        raise run.no_solution(outcome)
+        text = "the solver found no dispatch, which is no proof that there is none"
+        raise run.out_of_time() if run.late else SolverFailed(text)
     chosen = [x for x in integers if x.value is not None]
-    if chosen:
+    if chosen and not exact:
         # With the choices made, Clarabel is the more accurate.
         for x in chosen:
             x.fix(round(x.value))

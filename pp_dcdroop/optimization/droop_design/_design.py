@@ -210,6 +210,7 @@ def _solve_models(judge: Judge, search: Search, run: Run, own: Array, searching:
     Returns whether time sufficed. Unless `searching`, the first model has no start, and a model's gains
     change only if they break a limit. `own` is the design on the net, if there is one.
     """
+    from pp_dcdroop.optimization._solvers import ACCURATE_SCIP
     from pp_dcdroop.optimization.droop_design._micp import design_model, set_start, solved_design
 
     island, space = judge.island, judge.space
@@ -239,7 +240,7 @@ def _solve_models(judge: Judge, search: Search, run: Run, own: Array, searching:
             "scip_direct",
             time_limit_s=_SOLVER_SHARE * run.remaining_s,
             warm_start=start is not None,
-            options=_SCIP_OPTIONS,
+            options=_SCIP_OPTIONS | (ACCURATE_SCIP if run.customized else {}),
             own=exact and not nonconvex,
         )
         if not margin:

@@ -130,10 +130,7 @@ def dispatch_ac(
         central, bound, obeys = _conic(island, run, joint=solver is not None or run.customized)
         found = _exact(island, central, run)
         if obeys and not obeys(found.output, found.bus_vm):
-            raise SolverFailed(
-                "the conic model has a solution, but the constraints that customize adds do not hold in its "
-                "exact power flow. There may be a dispatch in which they do"
-            )
+            found = _obedient(island, run)
         output, cost = found.output, found.cost
         if (slack := central.slack_mva > 0).any():
             run.notes.append(
@@ -231,6 +228,20 @@ def _exact(island: Island, central: Central, run: Run) -> Replay:
         raise SolverFailed(
             f"in {island.name(~holds)} the conic model has a solution, but no dispatch was found that holds "
             f"the limits in the exact power flow. {reason}There may be none: {island.shortage(~holds)}"
+        )
+    return found
+
+
+def _obedient(island: Island, run: Run) -> Replay:
+    """A dispatch from the exact equations, where the user's constraints hold in the conic model alone."""
+    from pp_dcdroop.optimization.droop_design._central import joint_dispatch
+
+    central, _, obeys = joint_dispatch(island, run, exact=True)
+    found = _exact(island, central, run)
+    if obeys and not obeys(found.output, found.bus_vm):
+        raise SolverFailed(
+            "no dispatch was found in whose exact power flow the constraints that customize adds hold, "
+            "which is no proof that there is none"
         )
     return found
 

@@ -13,10 +13,11 @@ from pp_dcdroop.errors import SolverFailed
 from pp_dcdroop.optimization._branch_flow import values
 from pp_dcdroop.optimization._customize import Rules
 from pp_dcdroop.optimization._run import Run
+from pp_dcdroop.optimization._solvers import ACCURATE_SCIP
 from pp_dcdroop.optimization.siting._model import build_model, design_state, objective_scale, read_design
 from pp_dcdroop.optimization.siting._problem import Design, Problem
 
-SCIP_OPTIONS = {"constraints/nonlinear/tightenlpfeastol": False, "numerics/feastol": 1e-7}
+SCIP_OPTIONS = ACCURATE_SCIP
 _SEARCH_SHARE = 0.9
 """Of the time that is left. The rest is for making the design hold in the exact power flow."""
 _MARGIN = 1e-6

@@ -10,6 +10,8 @@ import pyomo.environ as pyo
 
 from pp_dcdroop._types import Array
 from pp_dcdroop.errors import SolverFailed
+from pp_dcdroop.model._dc import sum_at
+from pp_dcdroop.model._graph import components
 from pp_dcdroop.optimization._run import Run
 from pp_dcdroop.optimization.siting._model import build_model, objective_scale
 from pp_dcdroop.optimization.siting._problem import Problem
@@ -49,16 +51,20 @@ def oversize_bound(problem: Problem, run: Run) -> float:
 def _needless(problem: Problem) -> Array:
     """By candidate: whether a larger unit could do nothing there that one of `max_mw` cannot.
 
-    At a slack, a unit changes no flow. On DC it relieves the source, which other units only add to.
+    At a slack, a unit changes no flow, and only relieves the source. On DC, so do all other units.
     """
     network, nodes = problem.network, problem.nodes
     giving = network.live[:, nodes] & (problem.availability[:, None] > 0)
-    most = network.held_p[1] * network.base_mw
-    slack = ~np.isnan(network.held_vm)
-    if network.ac:
-        return np.asarray(((slack & (most == np.inf))[:, nodes] | ~giving).all(axis=0))
-    sources = problem.inputs["source_dc"]["bus_dc"]
-    given = np.nan_to_num(problem.before["res_source_dc", "p_dc_mw"]) @ (sources[:, None] == nodes)
-    relief = problem.availability[:, None] * problem.max_mw
-    enough = slack[:, nodes] & problem.before.converged[:, None] & (given - relief <= most[:, nodes])
-    return np.asarray((enough | (slack & (most == np.inf))[:, nodes] | ~giving).all(axis=0))
+    held, most = ~np.isnan(network.held_vm), network.held_p[1] * network.base_mw
+    # Lines without resistance or rating put further nodes at the slack.
+    joins = (network.on & (network.z == 0)).all(axis=0)
+    joins[network.rated[np.isfinite(network.rating).all(axis=2).any(axis=0)]] = False
+    group = components(network.n_nodes, network.start[joins], network.end[joins])
+    slacks, limited = (sum_at(group, flags, len(group)) > 0 for flags in (held, held & (most < np.inf)))
+    needless = (slacks & ~limited)[:, group[nodes]] | ~giving
+    if not network.ac:
+        before, buses = problem.before, problem.inputs["source_dc"]["bus_dc"]
+        given = sum_at(buses, np.nan_to_num(before["res_source_dc", "p_dc_mw"]), len(group))
+        enough = given - problem.availability[:, None] * problem.max_mw <= most
+        needless |= (held & enough & before.converged[:, None])[:, nodes]
+    return np.asarray(needless.all(axis=0))
