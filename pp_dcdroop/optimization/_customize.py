@@ -49,7 +49,10 @@ class Rules:
         self._model = model
         objectives, rows = _objectives(model), {id(row): (row, _form(row)) for row in _active(model, _ROWS)}
         self._ours = ComponentMap((x, allowed(x)) for x in model.component_data_objects(pyo.Var))
+        named = dict(model.component_map(pyo.Var))
         _refuse_returned(function(model), model)
+        for name in (name for name, x in named.items() if model.component(name) is not x):
+            raise bad_argument("customize", f"replaces the model's own variable {name}: use another name")
         if _objectives(model) != objectives:
             text = "may not change the objective, which the power flow measures: register your own routine"
             raise bad_argument("customize", text)

@@ -257,3 +257,8 @@ def test_a_rule_on_a_dispatch_holds_though_the_model_understates_the_load():
         model.cap = pyo.Constraint(expr=model.p_mw[0, 7] <= 0.7)
 
     assert dcd.dispatch_ac(net, customize=rule, **QUIET).p_mw[7][0] == pytest.approx(0.7, abs=1e-6)
+
+
+def test_a_name_that_the_model_has_for_a_variable_is_refused():
+    with pytest.raises(dcd.InvalidNet, match="own variable u"):
+        ROUTINES["siting"](lambda model: setattr(model, "u", pyo.Var()))

@@ -40,6 +40,9 @@ def solve_customized(problem: Problem, run: Run) -> tuple[Design | None, float]:
     found = [problem.empty if _obeys(model, rules, problem, problem.empty) else None]
     solved, bound = solve_relaxation(problem, run, model)
     if not solved:
+        if found[0] is None and bound < np.inf:
+            text = "the solver found no design, which is no proof that there is none"
+            raise run.out_of_time() if run.late else SolverFailed(text)
         return found[0], bound
     found.append(_true_design(model, rules, problem))
     choices = {v.name: v.value for v in model.component_data_objects(pyo.Var) if v.is_integer()}

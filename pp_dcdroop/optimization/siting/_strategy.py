@@ -133,7 +133,7 @@ def _no_design(problem: Problem, run: Run, closest: Design | None, *, proven: bo
     cause = "" if closest is None else _likely_cause(problem, closest)
     if proven:
         return Infeasible(f"no design holds {limits}. {cause}".strip())
-    if run.expired or (closest is None and run.late):
+    if run.expired:
         return SolverFailed(f"{run.out_of_time()}. {cause}".strip())
     return none_found(f"no design that was tried holds {limits} in the exact power flow", cause)
 
