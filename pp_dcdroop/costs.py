@@ -54,8 +54,8 @@ class Cost:
 def read_costs(net: Net, table: str, required: bool = True, convex: bool = False) -> list[Cost | None]:
     """The cost of each row of a table, or None for a row without one.
 
-    Raises `InvalidNet` for faulty costs, and for an element in service whose cost is missing though
-    `required`, or not `convex` though that is asked for.
+    Raises `InvalidNet` for an element in service whose cost is faulty, missing though `required`, or
+    not `convex` though that is asked for.
     """
     problems: list[Problem] = []
     frame = net.get(table, pd.DataFrame({"in_service": []}))
@@ -80,7 +80,8 @@ def read_costs(net: Net, table: str, required: bool = True, convex: bool = False
                         column, f"the cost of {table} {element} is not convex: its slope must never fall"
                     )
             except _Fault as fault:
-                problems.append(Problem(name, index, *fault.args))
+                if on.get(element, True):
+                    problems.append(Problem(name, index, *fault.args))
     if required:
         text = f"has no cost: add one with pandapower's create_poly_cost or create_pwl_cost and et={table!r}"
         problems += [

@@ -78,7 +78,12 @@ class NoOperatingPoint(DcDroopError, LoadflowNotConverged):
 
 
 class Infeasible(DcDroopError, OPFNotConverged):
-    """No design or dispatch holds the limits."""
+    """No design or dispatch holds the limits.
+
+    Where a search merely found none, `proven` is False, and the error is a `SolverFailed` too.
+    """
+
+    proven: bool = True
 
 
 class SolverFailed(DcDroopError, OPFNotConverged):

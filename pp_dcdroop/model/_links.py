@@ -13,6 +13,8 @@ from pp_dcdroop.model._dc import DcGrid, active
 from pp_dcdroop.tables._read import Inputs
 from pp_dcdroop.tables._schema_ac import AC_SLACK, DC_VOLTAGE
 
+_APART = "Taking it out of service changes the physics: no power then passes between the two grids"
+
 
 class Supplied(NamedTuple):
     """What has a voltage, and which converters therefore work."""
@@ -84,10 +86,17 @@ def refuse_links(inputs: Inputs, routine: str) -> None:
         for column in ("supply_bus", "supply_bus_dc")
         for index in units.index[units["in_service"].any(axis=0) & (units[column] >= 0)]
     ]
-    apart = "Taking it out of service changes the physics: no power then passes between the two grids"
     problems += [
-        Problem("vsc", index, "in_service", f"{text}. {apart}")
+        Problem("vsc", index, "in_service", f"{text}. {_APART}")
         for index in inputs["vsc"].index[inputs["vsc"]["in_service"].any(axis=0)]
     ]
     if problems:
         raise InvalidNet(problems)
+
+
+def refuse_dclines(inputs: Inputs, routine: str) -> None:
+    """The same for a `dcline`, which concerns the routines for AC grids alone."""
+    links = inputs["dcline"]
+    if len(used := links.index[links["in_service"].any(axis=0)]):
+        text = f"{routine} cannot model a dcline. {_APART}"
+        raise InvalidNet(Problem("dcline", index, "in_service", text) for index in used)

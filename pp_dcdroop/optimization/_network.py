@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pp_dcdroop._types import Array
+from pp_dcdroop.model._dark import working_units
 from pp_dcdroop.model._dc import DcGrid, active, line_ohm, line_rating_ka, sum_at
 from pp_dcdroop.powerflow._solver import Solution
 
@@ -100,10 +101,10 @@ def rating_terms(alpha: Array, beta: Array, limit: Array) -> Array:
     return np.stack(terms, axis=-1) / np.maximum(limit, 1e-6)[..., None] ** 2
 
 
-def dc_network(grid: DcGrid, *, base_mw: float | None = None, all_live: bool = False) -> Network:
+def dc_network(grid: DcGrid, *, base_mw: float | None = None, live: Array | None = None) -> Network:
     """The DC grids in each of their scenarios.
 
-    Islands without a source or droop unit are dead, as in the power flow, unless `all_live`.
+    `live` says which buses are energised, by default those that the power flow supplies.
     """
     inputs, x = grid.inputs, grid.values
     buses, lines, sources = inputs["bus_dc"], inputs["line_dc"], inputs["source_dc"]
@@ -118,11 +119,11 @@ def dc_network(grid: DcGrid, *, base_mw: float | None = None, all_live: bool = F
 
     holding = x.source_v > 0
     count = at_buses("source_dc", holding)
-    live = full(buses["in_service"])
-    if not all_live:
-        feeds = count + at_buses("droop_dc", active(inputs, "droop_dc")) > 0
+    if live is None:
+        feeds = count + at_buses("droop_dc", working_units(grid)) > 0
         island = full(x.island[:, grid.topology.bus_node])
-        live = live & np.array([np.isin(row, row[fed]) for row, fed in zip(island, feeds, strict=True)])
+        live = np.array([np.isin(row, row[fed]) for row, fed in zip(island, feeds, strict=True)])
+    live = full(buses["in_service"] & live)
     on = full(active(inputs, "line_dc", "from_bus_dc", "to_bus_dc")) & live[:, start] & (start != end)
 
     p, i, z = (at_buses("load_dc", x.load_size * part) for part in (x.load_p, x.load_i, x.load_z))

@@ -31,7 +31,9 @@ def find_loop(flow: PowerFlow, inputs: Inputs | None = None) -> Problem | None:
     """
     bundle, _ = _bundles(flow.ac)
     for grid, _ in _layouts(flow, inputs or flow.inputs):
-        live, slacks = _live(grid), np.unique(grid.holders.node[grid.holders.on & grid.holders.is_slack])
+        # Slacks that share an island's balance by their weights close a loop too.
+        holders = replace(grid, options=replace(grid.options, distributed_slack=False)).holders
+        live, slacks = _live(grid), np.unique(holders.node[holders.on & holders.is_slack])
         on = np.flatnonzero(grid.branch_on & live[grid.network.start])
         on = on[np.unique(bundle[on], return_index=True)[1]]
         # One further node ties the slacks together.
@@ -88,10 +90,13 @@ def ac_network(
         return np.conj(at_starts + complex_sum_at(net.end, flags * far, n))
 
     # Branches side by side become one, and each carries its share of the series current.
-    own_z = np.where(on, net.z_from, 1) * base
-    joint_on = sum_at(bundle, on, len(leader)) > 0
-    z = 1 / np.where(joint_on, complex_sum_at(bundle, on / own_z, len(leader)), 1)
-    share = on * z[:, bundle] / own_z
+    # One without impedance takes it all.
+    short = on & net.is_joint
+    shorts = sum_at(bundle, short, len(leader))
+    own_z = np.where(on & ~short, net.z_from, 1) * base
+    bundle_on = sum_at(bundle, on, len(leader)) > 0
+    z = (shorts == 0) / np.where(bundle_on, complex_sum_at(bundle, on / own_z, len(leader)), 1)
+    share = on * z[:, bundle] / own_z + short / np.maximum(shorts, 1)[:, bundle]
 
     # The currents at a branch's terminals, from the voltage at its bundle's start and the series current.
     turned = net.start != net.start[leader][bundle]
@@ -107,6 +112,7 @@ def ac_network(
     rating[:, :, 0] /= np.tile(ratio, 2) ** 2
     ends = rating.reshape(rows, 2, -1, 4)
     ends[:, 1][(ends[:, 0] == ends[:, 1]).all(axis=2)] = np.nan
+    rating[(rating == 0).all(axis=2)] = np.nan  # a branch that another shorts carries nothing
     limited = np.isfinite(rating).all(axis=2).any(axis=0)
 
     buses = inputs["bus"]
@@ -121,9 +127,9 @@ def ac_network(
         start=net.start[leader],
         end=net.end[leader],
         live=live,
-        on=joint_on,
+        on=bundle_on,
         z=z,
-        loss_r=sum_at(bundle, counts * own_z.real * np.abs(share) ** 2, len(leader)),
+        loss_r=sum_at(bundle, (counts & ~short) * own_z.real * np.abs(share) ** 2, len(leader)),
         ratio=full(ratio[None, leader]),
         demand=demand / base,
         current=current / base,
@@ -209,6 +215,17 @@ def _unsupported(grid: AcGrid, used: Array) -> Iterator[Problem]:
             "its limits, or use an sgen, which holds no voltage"
         )
         yield from (Problem("gen", index, "max_q_mvar", text) for index in gens.index[limited.any(axis=0)])
+    if grid.options.distributed_slack:
+        text = (
+            "the branch-flow model has one slack: switch distributed_slack off, which leaves the whole "
+            "balance to that slack"
+        )
+        for table in ("gen", "xward"):
+            rows = inputs[table]
+            weighted = (
+                rows["in_service"] & (rows["slack_weight"] != 0) & ~rows.columns.get("slack", np.False_)
+            )
+            yield from (Problem(table, i, "slack_weight", text) for i in rows.index[weighted.any(axis=0)])
     if grid.options.trafo_loading != "current":
         text = (
             'the branch-flow model limits currents: use trafo_loading="current" in net.user_pf_options, '

@@ -37,8 +37,10 @@ def refutes(objective: Any, bound: Any, zero: float = 0.0) -> Any:
     return bound - objective > _SOLVER_TOLERANCE * abs(objective) + zero
 
 
-class NoneFound(Infeasible):
+class NoneFound(Infeasible, SolverFailed):
     """A search has ended by itself with no design, and with no proof that there is none."""
+
+    proven = False
 
 
 def none_found(what: str, details: str = "") -> NoneFound:

@@ -109,6 +109,15 @@ class PowerFlow:
         require_gains(inputs)
         return Solution(self, inputs, [self._solve(*group) for group in self._groups(inputs)])
 
+    def working_units(self, inputs: Inputs) -> Array:
+        """`droop_ac.in_service`, without the units that are dark for lack of power."""
+        if ac_units_deliver(replace(self.ac, inputs=inputs)).all():
+            return inputs["droop_ac"]["in_service"]
+        on = np.empty((inputs.n_scenarios, len(inputs["droop_ac"])), bool)
+        for rows, _, ac, _ in self._groups(inputs):
+            on[rows] = ac.inputs["droop_ac"]["in_service"]
+        return on
+
     def _groups(self, inputs: Inputs) -> Iterator[_Group]:
         """The scenarios that the kernels can solve together."""
         layout = self._layout(inputs)

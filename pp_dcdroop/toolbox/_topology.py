@@ -163,9 +163,12 @@ def unsupplied_buses(net: Net, *, respect_switches: bool = True) -> set[Node]:
     """The buses in service that nothing energises, as `("bus", index)` and `("bus_dc", index)`.
 
     An `ext_grid`, a slack `gen`, a `source_dc` and a droop unit energise their island. A converter does so
-    if it holds the voltage on that side and its other side is supplied.
+    if it holds the voltage on that side and its other side is supplied; a `dcline` never does. Only the
+    wiring counts, so an island whose units can only consume is not listed while its generators rest.
     """
-    graph = create_nxgraph(net, respect_switches, include_droop_dc=False, include_vsc=False, multi=False)
+    graph = create_nxgraph(
+        net, respect_switches, include_droop_dc=False, include_vsc=False, include_dclines=False, multi=False
+    )
     flows = nx.DiGraph(list(graph.edges))
     flows.add_edges_from((end, start) for start, end in graph.edges)
     flows.add_edges_from(link for link in _feeds(net) if link[0] in graph and link[1] in graph)

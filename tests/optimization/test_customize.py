@@ -235,7 +235,7 @@ def test_logic_that_cannot_hold(routine):
 
     with pytest.raises(dcd.Infeasible, match="customize") as raised:
         ROUTINES[routine](rule)
-    assert "no proof" not in str(raised.value)
+    assert raised.value.proven and "no proof" not in str(raised.value)
 
 
 def test_a_disjunction_of_quantities_without_bounds():

@@ -381,8 +381,9 @@ def test_a_search_that_finds_nothing_says_that_it_has_no_proof():
     net = chain(2, 1.0, 0.04, band=0.03)
     pp.create_source_dc(net, 0)
     dcd.create_zip_load_dc(net, 1, 1.0)
-    with pytest.raises(dcd.Infeasible, match="no proof"):
+    with pytest.raises(dcd.Infeasible, match="no proof") as raised:
         dcd.site_generators(net, 1, 4, min_p_mw=3, **QUIET)
+    assert not raised.value.proven and isinstance(raised.value, dcd.SolverFailed)
 
 
 @pytest.mark.parametrize("start_pu", [1.0, 1.06, 0.935])

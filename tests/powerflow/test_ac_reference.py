@@ -45,7 +45,7 @@ def test_closed_form_at_limits():
 
 @pytest.mark.parametrize(("limit", "f_hz"), [("min_p_mw", 50.5), ("max_p_mw", 50.1)])
 def test_an_idle_island_rests_nearest_its_set_points(limit, f_hz):
-    net = one_bus(0.01, 0, f_set_hz=[50.1, 50.5], **{limit: 0})
+    net = one_bus(10, 0, f_set_hz=[50.1, 50.5], **{limit: 0})
     pp.create_sgen(net, 0, 0.01)
     dcd.runpp_droop(net)
     assert net.res_droop_ac.f_hz.tolist() == pytest.approx([f_hz] * 2, abs=1e-10)

@@ -94,3 +94,11 @@ def test_a_vsc_in_slack_mode_feeds_an_ac_island_only_from_a_live_dc_side():
     assert unsupplied_buses(net) == set()
     net.vsc.loc[2, "in_service"] = False
     assert unsupplied_buses(net) == {("bus", far), ("bus_dc", 0), ("bus_dc", 6)}
+
+
+def test_a_dcline_energises_nothing():
+    net = pp.create_empty_network()
+    pp.create_buses(net, 2, 20)
+    pp.create_ext_grid(net, 0)
+    pp.create_dcline(net, 0, 1, 1, 1, 0, 1, 1)
+    assert dcd.toolbox.unsupplied_buses(net) == {("bus", 1)}

@@ -255,7 +255,7 @@ def new_task(island: Island, n_units: int, max_i_ka: float, reserve: float, weig
         inputs = inputs.replace({("load_dc", "scaling"): scaling})
     base_mw, band, kv = float(load_mw) / LOAD, max_vm - min_vm, float(buses["vn_kv"][0, 0])
     grid = dc_grid(inputs, flow.dc)
-    network = dc_network(grid, base_mw=base_mw, all_live=True)
+    network = dc_network(grid, base_mw=base_mw, live=inputs["bus_dc"]["in_service"])
     ka = base_mw / kv
     limit = line_rating_ka(inputs) * inputs["line_dc"]["max_loading_percent"] / (100 * ka)
     # A part that a scenario cuts off may stay dark, unless it has a load or all the candidates.

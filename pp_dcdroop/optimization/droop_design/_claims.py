@@ -62,8 +62,8 @@ def _own_buses(island: Island) -> Array:
 
 def _claim(island: Island, voltage_limits: tuple[Any, Any], more: Callable[[Inputs], list[Limit]]) -> Claim:
     def cost(solution: Solution) -> Array:
-        inputs, p_mw = solution.inputs, solution["res_droop_ac", "p_mw"]
-        on = inputs["droop_ac"]["in_service"] & inputs["bus"]["in_service"][:, inputs["droop_ac"]["bus"]]
+        p_mw = solution["res_droop_ac", "p_mw"]
+        on = solution.inputs["droop_ac"]["in_service"] & (solution["res_droop_ac", "vm_pu"] > 0)
         parts = (np.where(on[:, k], each(p_mw[:, k]), 0.0) for k, each in enumerate(island.costs) if each)
         return sum(parts, np.zeros(len(p_mw)))
 

@@ -19,7 +19,7 @@ from pp_dcdroop.model._ac import AcGrid, side_by_side
 from pp_dcdroop.model._check import require_gains
 from pp_dcdroop.model._dc import group_rows, sum_at
 from pp_dcdroop.model._limits import Limit, with_voltage_limits
-from pp_dcdroop.model._links import refuse_links
+from pp_dcdroop.model._links import refuse_dclines, refuse_links
 from pp_dcdroop.model._pandapower import BRANCH_TABLES
 from pp_dcdroop.model._scenarios import read_scenarios, read_weights
 from pp_dcdroop.optimization._network import Network
@@ -35,7 +35,7 @@ GRID_TABLES = ("bus", "line", "trafo", "trafo3w")
 NO_COST = 1e-7
 """The share of `Island.cost_scale` that counts as no cost."""
 _CELLS_AT_ONCE = 2**18
-_BY_SCENARIO = ("labels", "part", "live", "demand_mw", "load_mw", "unsupplied_mw")
+_BY_SCENARIO = ("labels", "part", "live", "powerless", "demand_mw", "load_mw", "unsupplied_mw")
 
 
 @dataclass(frozen=True)
@@ -58,6 +58,8 @@ class Island:
     """By unit: the number of the island that it runs in, or -1."""
     live: Array
     """By bus: whether the units supply it."""
+    powerless: Array
+    """Whether some island has units in service, but nothing in it can deliver power."""
     demand_mw: Array
     """What the units must give at nominal voltage, before losses."""
     load_mw: Array
@@ -201,9 +203,12 @@ def read_island(
     inputs = with_voltage_limits(checked.over(flow.inputs), "bus", *voltage_limits)
     shares = read_weights(weights, checked.labels)
     refuse_links(inputs, routine)
+    refuse_dclines(inputs, routine)
 
     units = inputs["droop_ac"]
     used = own["droop_ac"]["in_service"][0] | units["in_service"].any(axis=0)
+    working = flow.working_units(inputs)
+    inputs = inputs if working is units["in_service"] else with_settings(inputs, {"in_service": working})
     part, bus_live, bus_tied, problems = _connections(flow, inputs, routine)
     if not (part >= 0).any():
         raise InvalidNet(Problem("droop_ac", None, None, "the net has no droop unit in service"))
@@ -250,6 +255,7 @@ def read_island(
         used=used,
         part=part,
         live=bus_live & inputs["bus"]["in_service"],
+        powerless=np.broadcast_to((units["in_service"] & ~working).any(axis=1), len(part)),
         demand_mw=(np.real(sum(grid.node_zip())) * nodes).sum(axis=1),
         load_mw=np.broadcast_to(load.sum(axis=1), len(part)),
         unsupplied_mw=(load * dark[:, inputs["load"]["bus"]]).sum(axis=1),

@@ -38,7 +38,10 @@ def measures(island: Island, solution: Solution, rows: Array, band: tuple[float,
     table = {
         "weight": island.weights[rows],
         "converged": solution.converged,
-        "within_limits": solution.converged & (worst <= TOLERANCE) & (off_band == 0),
+        "within_limits": solution.converged
+        & (worst <= TOLERANCE)
+        & (off_band == 0)
+        & ~island.powerless[rows],
         **{name: np.where(solution.converged, values, np.nan) for name, values in figures.items()},
         "unsupplied_mw": island.unsupplied_mw[rows],
     }

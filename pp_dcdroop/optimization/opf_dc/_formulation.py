@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 
 from pp_dcdroop._types import Array, Key
+from pp_dcdroop.model._dark import working_units
 from pp_dcdroop.model._dc import DcGrid, active, dc_grid, line_rating_ka, sum_at
 from pp_dcdroop.model._limits import Limit
 from pp_dcdroop.model._units import BASE, CURRENT_DROOP, CURVED, DEADBAND, GAIN, KIND
@@ -78,8 +79,12 @@ class Units:
 
 
 def supplied_buses(grid: DcGrid) -> Array:
-    inputs, island = grid.inputs, grid.values.island[0, grid.topology.bus_node]
-    fed = [island[inputs[table]["bus_dc"][active(inputs, table)[0]]] for table in ("source_dc", "droop_dc")]
+    """Those that have a voltage, or get one if the generators that may move give their most."""
+    inputs, island, sgens = grid.inputs, grid.values.island[0, grid.topology.bus_node], grid.inputs["sgen_dc"]
+    most = np.where(sgens["controllable"], np.nan_to_num(sgens["max_p_mw"], nan=1.0), sgens["p_mw"])
+    units = working_units(dc_grid(inputs.replace({("sgen_dc", "p_mw"): most}), grid))
+    feeding = {"source_dc": active(inputs, "source_dc"), "droop_dc": units}
+    fed = [island[inputs[table]["bus_dc"][on[0]]] for table, on in feeding.items()]
     return np.isin(island, np.concatenate(fed)) & inputs["bus_dc"]["in_service"][0]
 
 

@@ -93,7 +93,7 @@ class Relaxation:
     def join_cone(self, model: Formulation, objective: Objective, x: Array | None, currents: bool) -> None:
         """Add the branch-flow model, tied to the units' powers and voltages, and to the line `currents`."""
         units, linear, live = model.units, self.linear, model.live
-        network = dc_network(model.grid, base_mw=float(model.base[live].max()) / 3)
+        network = dc_network(model.grid, base_mw=float(model.base[live].max()) / 3, live=live)
         low, high = linear.low[None, model.v], linear.high[None, model.v]
         network = replace(network, held_vm=np.full(network.live.shape, np.nan), min_vm=low, max_vm=high)
         cone = pyo.ConcreteModel()

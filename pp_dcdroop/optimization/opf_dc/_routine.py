@@ -17,7 +17,7 @@ from pp_dcdroop.model._links import refuse_links
 from pp_dcdroop.optimization._arguments import bad_argument, choice, flag
 from pp_dcdroop.optimization._confirm import Claim, Figure, deliver
 from pp_dcdroop.optimization._registry import register_routine
-from pp_dcdroop.optimization._run import Customize, NoneFound, Run
+from pp_dcdroop.optimization._run import Customize, Run
 from pp_dcdroop.optimization.opf_dc._formulation import Formulation
 from pp_dcdroop.optimization.opf_dc._interior import solve_interior
 from pp_dcdroop.optimization.opf_dc._ipopt import has_ipopt, solve_ipopt
@@ -137,7 +137,7 @@ def _best_case(
         search = Search(run, flow, goal.model, goal, solver, user.obeys)
         try:
             design, least = _optimise(search)
-        except (NoneFound, SolverFailed) as undecided:
+        except SolverFailed as undecided:
             error = undecided
             open_cases.append(search)
         except Infeasible as proof:

@@ -85,12 +85,16 @@ class Search:
         self._require_consistent_limits()
         own = self.model.units.set_points
         present = self.flow.solve(self.model.inputs)
-        starts = [self.point(present), self.point(None)] if present.converged[0] else [self.point(None)]
+        starts = [self.point(present), self.point(None)] if self._lit(present)[0] else [self.point(None)]
         design, nearest = self._descend(starts)
         design = self._better(design or self._explore(own, None), self._judge(own, present))
         if design is None:
             raise self._reason(nearest)
         return design
+
+    def _lit(self, solution: Solution) -> Array:
+        """By row: whether there is an operating point, and no generator at rest leaves its island dark."""
+        return np.asarray((solution["res_bus_dc", "vm_pu"][:, self.model.live] > 0).all(axis=1))
 
     def _descend(self, starts: list[Array]) -> tuple[Design | None, Array | None]:
         """A local optimum or, failing that, perhaps the state that is nearest to the limits."""
@@ -142,7 +146,7 @@ class Search:
         rows, curves = scan(self.model, centre), self.exact.curves
         solution = self.flow.solve(self.model.with_set_points(rows))
         excess = worst_excess(solution, self.held)
-        points = {row: self.point(solution, row) for row in np.flatnonzero(solution.converged).tolist()}
+        points = {row: self.point(solution, row) for row in np.flatnonzero(self._lit(solution)).tolist()}
         ranks = {row: (max(excess[row], TOLERANCE), self.exact.objective(x)) for row, x in points.items()}
         leaders: dict[bytes, int] = {}
         for row in sorted(ranks, key=ranks.__getitem__):
@@ -197,9 +201,10 @@ class Search:
         """The design of some set points if they hold all limits. Of a solver's point, notes why not."""
         model = self.model
         solution = solution or self.flow.solve(model.with_set_points(set_points))
-        if not solution.converged[0]:
+        if not self._lit(solution)[0]:
             if planned is not None:
-                self._failure = f"with its set points {solution.error(0)}"
+                state = "nothing delivers power in one island" if solution.converged[0] else solution.error(0)
+                self._failure = f"with its set points {state}"
             return None
         x = self.point(solution) if planned is None else planned
         as_planned = bool(np.abs(model.point(solution) - x)[model.voltages].max() <= _SAME_PU)

@@ -15,7 +15,7 @@ from pp_dcdroop.errors import InvalidNet
 from pp_dcdroop.errors import Problem as Fault
 from pp_dcdroop.model._dc import active, dc_grid
 from pp_dcdroop.model._limits import with_voltage_limits
-from pp_dcdroop.model._links import refuse_links
+from pp_dcdroop.model._links import refuse_dclines, refuse_links
 from pp_dcdroop.model._scenarios import per_scenario, read_scenarios, read_weights
 from pp_dcdroop.optimization._arguments import (
     bad_argument,
@@ -142,6 +142,7 @@ def _dc(flow: PowerFlow, inputs: Inputs, base_mw: float | None) -> tuple[Network
 def _ac(
     flow: PowerFlow, inputs: Inputs, lossy: tuple[str, ...], base_mw: float | None
 ) -> tuple[Network, Array]:
+    refuse_dclines(inputs, "site_generators")
     grid = replace(flow.ac, inputs=inputs)
     if len(units := inputs["droop_ac"].index[grid.active("droop_ac").any(axis=0)]):
         text = (
@@ -156,4 +157,8 @@ def _ac(
 def _is_exact(network: Network, inputs: Inputs) -> bool:
     """Whether the cone models every element as it is."""
     currents = (network.live & np.isnan(network.held_vm) & (network.current != 0)).any()
-    return not (currents or (not network.ac and active(inputs, "droop_dc").any()))
+    if network.ac:
+        return not currents
+    return not (
+        currents or (active(inputs, "droop_dc") & network.live[:, inputs["droop_dc"]["bus_dc"]]).any()
+    )
