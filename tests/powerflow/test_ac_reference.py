@@ -308,9 +308,8 @@ def test_a_generator_that_would_overload_the_units_goes_to_its_limit():
 
 def test_old_results_of_an_element_that_is_not_modelled_are_cleared():
     net = network("case9")
-    pp.create_svc(net, 4, 1, -10, 1.0, 140, controllable=False)
-    net = runpp(net)
-    net.svc["in_service"] = False
+    pp.create_svc(net, 4, 1, -10, 1.0, 140, in_service=False)
+    net.res_svc.loc[0] = 1.0
     dcd.runpp_droop(net)
     assert net.res_svc.shape[0] == 1 and net.res_svc.isna().all().all()
 
