@@ -47,6 +47,7 @@ BRANCH_MARKS = {
     "trafo": _TRANSFORMER,
     "trafo3w": _TRANSFORMER,
     "droop_dc": Mark("Droop converter", "D", style.ORANGE),
+    "dcline": Mark("DC link", "X", "white"),
     **dict.fromkeys(("vsc", "vsc_stacked", "vsc_bipolar"), _VSC),
 }
 
