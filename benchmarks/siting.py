@@ -9,8 +9,8 @@ import numpy as np
 from _common import Report, best_time, dc_feeder, duration, require_agreement
 
 import pp_dcdroop as dcd
+from pp_dcdroop.extend._run import Run
 from pp_dcdroop.networks._data import read_data
-from pp_dcdroop.optimization._run import Run
 from pp_dcdroop.optimization.siting._direct import SCIP_OPTIONS
 from pp_dcdroop.optimization.siting._model import build_model, objective_scale, read_design
 from pp_dcdroop.optimization.siting._read import read_problem

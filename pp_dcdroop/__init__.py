@@ -34,9 +34,7 @@ from pp_dcdroop.io import (
     to_dc,
     to_excel,
 )
-from pp_dcdroop.model._check import check_net
-from pp_dcdroop.model._events import Event
-from pp_dcdroop.model._load_scenarios import sample_loads, scale_loads
+from pp_dcdroop.model import Event, check_net, sample_loads, scale_loads
 from pp_dcdroop.optimization import OptimizationResult, optimize, register_routine, routines
 from pp_dcdroop.optimization.allocation import (
     AllocationResult,
@@ -52,9 +50,7 @@ from pp_dcdroop.optimization.droop_design import (
 )
 from pp_dcdroop.optimization.opf_dc import OpfDcResult, runopp_dc
 from pp_dcdroop.optimization.siting import SitingResult, site_generators
-from pp_dcdroop.powerflow._batch import run_batch
-from pp_dcdroop.powerflow._batch_result import BatchResult
-from pp_dcdroop.powerflow._run import runpp_droop
+from pp_dcdroop.powerflow import BatchResult, run_batch, runpp_droop
 from pp_dcdroop.schemes import apply_droop_scheme
 from pp_dcdroop.studies import run_contingency, violations
 from pp_dcdroop.studies.evaluation import (
@@ -63,7 +59,7 @@ from pp_dcdroop.studies.evaluation import (
     compare_droop_ac,
     evaluate_droop_ac,
 )
-from pp_dcdroop.tables._create import (
+from pp_dcdroop.tables import (
     create_droop_ac,
     create_droop_curve,
     create_droop_dc,

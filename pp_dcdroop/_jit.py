@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import hashlib
 import pickle
+import re
 from collections.abc import Callable
 from functools import cache, wraps
 from pathlib import Path
@@ -17,8 +18,11 @@ from numba.core.serialize import dumps
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-_LAYOUTS = ("_units", "_system", "_dc.", "_ac.")
-"""The modules of `model` that lay out the kernels' arrays."""
+_PACKAGE = Path(__file__).parent
+_SHARED = ("laws/*.py", "devices/_terminals.py", "model/_graph.py")
+"""What compiled functions use from other folders than their own."""
+_COMPILED = re.compile(rb"^@(compiled|kernel|inner)\b|numba|NamedTuple", re.MULTILINE)
+"""Marks a file with compiled functions, or with the layout of their arrays."""
 
 
 @cache
@@ -28,9 +32,10 @@ def _fingerprint(folder: Path) -> str:
     Numba checks only the file of the cached function, not those of the functions and constants that it uses.
     """
     digest = hashlib.sha256()
-    for path in sorted({*folder.glob("*.py"), *Path(__file__).with_name("model").glob("*.py")}):
+    shared = {path for pattern in _SHARED for path in _PACKAGE.glob(pattern)}
+    for path in sorted(path for path in {*folder.glob("*.py"), *shared} if path.name != "__init__.py"):
         source = path.read_bytes()
-        if b"pp_dcdroop._jit" in source or b"numba" in source or path.name.startswith(_LAYOUTS):
+        if path in shared or _COMPILED.search(source):
             digest.update(source)
     return digest.hexdigest()[:8]
 

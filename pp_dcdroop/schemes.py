@@ -11,10 +11,8 @@ import numpy as np
 from pp_dcdroop._types import Array, Net
 from pp_dcdroop.costs import Cost, read_costs
 from pp_dcdroop.errors import InvalidNet, Problem
-from pp_dcdroop.model._check import checked_inputs
-from pp_dcdroop.model._limits import with_voltage_limits
-from pp_dcdroop.tables._read import Inputs
-from pp_dcdroop.tables._version import stamp_format
+from pp_dcdroop.model import checked_inputs, with_voltage_limits
+from pp_dcdroop.tables import Inputs, stamp_format
 
 __all__ = ["apply_droop_scheme"]
 

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pp_dcdroop._arguments import number, whole_number
+from pp_dcdroop._sharing import SharingOptions
 from pp_dcdroop._types import Array
 from pp_dcdroop.control._controller import FeedbackController, Mode, read_sensitivity
 from pp_dcdroop.control._plant import Plant
 from pp_dcdroop.control._sensitivity import plant_sensitivity
-from pp_dcdroop.optimization._arguments import number, whole_number
-from pp_dcdroop.optimization.opf_dc._sharing import SharingOptions
 
 
 @dataclass(frozen=True)

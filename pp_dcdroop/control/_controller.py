@@ -9,6 +9,8 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 import pandas as pd
 
+from pp_dcdroop._arguments import bad_argument, choice, number
+from pp_dcdroop._sharing import BETA, GAMMA, ByUnit, Links, Sharing, by_link, by_unit, link_positions, weights
 from pp_dcdroop._types import Array
 from pp_dcdroop.control._central import PlainStep, ScaledStep, among, remaining
 from pp_dcdroop.control._distributed import Exchange, FeedbackUnit
@@ -19,18 +21,6 @@ from pp_dcdroop.control._links import derived_links
 from pp_dcdroop.control._task import GAIN, Task, without_rounding
 from pp_dcdroop.control._watch import SwingWatch
 from pp_dcdroop.errors import InvalidNet, Problem
-from pp_dcdroop.optimization._arguments import bad_argument, choice, number
-from pp_dcdroop.optimization.opf_dc._sharing import (
-    BETA,
-    GAMMA,
-    ByUnit,
-    Links,
-    Sharing,
-    by_link,
-    by_unit,
-    link_positions,
-    weights,
-)
 
 Mode: TypeAlias = Literal["centralized", "distributed"]
 

@@ -18,7 +18,7 @@ from pp_dcdroop._types import Array
 from pp_dcdroop.control._law import OUT_OF_RANGE, Law, V, new_memory
 from pp_dcdroop.control._task import Task, Tuning
 from pp_dcdroop.errors import InvalidNet, Problem
-from pp_dcdroop.model._graph import components
+from pp_dcdroop.model import components
 
 
 class FeedbackUnit:

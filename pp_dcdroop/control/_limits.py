@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from pp_dcdroop._types import Array
 from pp_dcdroop.control._plant import Plant
-from pp_dcdroop.model._limits import limits
-from pp_dcdroop.optimization._replay import Breach, breaches
+from pp_dcdroop.extend._replay import Breach, breaches
+from pp_dcdroop.model import limits
 
 _HELD_WITHIN = 1e-4
 """The loop reaches a current limit only in the end, so this share beyond it is no breach."""

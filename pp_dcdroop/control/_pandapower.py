@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 from pandapower.control.basic_controller import Controller
 
+from pp_dcdroop._arguments import number
+from pp_dcdroop._sharing import BETA, GAMMA, ByUnit, Links, ShareBy, SharingOptions
 from pp_dcdroop._types import Array, Net
 from pp_dcdroop._warn import warn
 from pp_dcdroop.control._commission import Settings, count
@@ -17,16 +19,7 @@ from pp_dcdroop.control._limits import broken_limits
 from pp_dcdroop.control._plant import Plant
 from pp_dcdroop.control._sensitivity import plant_sensitivity
 from pp_dcdroop.errors import InvalidNet, Problem
-from pp_dcdroop.optimization._arguments import number
-from pp_dcdroop.optimization.opf_dc._sharing import (
-    BETA,
-    GAMMA,
-    ByUnit,
-    Links,
-    ShareBy,
-    SharingOptions,
-)
-from pp_dcdroop.powerflow._solver import PowerFlow
+from pp_dcdroop.powerflow import PowerFlow
 
 _AT_REST_PU = 1e-8
 """So near to where the set points are heading, further periods will mend no limit."""

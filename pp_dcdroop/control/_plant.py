@@ -8,14 +8,10 @@ import numpy as np
 
 from pp_dcdroop._types import Array
 from pp_dcdroop.errors import InvalidNet, Problem
-from pp_dcdroop.model._dc import active, dc_grid
-from pp_dcdroop.model._links import has_links
-from pp_dcdroop.powerflow._dc import state_at
-from pp_dcdroop.powerflow._dc_kernel import solve_dc
-from pp_dcdroop.powerflow._dc_work import new_work
-from pp_dcdroop.powerflow._laws import tabulate
-from pp_dcdroop.powerflow._solver import PowerFlow, Solution
-from pp_dcdroop.tables._read import Inputs
+from pp_dcdroop.laws import tabulate
+from pp_dcdroop.model import active, dc_grid, has_links
+from pp_dcdroop.powerflow import PowerFlow, Solution, new_work, solve_dc, state_at
+from pp_dcdroop.tables import Inputs
 
 
 class Plant:

@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pp_dcdroop._arguments import bad_argument, number
 from pp_dcdroop._progress import Progress, ProgressBar
+from pp_dcdroop._sharing import BETA, GAMMA, ByUnit, Links, ShareBy, SharingOptions, by_unit
 from pp_dcdroop._types import Array, Net
 from pp_dcdroop.control._commission import Settings, count
 from pp_dcdroop.control._controller import Mode
@@ -21,20 +23,10 @@ from pp_dcdroop.control._result import FeedbackResult
 from pp_dcdroop.control._sensitivity import plant_sensitivity
 from pp_dcdroop.control._swing import zigzags
 from pp_dcdroop.errors import InvalidNet, NoOperatingPoint, Problem, ResultTooLarge
-from pp_dcdroop.model._events import Event, event_list, timeline
-from pp_dcdroop.optimization._arguments import bad_argument, number
-from pp_dcdroop.optimization._replay import Breach
-from pp_dcdroop.optimization.opf_dc._sharing import (
-    BETA,
-    GAMMA,
-    ByUnit,
-    Links,
-    ShareBy,
-    SharingOptions,
-    by_unit,
-)
-from pp_dcdroop.powerflow._solver import PowerFlow
-from pp_dcdroop.tables._read import Inputs
+from pp_dcdroop.extend._replay import Breach
+from pp_dcdroop.model import Event, event_list, timeline
+from pp_dcdroop.powerflow import PowerFlow
+from pp_dcdroop.tables import Inputs
 
 _SETTLED_PU = 1e-5
 _MOST_VALUES = 2**28

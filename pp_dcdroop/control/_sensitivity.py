@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pp_dcdroop._arguments import bad_argument, number
+from pp_dcdroop._sharing import ByUnit, by_unit
 from pp_dcdroop._types import Array, Net
 from pp_dcdroop.control._links import without_noise
 from pp_dcdroop.control._plant import Plant
 from pp_dcdroop.control._task import without_rounding
 from pp_dcdroop.errors import InvalidNet, Problem
-from pp_dcdroop.optimization._arguments import bad_argument, number
-from pp_dcdroop.optimization.opf_dc._sharing import ByUnit, by_unit
-from pp_dcdroop.powerflow._solver import PowerFlow
+from pp_dcdroop.powerflow import PowerFlow
 
 NUDGE_PU = 1e-4
 _NOISY_ROUNDS = 4

@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pp_dcdroop._sharing import Sharing
 from pp_dcdroop._types import Array
-from pp_dcdroop.optimization.opf_dc._sharing import Sharing
 
 SIDES = np.array([[1.0], [-1.0]])
 """Arrays about current limits have two rows, for the upper and the lower limit: `SIDES * i <= bound`."""

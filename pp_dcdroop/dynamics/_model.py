@@ -18,11 +18,10 @@ from scipy.sparse import block_array, csc_array, csr_array, diags_array
 
 from pp_dcdroop._types import Array
 from pp_dcdroop.errors import InvalidNet, Problem
-from pp_dcdroop.model._dark import working_units
-from pp_dcdroop.model._dc import active, dc_grid, line_ohm
-from pp_dcdroop.powerflow._laws import evaluate, tabulate
-from pp_dcdroop.powerflow._solver import Solution
-from pp_dcdroop.tables._read import Inputs
+from pp_dcdroop.laws import evaluate, tabulate
+from pp_dcdroop.model import active, dc_grid, line_ohm, working_units
+from pp_dcdroop.powerflow import Solution
+from pp_dcdroop.tables import Inputs
 
 DEFAULT_C_FARAD = 1e-3
 

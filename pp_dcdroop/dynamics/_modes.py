@@ -17,8 +17,8 @@ from pp_dcdroop._memory import free_bytes
 from pp_dcdroop._types import Array, Net
 from pp_dcdroop.dynamics._model import DEFAULT_C_FARAD, Averaged, positive, require_supply, steady_state
 from pp_dcdroop.errors import ResultTooLarge
-from pp_dcdroop.model._links import refuse_links
-from pp_dcdroop.powerflow._solver import PowerFlow, Solution
+from pp_dcdroop.model import refuse_links
+from pp_dcdroop.powerflow import PowerFlow, Solution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

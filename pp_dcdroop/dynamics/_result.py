@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from pp_dcdroop.dynamics._modes import SmallSignalResult, analyse, listed
-from pp_dcdroop.powerflow._solver import Solution
+from pp_dcdroop.powerflow import Solution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

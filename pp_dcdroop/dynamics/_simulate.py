@@ -21,9 +21,8 @@ from pp_dcdroop.dynamics._model import (
 )
 from pp_dcdroop.dynamics._result import SimulationResult
 from pp_dcdroop.errors import InvalidNet, Problem, ResultTooLarge, SolverFailed
-from pp_dcdroop.model._events import Event, event_list, timeline
-from pp_dcdroop.model._links import refuse_links
-from pp_dcdroop.powerflow._solver import PowerFlow
+from pp_dcdroop.model import Event, event_list, refuse_links, timeline
+from pp_dcdroop.powerflow import PowerFlow
 
 RUNAWAY_PU = 3.0
 """Above the 2 pu to which a lossless line may ring when it is switched on."""

@@ -10,7 +10,7 @@ import pandas as pd
 
 from pp_dcdroop._types import Array, Net
 from pp_dcdroop.errors import InvalidNet, Problem
-from pp_dcdroop.model._graph import components
+from pp_dcdroop.model import components
 
 _SAME_LEVEL = 1.2
 """Nominal voltages within this ratio are one level, as 0.38 and 0.416 kV are, or 10 and 11 kV."""

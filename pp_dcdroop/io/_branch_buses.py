@@ -14,7 +14,7 @@ from pp_dcdroop.io._errors import InvalidFile, warn
 from pp_dcdroop.io._sources import Row
 from pp_dcdroop.io._table import Table
 from pp_dcdroop.io._text import LATIN_PAGES, fold, looks_western, readings, text_of
-from pp_dcdroop.model._graph import components
+from pp_dcdroop.model import components
 
 # Longer numbers count as names: pandapower makes arrays as long as the highest bus index.
 _NUMBER = re.compile(r"(\d{1,7})(?:[.,]00?)?", re.ASCII)

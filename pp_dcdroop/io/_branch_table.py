@@ -20,7 +20,7 @@ from pp_dcdroop.io._sources import Row
 from pp_dcdroop.io._table import Table, open_table
 from pp_dcdroop.io._text import text_of
 from pp_dcdroop.io._units import convert
-from pp_dcdroop.tables._create import create_zip_loads_dc
+from pp_dcdroop.tables import create_zip_loads_dc
 
 _STATES = {
     **dict.fromkeys(("1", "1.0", "true", "yes", "on", "closed", "wahr", "ja"), True),

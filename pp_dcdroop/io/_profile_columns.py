@@ -16,7 +16,7 @@ from pp_dcdroop.io._errors import InvalidFile, warn
 from pp_dcdroop.io._table import Likeness, Table
 from pp_dcdroop.io._text import fold, readings, text_of, word_key
 from pp_dcdroop.io._units import Unit, find_unit, splits, stated_unit
-from pp_dcdroop.tables._read import frame_index
+from pp_dcdroop.tables import frame_index
 
 _POWER = {"load_dc": "p_dc_mw", **dict.fromkeys(("sgen_dc", "load", "sgen", "gen", "storage"), "p_mw")}
 _REACTIVE = ("load", "sgen", "storage")

@@ -12,10 +12,8 @@ import pandas as pd
 from pp_dcdroop._types import Net
 from pp_dcdroop.io._ac_feeder import AcFeeder
 from pp_dcdroop.io._errors import require_positive, warn
-from pp_dcdroop.model._graph import components
-from pp_dcdroop.tables._create import add_rows
-from pp_dcdroop.tables._read import frame_index
-from pp_dcdroop.tables._schema import SCHEMA
+from pp_dcdroop.model import components
+from pp_dcdroop.tables import SCHEMA, add_rows, frame_index
 
 _PHASES = ("p_a_mw", "p_b_mw", "p_c_mw")
 _NO_DC_MEANING = {

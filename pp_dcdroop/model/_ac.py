@@ -10,13 +10,13 @@ import numpy as np
 
 from pp_dcdroop._types import Array
 from pp_dcdroop.errors import InvalidNet, Problem
+from pp_dcdroop.laws import BASE, CURRENT_DROOP, GAIN, KIND, MAX_I, MIN_I, SET, pack
 from pp_dcdroop.model._dc import sum_at
 from pp_dcdroop.model._graph import components
 from pp_dcdroop.model._options import Options
 from pp_dcdroop.model._pandapower import BRANCH_TABLES, AcNetwork
 from pp_dcdroop.model._steps import look_up
-from pp_dcdroop.model._units import BASE, CURRENT_DROOP, GAIN, KIND, MAX_I, MIN_I, SET, pack
-from pp_dcdroop.tables._read import Inputs, Table, takes_part
+from pp_dcdroop.tables import Inputs, Table, takes_part
 
 CONSTANT_POWER = {
     "sgen": -1,

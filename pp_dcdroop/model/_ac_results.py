@@ -12,7 +12,7 @@ from pp_dcdroop._types import Array, Key
 from pp_dcdroop.model._ac import CONSTANT_POWER, SHUNTS, AcGrid, side_by_side
 from pp_dcdroop.model._dc import sum_at
 from pp_dcdroop.model._dc_results import nan_to_zero, through_joints
-from pp_dcdroop.tables._read import locate
+from pp_dcdroop.tables import locate
 
 _NO_Q_LIMIT = 1e9
 """What pandapower takes for a generator without limits when it shares a bus's reactive power."""

@@ -16,11 +16,16 @@ from pp_dcdroop.model._doubts import DCLINE_HINT, doubt_branches
 from pp_dcdroop.model._options import Options, read_options
 from pp_dcdroop.model._pandapower import ac_network
 from pp_dcdroop.model._temperature import with_warm_lines
-from pp_dcdroop.tables._doubts import doubt_inputs
-from pp_dcdroop.tables._read import Inputs, frame_index, read_inputs
-from pp_dcdroop.tables._rules import findings, gains_given
-from pp_dcdroop.tables._schema import SCHEMA
-from pp_dcdroop.tables._version import format_problems
+from pp_dcdroop.tables import (
+    SCHEMA,
+    Inputs,
+    doubt_inputs,
+    findings,
+    format_problems,
+    frame_index,
+    gains_given,
+    read_inputs,
+)
 
 UNSUPPORTED = ("vsc_stacked", "vsc_bipolar", "svc", "tcsc", "ssc")
 _ON_DC_BUSES = [name for name, table in SCHEMA.items() if any(c.target == "bus_dc" for c in table.columns)]

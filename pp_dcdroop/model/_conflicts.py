@@ -9,8 +9,7 @@ from pp_dcdroop.errors import Problem
 from pp_dcdroop.model._ac import AcGrid, side_by_side
 from pp_dcdroop.model._dc import active, group_rows, joints
 from pp_dcdroop.model._graph import components
-from pp_dcdroop.tables._read import Inputs
-from pp_dcdroop.tables._schema_ac import AC_REACTIVE, DC_VOLTAGE
+from pp_dcdroop.tables import AC_REACTIVE, DC_VOLTAGE, Inputs
 
 Claim = tuple[str, str, Array, Array]
 """A table, its column of set points, each element's node, and by scenario whether it holds that node."""

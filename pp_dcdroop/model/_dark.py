@@ -5,12 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from pp_dcdroop._types import Array, Key
+from pp_dcdroop.laws import Curves, can_absorb, can_deliver, dc_parameters
 from pp_dcdroop.model._ac import AcGrid, side_by_side
 from pp_dcdroop.model._dc import DcGrid, active
 from pp_dcdroop.model._links import Supplied, supply_node
-from pp_dcdroop.model._units import Curves, can_absorb, can_deliver, dc_parameters
-from pp_dcdroop.tables._read import Inputs
-from pp_dcdroop.tables._schema_ac import AC_SLACK, DC_VOLTAGE
+from pp_dcdroop.tables import AC_SLACK, DC_VOLTAGE, Inputs
 
 
 def dc_units_deliver(inputs: Inputs, curves: Curves) -> Array:

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pp_dcdroop._types import Array
+from pp_dcdroop.laws import Curves, dc_parameters, read_curves
 from pp_dcdroop.model._graph import Pattern, components, elimination_order, factor_pattern
-from pp_dcdroop.model._units import Curves, dc_parameters, read_curves
-from pp_dcdroop.tables._read import Inputs
+from pp_dcdroop.tables import Inputs
 
 
 class DcTopology(NamedTuple):

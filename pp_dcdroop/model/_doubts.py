@@ -6,9 +6,7 @@ import numpy as np
 
 from pp_dcdroop._types import Array
 from pp_dcdroop.model._ac import AcGrid
-from pp_dcdroop.tables._doubts import warn_of
-from pp_dcdroop.tables._read import Inputs, locate
-from pp_dcdroop.tables._schema_ac import SWITCHED
+from pp_dcdroop.tables import SWITCHED, Inputs, locate, warn_of
 
 DCLINE_HINT = (
     "A dcline is a link of fixed power between two live AC grids. A cable of a DC grid is a line_dc between "

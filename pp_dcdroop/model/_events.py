@@ -13,7 +13,7 @@ import pandas as pd
 from pp_dcdroop.errors import InvalidNet, Problem
 from pp_dcdroop.model._check import affected_tables, rule_problems
 from pp_dcdroop.model._scenarios import read_cells
-from pp_dcdroop.tables._read import Inputs
+from pp_dcdroop.tables import Inputs
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,7 @@ import numpy as np
 from pp_dcdroop._types import Array, Key
 from pp_dcdroop.errors import InvalidNet, Problem
 from pp_dcdroop.model._check import rule_problems
-from pp_dcdroop.tables._doubts import doubt_column
-from pp_dcdroop.tables._read import Inputs
-from pp_dcdroop.tables._schema import SCHEMA
+from pp_dcdroop.tables import SCHEMA, Inputs, doubt_column
 
 
 class Limit(NamedTuple):

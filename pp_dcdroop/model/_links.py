@@ -10,8 +10,7 @@ from pp_dcdroop._types import Array
 from pp_dcdroop.errors import InvalidNet, Problem
 from pp_dcdroop.model._ac import AcGrid
 from pp_dcdroop.model._dc import DcGrid, active
-from pp_dcdroop.tables._read import Inputs
-from pp_dcdroop.tables._schema_ac import AC_SLACK, DC_VOLTAGE
+from pp_dcdroop.tables import AC_SLACK, DC_VOLTAGE, Inputs
 
 _APART = "Taking it out of service changes the physics: no power then passes between the two grids"
 

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from pp_dcdroop._types import Array, Key, Net
 from pp_dcdroop.errors import InvalidNet
 from pp_dcdroop.model._scenarios import per_scenario
-from pp_dcdroop.tables._read import frame_index
+from pp_dcdroop.tables import frame_index
 
 _POWERS = {"load_dc": ("p_dc_mw",), "load": ("p_mw", "q_mvar")}
 

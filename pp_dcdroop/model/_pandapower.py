@@ -19,8 +19,7 @@ from pp_dcdroop.model._graph import components
 from pp_dcdroop.model._options import Options, as_pandapower
 from pp_dcdroop.model._steps import step_table
 from pp_dcdroop.model._transformers import Transformers
-from pp_dcdroop.tables._read import Gap, Inputs, locate, takes_part
-from pp_dcdroop.tables._schema_ac import SWITCHED
+from pp_dcdroop.tables import SWITCHED, Gap, Inputs, locate, takes_part
 
 BRANCH_TABLES = ("line", "trafo", "trafo3w", "impedance", "xward")
 _IMPEDANCE_COLUMN = {

@@ -12,10 +12,7 @@ import pandas as pd
 from pp_dcdroop._types import Array, Key, ScenarioFrames
 from pp_dcdroop.errors import InvalidNet, Problem
 from pp_dcdroop.model._check import affected_tables, rule_problems
-from pp_dcdroop.tables._doubts import doubt_column
-from pp_dcdroop.tables._read import Inputs, locate, parse_cells
-from pp_dcdroop.tables._rules import has_rules
-from pp_dcdroop.tables._schema import SCHEMA
+from pp_dcdroop.tables import SCHEMA, Inputs, doubt_column, has_rules, locate, parse_cells
 
 _CELLS_AT_ONCE = 2**20
 _FORM = "scenarios are {(table, column): DataFrame}, with a row a scenario and a column an element index"

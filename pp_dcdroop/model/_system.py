@@ -22,7 +22,7 @@ from pp_dcdroop.model._ac import AcGrid
 from pp_dcdroop.model._dc import DcGrid
 from pp_dcdroop.model._graph import Pattern, components, elimination_order, factor_pattern, tree_sums
 from pp_dcdroop.model._links import Supplied, supply_node
-from pp_dcdroop.tables._schema_ac import AC_REACTIVE, AC_SLACK, DC_VOLTAGE
+from pp_dcdroop.tables import AC_REACTIVE, AC_SLACK, DC_VOLTAGE
 
 P_ANGLE, P_VOLTAGE, Q_ANGLE, Q_VOLTAGE = range(4)
 """The elements of a block, by equation and unknown."""

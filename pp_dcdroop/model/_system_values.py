@@ -11,7 +11,7 @@ from pp_dcdroop.model._ac import AcGrid, Demand, constant_demand, joined, side_b
 from pp_dcdroop.model._dc import DcGrid, plain
 from pp_dcdroop.model._links import supply_node
 from pp_dcdroop.model._system import System
-from pp_dcdroop.tables._schema_ac import AC_REACTIVE, AC_SLACK, DC_POWER, DC_VOLTAGE
+from pp_dcdroop.tables import AC_REACTIVE, AC_SLACK, DC_POWER, DC_VOLTAGE
 
 R_FROM, X_FROM, R_TO, X_TO, G_FROM, B_FROM, G_TO, B_TO, TURN_REAL, TURN_IMAGINARY, IS_COIL = range(11)
 """A branch: series impedance and shunt at each end, 1 over its tap, and 1 unless it is a series capacitor."""

@@ -9,9 +9,7 @@ import numpy as np
 
 from pp_dcdroop._types import Net
 from pp_dcdroop.errors import Problem
-from pp_dcdroop.tables._columns import Column
-from pp_dcdroop.tables._doubts import warn_of
-from pp_dcdroop.tables._read import Inputs, bridge_gaps, read_table
+from pp_dcdroop.tables import Column, Inputs, bridge_gaps, read_table, warn_of
 
 _TEMPERATURE = "temperature_degree_celsius"
 _COLUMNS = (Column(_TEMPERATURE, "number", nan), Column("alpha", "number", nan))

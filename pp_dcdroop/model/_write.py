@@ -11,8 +11,7 @@ import pandas as pd
 
 from pp_dcdroop._types import Array, Key, Net
 from pp_dcdroop.model._check import UNSUPPORTED
-from pp_dcdroop.tables._read import Inputs, frame_index
-from pp_dcdroop.tables._schema import FLAG_RESULTS, SCHEMA
+from pp_dcdroop.tables import FLAG_RESULTS, SCHEMA, Inputs, frame_index
 
 _RESULTS = {name: table.results for name, table in SCHEMA.items() if table.results}
 

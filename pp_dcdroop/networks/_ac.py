@@ -9,7 +9,7 @@ import pandapower as pp
 
 from pp_dcdroop._types import Net
 from pp_dcdroop.schemes import apply_droop_scheme
-from pp_dcdroop.tables._create import create_droops_ac
+from pp_dcdroop.tables import create_droops_ac
 
 
 def _add_units(

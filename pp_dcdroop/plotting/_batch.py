@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from pp_dcdroop._types import Array, Key
-from pp_dcdroop.model._limits import limits
+from pp_dcdroop.model import limits
 from pp_dcdroop.plotting import _style as style
 from pp_dcdroop.plotting._elements import drawable
-from pp_dcdroop.powerflow._batch_result import BatchResult, result_keys
+from pp_dcdroop.powerflow import BatchResult, result_keys
 from pp_dcdroop.studies._rules import VOLTAGES
 
 if TYPE_CHECKING:

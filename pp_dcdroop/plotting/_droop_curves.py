@@ -10,26 +10,28 @@ import numpy as np
 
 from pp_dcdroop._types import Array, Net
 from pp_dcdroop.errors import InvalidNet, Problem
-from pp_dcdroop.model._check import require_gains, rule_problems
-from pp_dcdroop.model._units import (
+from pp_dcdroop.laws import (
     BASE,
     CURRENT_DROOP,
     DEADBAND,
     KIND,
     KV,
+    LOW,
     NO_CURVES,
     SET,
     Curves,
     dc_parameters,
+    evaluate,
     read_curves,
+    tabulate,
 )
+from pp_dcdroop.model import require_gains, rule_problems
 from pp_dcdroop.plotting import _style as style
 from pp_dcdroop.plotting._elements import drawable
-from pp_dcdroop.powerflow._laws import LOW, evaluate, tabulate
 from pp_dcdroop.studies._rules import frequency_band, with_voltage_band, without_branches
 from pp_dcdroop.studies._solved import is_solved, readable_inputs, result_column
 from pp_dcdroop.studies._stale import warn_if_stale
-from pp_dcdroop.tables._read import Inputs
+from pp_dcdroop.tables import Inputs
 from pp_dcdroop.toolbox._references import known_labels
 from pp_dcdroop.toolbox._topology import create_nxgraph
 

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from pp_dcdroop.dynamics import SimulationResult, SmallSignalResult
-    from pp_dcdroop.tables._read import Inputs
+    from pp_dcdroop.tables import Inputs
 
 _QUANTITIES = {"vm_pu": ("bus_dc", "Voltage [pu]"), "i_ka": ("droop_dc", "Current [kA]")}
 _MOST_LINES = 12

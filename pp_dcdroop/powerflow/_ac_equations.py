@@ -11,50 +11,12 @@ from typing import NamedTuple
 
 from pp_dcdroop._jit import inner
 from pp_dcdroop._types import Array
-from pp_dcdroop.model._system import (
-    AC_BY_POWER,
-    AC_NODE,
-    AC_POWER,
-    BALANCE,
-    BALANCE_BY,
-    CLOCK,
-    DC_BY_POWER,
-    DC_NODE,
-    DC_POWER,
-    OWN,
-    P_ANGLE,
-    P_VOLTAGE,
-    Q_ANGLE,
-    Q_VOLTAGE,
-    RIGID,
-    ROW,
-    ROW_BY_CLOCK,
-    SCRATCH,
-    SLOT,
-    SUPPLY,
-    SUPPLY_BY_CLOCK,
-    SUPPLY_BY_VARIABLE,
-    VARIABLE,
-    Wiring,
-)
-from pp_dcdroop.model._system_values import (
-    G_FROM,
-    G_TO,
-    IS_COIL,
-    PINS_BOTH,
-    PINS_DC,
-    PINS_NOTHING,
-    R_FROM,
-    R_TO,
-    TURN_IMAGINARY,
-    TURN_REAL,
-    SystemValues,
-)
-from pp_dcdroop.model._units import BASE, GAIN, Curves
-from pp_dcdroop.powerflow._lanes import WIDTH, Lanes, add, gather, load, spread, store, where
-from pp_dcdroop.powerflow._laws import (
+from pp_dcdroop.laws import (
+    BASE,
+    GAIN,
     LIMITED,
     MOST_PIECES,
+    Curves,
     Laws,
     current,
     look_ahead,
@@ -65,6 +27,44 @@ from pp_dcdroop.powerflow._laws import (
     supply_factor,
     write_pieces,
 )
+from pp_dcdroop.model import (
+    AC_BY_POWER,
+    AC_NODE,
+    AC_POWER,
+    BALANCE,
+    BALANCE_BY,
+    CLOCK,
+    DC_BY_POWER,
+    DC_NODE,
+    DC_POWER,
+    G_FROM,
+    G_TO,
+    IS_COIL,
+    OWN,
+    P_ANGLE,
+    P_VOLTAGE,
+    PINS_BOTH,
+    PINS_DC,
+    PINS_NOTHING,
+    Q_ANGLE,
+    Q_VOLTAGE,
+    R_FROM,
+    R_TO,
+    RIGID,
+    ROW,
+    ROW_BY_CLOCK,
+    SCRATCH,
+    SLOT,
+    SUPPLY,
+    SUPPLY_BY_CLOCK,
+    SUPPLY_BY_VARIABLE,
+    TURN_IMAGINARY,
+    TURN_REAL,
+    VARIABLE,
+    SystemValues,
+    Wiring,
+)
+from pp_dcdroop.powerflow._lanes import WIDTH, Lanes, add, gather, load, spread, store, where
 
 SIZE, BUSY, RUNNING, UNSTABLE = range(4)
 """By lane: the sum of the sizes of all powers; whether the step is not plain Newton; whether it iterates;

@@ -11,20 +11,34 @@ import numpy as np
 
 from pp_dcdroop._jit import inner, kernel
 from pp_dcdroop._types import Array
-from pp_dcdroop.model._system import (
+from pp_dcdroop.laws import (
+    GAIN,
+    KV,
+    LIMITED,
+    ROUNDING,
+    Curves,
+    Laws,
+    look_ahead,
+    regulates,
+    row_of,
+    softening_corner,
+    top,
+)
+from pp_dcdroop.model import (
     AC_POWER,
     CLOCK,
     DC_POWER,
     P_VOLTAGE,
     Q_VOLTAGE,
+    R_FROM,
     ROW,
     ROW_BY_CLOCK,
     SLOT,
     VARIABLE,
+    X_FROM,
+    SystemValues,
     Wiring,
 )
-from pp_dcdroop.model._system_values import R_FROM, X_FROM, SystemValues
-from pp_dcdroop.model._units import GAIN, KV, Curves
 from pp_dcdroop.powerflow._ac_equations import (
     BUSY,
     N_DEMANDS,
@@ -55,16 +69,6 @@ from pp_dcdroop.powerflow._lanes import (
     store,
     where,
     workspace,
-)
-from pp_dcdroop.powerflow._laws import (
-    LIMITED,
-    ROUNDING,
-    Laws,
-    look_ahead,
-    regulates,
-    row_of,
-    softening_corner,
-    top,
 )
 
 SOLVED, STALLED, TOO_LOW, TOO_HIGH, WANDERING = range(5)

@@ -14,12 +14,11 @@ from pp_dcdroop._progress import Progress, ProgressBar
 from pp_dcdroop._types import Key, Net, ScenarioFrames
 from pp_dcdroop._warn import warn
 from pp_dcdroop.errors import FailedScenariosWarning
-from pp_dcdroop.model._extremes import extremes_of
-from pp_dcdroop.model._scenarios import Scenarios, read_scenarios
+from pp_dcdroop.model import Scenarios, extremes_of, read_scenarios
 from pp_dcdroop.powerflow._batch_result import BatchResult, Chunk, result_keys
 from pp_dcdroop.powerflow._chunks import run_chunks, split, worker_count
 from pp_dcdroop.powerflow._solver import PowerFlow
-from pp_dcdroop.tables._read import Inputs
+from pp_dcdroop.tables import Inputs
 
 
 def run_batch(

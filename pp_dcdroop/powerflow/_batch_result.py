@@ -13,10 +13,9 @@ import pandas as pd
 from pp_dcdroop._memory import require_memory
 from pp_dcdroop._types import Array, Key
 from pp_dcdroop.errors import NoOperatingPoint
-from pp_dcdroop.model._extremes import Extremes, extremes_of
+from pp_dcdroop.model import Extremes, extremes_of
 from pp_dcdroop.powerflow._solver import PowerFlow, Solution
-from pp_dcdroop.tables._read import Inputs
-from pp_dcdroop.tables._schema import FLAG_RESULTS, SCHEMA
+from pp_dcdroop.tables import FLAG_RESULTS, SCHEMA, Inputs
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -14,7 +14,7 @@ from numba import config
 
 from pp_dcdroop._warn import warn
 from pp_dcdroop.powerflow._lanes import WIDTH
-from pp_dcdroop.tables._read import Inputs
+from pp_dcdroop.tables import Inputs
 
 T = TypeVar("T")
 

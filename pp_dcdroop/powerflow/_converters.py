@@ -7,16 +7,24 @@ from dataclasses import replace
 import numpy as np
 
 from pp_dcdroop._types import Array
-from pp_dcdroop.model._ac import AcGrid, side_by_side
-from pp_dcdroop.model._ac_results import AcState, complex_sum_at
-from pp_dcdroop.model._dc import DcGrid, plain, sum_at
-from pp_dcdroop.model._dc_results import DcState
-from pp_dcdroop.model._links import Supplied, is_linked
-from pp_dcdroop.model._system import AC_POWER, DC_POWER, System
-from pp_dcdroop.model._units import BASE, SET
+from pp_dcdroop.laws import BASE, SET, supply_power, tabulate
+from pp_dcdroop.model import (
+    AC_POWER,
+    DC_POWER,
+    AcGrid,
+    AcState,
+    DcGrid,
+    DcState,
+    Supplied,
+    System,
+    complex_sum_at,
+    is_linked,
+    plain,
+    side_by_side,
+    sum_at,
+)
 from pp_dcdroop.powerflow import _dc
-from pp_dcdroop.powerflow._laws import supply_power, tabulate
-from pp_dcdroop.tables._schema_ac import AC_SLACK, DC_VOLTAGE
+from pp_dcdroop.tables import AC_SLACK, DC_VOLTAGE
 
 _MOST_SWEEPS = 8
 

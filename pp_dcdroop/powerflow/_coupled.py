@@ -8,18 +8,39 @@ from typing import NamedTuple
 import numpy as np
 
 from pp_dcdroop._types import Array
-from pp_dcdroop.model._ac import AcGrid
-from pp_dcdroop.model._ac_results import AcState
-from pp_dcdroop.model._dc import DcGrid, plain, sum_at
-from pp_dcdroop.model._dc_results import DcState
-from pp_dcdroop.model._links import Supplied, supplied
-from pp_dcdroop.model._system import CLOCK, ROW_BY_CLOCK, SCRATCH, System, Wiring, build_system
-from pp_dcdroop.model._system_values import SystemValues, system_values, take_scenarios
-from pp_dcdroop.model._units import KIND, NO_CURVES, Curves, without_limits
+from pp_dcdroop.laws import (
+    KIND,
+    MOST_PIECES,
+    NO_CURVES,
+    Curves,
+    Laws,
+    evaluate,
+    flat_range,
+    tabulate,
+    without_limits,
+)
+from pp_dcdroop.model import (
+    CLOCK,
+    ROW_BY_CLOCK,
+    SCRATCH,
+    AcGrid,
+    AcState,
+    DcGrid,
+    DcState,
+    Supplied,
+    System,
+    SystemValues,
+    Wiring,
+    build_system,
+    plain,
+    sum_at,
+    supplied,
+    system_values,
+    take_scenarios,
+)
 from pp_dcdroop.powerflow import _converters, _dc, _slack
 from pp_dcdroop.powerflow._ac_kernel import SOLVED, STALLED, Output, new_work, solve_system
 from pp_dcdroop.powerflow._lanes import WIDTH
-from pp_dcdroop.powerflow._laws import MOST_PIECES, Laws, evaluate, flat_range, tabulate
 
 _MOST_Q_ROUNDS = 50
 _ANGLE_STEPS = 2

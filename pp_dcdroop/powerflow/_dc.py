@@ -7,14 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from pp_dcdroop._types import Array
-from pp_dcdroop.model._dc import DcGrid
-from pp_dcdroop.model._dc_results import DcState
-from pp_dcdroop.model._options import Options
-from pp_dcdroop.model._units import without_limits
+from pp_dcdroop.laws import LOW, Laws, evaluate, footholds, tabulate, without_limits
+from pp_dcdroop.model import DcGrid, DcState, Options
 from pp_dcdroop.powerflow._dc_kernel import solve_dc
 from pp_dcdroop.powerflow._dc_work import RUNAWAY, STALLED, new_work
 from pp_dcdroop.powerflow._failure import WEAK_LINES, Cause, power_text, stalled
-from pp_dcdroop.powerflow._laws import LOW, Laws, evaluate, footholds, tabulate
 
 _MOST_RESTARTS = 12
 _HIGH_START_PU = 2.0

@@ -16,8 +16,8 @@ import numpy as np
 
 from pp_dcdroop._jit import inner, kernel
 from pp_dcdroop._types import Array
-from pp_dcdroop.model._dc import DcTopology, DcValues
-from pp_dcdroop.model._system import RIGID
+from pp_dcdroop.laws import ROUNDING, Laws, current, look_ahead, magnitude, piece_at, row_of, stiffness
+from pp_dcdroop.model import RIGID, DcTopology, DcValues
 from pp_dcdroop.powerflow._dc_rest import rest_near_set_points
 from pp_dcdroop.powerflow._dc_steps import advance, give_up
 from pp_dcdroop.powerflow._dc_work import (
@@ -45,16 +45,6 @@ from pp_dcdroop.powerflow._lanes import (
     spread,
     store,
     where,
-)
-from pp_dcdroop.powerflow._laws import (
-    ROUNDING,
-    Laws,
-    current,
-    look_ahead,
-    magnitude,
-    piece_at,
-    row_of,
-    stiffness,
 )
 
 _SETTLING_STEPS = 8

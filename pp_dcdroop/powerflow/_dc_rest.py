@@ -5,20 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from pp_dcdroop._jit import inner
-from pp_dcdroop.model._dc import DcTopology
+from pp_dcdroop.laws import HIGH, LOW, A, B, C, Laws, flat_piece
+from pp_dcdroop.model import DcTopology
 from pp_dcdroop.powerflow._dc_work import (
     FREE,
     NOISE,
     Work,
-)
-from pp_dcdroop.powerflow._laws import (
-    HIGH,
-    LOW,
-    A,
-    B,
-    C,
-    Laws,
-    flat_piece,
 )
 
 

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from pp_dcdroop._jit import inner
-from pp_dcdroop.model._dc import DcTopology
+from pp_dcdroop.laws import HIGH, LOW, C, Laws, look_ahead, softening_corner
+from pp_dcdroop.model import DcTopology
 from pp_dcdroop.powerflow._dc_work import (
     BUSY,
     COLLAPSED,
@@ -28,14 +29,6 @@ from pp_dcdroop.powerflow._lanes import (
     spread,
     store,
     where,
-)
-from pp_dcdroop.powerflow._laws import (
-    HIGH,
-    LOW,
-    C,
-    Laws,
-    look_ahead,
-    softening_corner,
 )
 
 

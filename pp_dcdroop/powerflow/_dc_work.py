@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 from pp_dcdroop._jit import inner
 from pp_dcdroop._types import Array
-from pp_dcdroop.model._dc import DcTopology, DcValues
+from pp_dcdroop.laws import Laws, ceiling, row_of
+from pp_dcdroop.model import DcTopology, DcValues
 from pp_dcdroop.powerflow._factor import island_maximum
 from pp_dcdroop.powerflow._lanes import (
     Lanes,
@@ -20,11 +21,6 @@ from pp_dcdroop.powerflow._lanes import (
     store,
     where,
     workspace,
-)
-from pp_dcdroop.powerflow._laws import (
-    Laws,
-    ceiling,
-    row_of,
 )
 
 FREE, HELD, DEAD, STALLED, COLLAPSED, RUNAWAY = 1, 0, -1, -2, -3, -4

@@ -7,16 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from pp_dcdroop._types import Array
-from pp_dcdroop.model._ac import AcGrid
-from pp_dcdroop.model._dc import DcGrid, dc_grid
-from pp_dcdroop.model._options import MAX_ITERATION
+from pp_dcdroop.model import MAX_ITERATION, AcGrid, DcGrid, dc_grid
 from pp_dcdroop.powerflow import _converters, _coupled, _dc
 from pp_dcdroop.powerflow._ac_kernel import SOLVED, STALLED
 from pp_dcdroop.powerflow._coupled import Plan, Solved
 from pp_dcdroop.powerflow._failure import WEAK_LINES, Cause, power_text, stalled
-from pp_dcdroop.tables._read import Inputs
-from pp_dcdroop.tables._schema import SCHEMA
-from pp_dcdroop.tables._schema_ac import DC_VOLTAGE
+from pp_dcdroop.tables import DC_VOLTAGE, SCHEMA, Inputs
 
 _KINDS = {"p_mw": ("active power (P)", "W"), "q_mvar": ("reactive power (Q)", "var")}
 Gap = tuple[float, Cause]

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from pp_dcdroop._jit import inner
 from pp_dcdroop._types import Array
-from pp_dcdroop.model._graph import Pattern
-from pp_dcdroop.model._system import WATCH_SIGN
+from pp_dcdroop.model import WATCH_SIGN, Pattern
 from pp_dcdroop.powerflow._lanes import Lanes, add, any_lane, larger, load, spread, store, where
 
 LONGEST_STEP = 0.25

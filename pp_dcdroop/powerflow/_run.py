@@ -5,8 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from pp_dcdroop._types import Net
-from pp_dcdroop.model._options import as_pandapower
-from pp_dcdroop.model._write import clear_results, write_results
+from pp_dcdroop.model import as_pandapower, clear_results, write_results
 from pp_dcdroop.powerflow._solver import PowerFlow
 
 

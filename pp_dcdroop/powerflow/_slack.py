@@ -11,9 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from pp_dcdroop._types import Array
-from pp_dcdroop.model._ac import AcGrid
-from pp_dcdroop.model._ac_results import AcState
-from pp_dcdroop.model._dc import sum_at
+from pp_dcdroop.model import AcGrid, AcState, sum_at
 
 MOST_ROUNDS = 40
 

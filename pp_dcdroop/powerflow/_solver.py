@@ -13,19 +13,31 @@ import numpy as np
 
 from pp_dcdroop._types import Array, Key, Net
 from pp_dcdroop.errors import InvalidNet, NoOperatingPoint
-from pp_dcdroop.model._ac import AcGrid, side_by_side
-from pp_dcdroop.model._ac_results import AcState
-from pp_dcdroop.model._check import ac_problems, checked_ac, checked_inputs, require_gains
-from pp_dcdroop.model._dark import ac_units_deliver, dc_units_deliver, switched_off
-from pp_dcdroop.model._dc import DcGrid, dc_grid, group_rows, joints
-from pp_dcdroop.model._dc_results import DC_RESULTS, DcState
-from pp_dcdroop.model._doubts import doubt_dclines
-from pp_dcdroop.model._links import has_links
-from pp_dcdroop.model._options import read_options
-from pp_dcdroop.model._pandapower import BRANCH_TABLES
+from pp_dcdroop.model import (
+    BRANCH_TABLES,
+    DC_RESULTS,
+    AcGrid,
+    AcState,
+    DcGrid,
+    DcState,
+    ac_problems,
+    ac_units_deliver,
+    checked_ac,
+    checked_inputs,
+    dc_grid,
+    dc_units_deliver,
+    doubt_dclines,
+    group_rows,
+    has_links,
+    joints,
+    read_options,
+    require_gains,
+    side_by_side,
+    switched_off,
+)
 from pp_dcdroop.powerflow import _coupled, _dc, _diagnosis
 from pp_dcdroop.powerflow._failure import as_error
-from pp_dcdroop.tables._read import Inputs
+from pp_dcdroop.tables import Inputs
 
 _DC_TABLES = frozenset(table for table, _ in DC_RESULTS)
 _Group = tuple[Array, DcGrid, AcGrid, _coupled.Plan | None]

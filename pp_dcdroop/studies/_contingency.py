@@ -14,10 +14,8 @@ import pandas as pd
 from pp_dcdroop._progress import Progress, ProgressBar
 from pp_dcdroop._types import Array, Net, ScenarioFrames
 from pp_dcdroop._warn import quiet
-from pp_dcdroop.model._scenarios import Scenarios, read_scenarios
-from pp_dcdroop.powerflow._chunks import run_chunks, split, worker_count
-from pp_dcdroop.powerflow._lanes import WIDTH
-from pp_dcdroop.powerflow._solver import PowerFlow
+from pp_dcdroop.model import Scenarios, read_scenarios
+from pp_dcdroop.powerflow import WIDTH, PowerFlow, run_chunks, split, worker_count
 from pp_dcdroop.studies._outages import read_outages
 from pp_dcdroop.studies._rules import (
     BRANCHES,
@@ -28,7 +26,7 @@ from pp_dcdroop.studies._rules import (
     with_voltage_band,
 )
 from pp_dcdroop.studies._worst import EXTREMES, FIGURES, SIGNS, Worst, element_table, worst_of
-from pp_dcdroop.tables._read import Inputs
+from pp_dcdroop.tables import Inputs
 
 _CELLS_IN_CACHE = 2**19
 _LARGEST_CHUNK = 2**20

@@ -9,9 +9,8 @@ import numpy as np
 
 from pp_dcdroop._types import Array
 from pp_dcdroop.errors import InvalidNet, Problem
-from pp_dcdroop.model._scenarios import Scenarios
-from pp_dcdroop.tables._read import Inputs, locate
-from pp_dcdroop.tables._schema import SCHEMA
+from pp_dcdroop.model import Scenarios
+from pp_dcdroop.tables import SCHEMA, Inputs, locate
 
 DEFAULT_TABLES = (
     *("line_dc", "line", "trafo", "trafo3w"),

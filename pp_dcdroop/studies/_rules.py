@@ -10,15 +10,20 @@ import numpy as np
 from pp_dcdroop._types import Array, Key
 from pp_dcdroop._warn import warn
 from pp_dcdroop.errors import InputWarning, Problem
-from pp_dcdroop.model._ac import AcGrid
-from pp_dcdroop.model._dark import ac_units_deliver, dc_units_deliver
-from pp_dcdroop.model._dc import active, plain
-from pp_dcdroop.model._limits import Limit, limits, with_voltage_limits
-from pp_dcdroop.model._options import Options
-from pp_dcdroop.model._pandapower import NO_NETWORK
-from pp_dcdroop.model._units import dc_parameters, read_curves
-from pp_dcdroop.powerflow._laws import evaluate, tabulate
-from pp_dcdroop.tables._read import Inputs
+from pp_dcdroop.laws import dc_parameters, evaluate, read_curves, tabulate
+from pp_dcdroop.model import (
+    NO_NETWORK,
+    AcGrid,
+    Limit,
+    Options,
+    ac_units_deliver,
+    active,
+    dc_units_deliver,
+    limits,
+    plain,
+    with_voltage_limits,
+)
+from pp_dcdroop.tables import Inputs
 
 TOLERANCE = 1e-6
 """The share of a limit by which it may be passed, so that a design that sits on a limit holds it."""

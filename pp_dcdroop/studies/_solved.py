@@ -6,8 +6,7 @@ import pandas as pd
 
 from pp_dcdroop._types import Array, Key, Net
 from pp_dcdroop.errors import InvalidNet, Problem
-from pp_dcdroop.tables._read import Inputs, frame_index, read_inputs
-from pp_dcdroop.tables._version import format_problems
+from pp_dcdroop.tables import Inputs, format_problems, frame_index, read_inputs
 
 _ADVICE = "call runpp_droop first"
 

@@ -10,11 +10,10 @@ import numpy as np
 from pp_dcdroop._types import Array, Net
 from pp_dcdroop._warn import quiet, warn
 from pp_dcdroop.errors import InvalidNet, Problem, StaleResultsWarning
-from pp_dcdroop.model._options import Options, read_options
-from pp_dcdroop.powerflow._solver import PowerFlow, Solution
+from pp_dcdroop.model import Options, read_options
+from pp_dcdroop.powerflow import PowerFlow, Solution
 from pp_dcdroop.studies._solved import is_solved
-from pp_dcdroop.tables._read import frame_index
-from pp_dcdroop.tables._schema import SCHEMA
+from pp_dcdroop.tables import SCHEMA, frame_index
 
 _SHARED_OUT = ("bus", "bus_dc", "ext_grid", "gen", "switch")
 """`runpp` shares or sums these tables' powers in its own way. The branches show any change in them."""

@@ -8,11 +8,10 @@ import numpy as np
 
 from pp_dcdroop._jit import compiled
 from pp_dcdroop._types import Array, Key
-from pp_dcdroop.model._dc import plain
-from pp_dcdroop.model._limits import Limit
-from pp_dcdroop.powerflow._solver import Solution
+from pp_dcdroop.model import Limit, plain
+from pp_dcdroop.powerflow import Solution
 from pp_dcdroop.studies._rules import BRANCHES, LOADS, VOLTAGES, demand_mw, widened
-from pp_dcdroop.tables._read import Inputs
+from pp_dcdroop.tables import Inputs
 
 _LOADINGS = tuple((f"res_{table}", "loading_percent") for table in BRANCHES)
 EXTREMES: dict[str, tuple[Key, ...]] = {

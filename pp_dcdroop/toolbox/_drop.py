@@ -12,9 +12,7 @@ from pandapower.toolbox import drop_duplicated_measurements
 
 from pp_dcdroop._types import Array, Net
 from pp_dcdroop.errors import InvalidNet, Problem
-from pp_dcdroop.tables._read import frame_index
-from pp_dcdroop.tables._schema import SCHEMA
-from pp_dcdroop.tables._schema_ac import SWITCHED
+from pp_dcdroop.tables import SCHEMA, SWITCHED, frame_index
 from pp_dcdroop.toolbox._objects import redirect_objects
 from pp_dcdroop.toolbox._references import (
     BUS_COLUMNS,

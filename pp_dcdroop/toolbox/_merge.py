@@ -14,9 +14,8 @@ from pandapower.auxiliary import log_to_level
 from pp_dcdroop._types import Net
 from pp_dcdroop._warn import warn
 from pp_dcdroop.errors import InvalidNet, Problem
-from pp_dcdroop.powerflow._run import runpp_droop
-from pp_dcdroop.tables._read import frame_index
-from pp_dcdroop.tables._version import require_known_format
+from pp_dcdroop.powerflow import runpp_droop
+from pp_dcdroop.tables import frame_index, require_known_format
 from pp_dcdroop.toolbox._objects import feedback_controls
 from pp_dcdroop.toolbox._references import (
     Lookup,

@@ -14,7 +14,7 @@ import pandas as pd
 from pp_dcdroop._types import Array, Net
 from pp_dcdroop._warn import warn
 from pp_dcdroop.control import FeedbackControl
-from pp_dcdroop.tables._read import frame_index
+from pp_dcdroop.tables import frame_index
 
 _OBJECT_TABLES = ("controller", "protection", "characteristic")
 _TYPED = ("element", "input_element", "output_element")

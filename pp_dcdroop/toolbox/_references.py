@@ -13,9 +13,7 @@ import pandas as pd
 
 from pp_dcdroop._types import Array, Net
 from pp_dcdroop.errors import InvalidNet, Problem
-from pp_dcdroop.tables._read import frame_index
-from pp_dcdroop.tables._schema import SCHEMA
-from pp_dcdroop.tables._schema_ac import SWITCHED
+from pp_dcdroop.tables import SCHEMA, SWITCHED, frame_index
 from pp_dcdroop.toolbox._objects import looked_up, pointers, redirect_objects, release_objects
 
 Lookup = dict[Any, Any]

@@ -11,9 +11,8 @@ import pandas as pd
 
 from pp_dcdroop._types import Net
 from pp_dcdroop.errors import InvalidNet, Problem
-from pp_dcdroop.model._write import transaction
-from pp_dcdroop.tables._read import frame_index
-from pp_dcdroop.tables._version import require_known_format
+from pp_dcdroop.model import transaction
+from pp_dcdroop.tables import frame_index, require_known_format
 from pp_dcdroop.toolbox._references import (
     Lookup,
     followers,

@@ -12,7 +12,7 @@ from pandapower.topology import create_nxgraph as ac_graph
 
 from pp_dcdroop._types import Net
 from pp_dcdroop.errors import InvalidNet, Problem
-from pp_dcdroop.tables._read import frame_index
+from pp_dcdroop.tables import frame_index
 from pp_dcdroop.toolbox._references import BUS_COLUMNS, known_labels, references
 
 Node: TypeAlias = tuple[str, Hashable]

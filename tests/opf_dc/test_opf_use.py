@@ -9,10 +9,10 @@ from matplotlib import pyplot
 from scipy.sparse import coo_matrix
 
 import pp_dcdroop as dcd
+from pp_dcdroop._sharing import SharingOptions
 from pp_dcdroop.optimization.opf_dc import _routine
 from pp_dcdroop.optimization.opf_dc._formulation import Formulation
 from pp_dcdroop.optimization.opf_dc._objectives import SharingObjective
-from pp_dcdroop.optimization.opf_dc._sharing import SharingOptions
 from pp_dcdroop.powerflow._solver import PowerFlow
 
 from support import assert_inputs_equal, input_tables

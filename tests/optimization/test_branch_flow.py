@@ -9,11 +9,11 @@ import pyomo.environ as pyo
 import pytest
 
 import pp_dcdroop as dcd
+from pp_dcdroop.extend._branch_flow import add_branch_flow, cone_slack, losses, values
+from pp_dcdroop.extend._network import dc_network
+from pp_dcdroop.extend._network_ac import ac_network, find_loop
+from pp_dcdroop.extend._run import Run
 from pp_dcdroop.model._scenarios import read_scenarios
-from pp_dcdroop.optimization._branch_flow import add_branch_flow, cone_slack, losses, values
-from pp_dcdroop.optimization._network import dc_network
-from pp_dcdroop.optimization._network_ac import ac_network, find_loop
-from pp_dcdroop.optimization._run import Run
 from pp_dcdroop.powerflow._solver import PowerFlow
 
 from support.siting import random_grid

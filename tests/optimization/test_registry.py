@@ -5,7 +5,7 @@ import sys
 import pytest
 
 import pp_dcdroop as dcd
-from pp_dcdroop.optimization import _registry
+from pp_dcdroop.extend import _registry
 
 
 @pytest.fixture(autouse=True)

@@ -7,9 +7,9 @@ import pyomo.environ as pyo
 import pytest
 
 import pp_dcdroop as dcd
-from pp_dcdroop.optimization._conic import solve_conic
-from pp_dcdroop.optimization._matrices import matrices
-from pp_dcdroop.optimization._run import Run
+from pp_dcdroop.extend._conic import solve_conic
+from pp_dcdroop.extend._matrices import matrices
+from pp_dcdroop.extend._run import Run
 
 
 def model(objective, *constraints, domain=pyo.NonNegativeReals):

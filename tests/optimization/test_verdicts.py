@@ -12,9 +12,9 @@ import pytest
 from pyomo.opt import Solution, SolverResults, TerminationCondition
 
 import pp_dcdroop as dcd
+from pp_dcdroop.extend import _conic, _solvers
+from pp_dcdroop.extend._run import Run
 from pp_dcdroop.model._scenarios import Scenarios
-from pp_dcdroop.optimization import _conic, _solvers
-from pp_dcdroop.optimization._run import Run
 from pp_dcdroop.optimization.allocation import _routine as allocation_routine
 from pp_dcdroop.optimization.allocation import _task
 from pp_dcdroop.optimization.droop_design import _central, _island

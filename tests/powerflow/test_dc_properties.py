@@ -6,7 +6,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import pp_dcdroop as dcd
-from pp_dcdroop.powerflow._laws import evaluate, tabulate
+from pp_dcdroop.laws._pieces import evaluate, tabulate
 from pp_dcdroop.powerflow._solver import PowerFlow
 
 from support.dc import (

@@ -6,11 +6,11 @@ import pandapower as pp
 import pytest
 
 import pp_dcdroop as dcd
+from pp_dcdroop.laws._pieces import tabulate
 from pp_dcdroop.model._system_values import system_values
 from pp_dcdroop.powerflow import _ac_equations, _ac_kernel, _coupled, _dc_kernel, _dc_work
 from pp_dcdroop.powerflow._factor import solve_blocks, solve_resistive
 from pp_dcdroop.powerflow._lanes import load, spread
-from pp_dcdroop.powerflow._laws import tabulate
 from pp_dcdroop.powerflow._solver import PowerFlow
 
 from support.dc import Equations, grid_around_solution

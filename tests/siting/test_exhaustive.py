@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pp_dcdroop as dcd
-from pp_dcdroop.optimization._run import Run
+from pp_dcdroop.extend._run import Run
 from pp_dcdroop.optimization.siting import _local, _search
 from pp_dcdroop.optimization.siting._cuts import make_cut
 from pp_dcdroop.optimization.siting._read import read_problem

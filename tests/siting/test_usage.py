@@ -13,7 +13,7 @@ import pytest
 from matplotlib import pyplot
 
 import pp_dcdroop as dcd
-from pp_dcdroop.optimization._run import Run
+from pp_dcdroop.extend._run import Run
 
 from support import assert_inputs_equal, empty_net, input_tables
 from support.siting import Grid, least_loss, random_grid

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from pp_dcdroop._types import Array
-from pp_dcdroop.optimization._confirm import Claim, Figure
-from pp_dcdroop.optimization._replay import TOLERANCE, limits_of
+from pp_dcdroop.extend._confirm import Claim, Figure
+from pp_dcdroop.extend._replay import TOLERANCE, limits_of
 from pp_dcdroop.optimization.allocation._island import loaded_buses
 from pp_dcdroop.optimization.allocation._result import AllocationResult
-from pp_dcdroop.powerflow._solver import Solution
-from pp_dcdroop.tables._read import Inputs
+from pp_dcdroop.powerflow import Solution
+from pp_dcdroop.tables import Inputs
 
 
 def pair_differences(volts: Array) -> Array:

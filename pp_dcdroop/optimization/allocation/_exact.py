@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pp_dcdroop._types import Array
-from pp_dcdroop.optimization._run import Run
+from pp_dcdroop.extend._run import Run
 from pp_dcdroop.optimization.allocation._linear import Screen, covers, highest_rise
 from pp_dcdroop.optimization.allocation._model import HIGHS_OPTIONS, Breakpoints, Model, scip_options
 from pp_dcdroop.optimization.allocation._polish import Goal, polish

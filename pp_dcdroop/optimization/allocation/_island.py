@@ -9,14 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from pp_dcdroop._arguments import bad_argument
 from pp_dcdroop._types import Array, Net
 from pp_dcdroop.errors import InvalidNet, Problem
-from pp_dcdroop.model._dc import active, group_rows, sum_at
-from pp_dcdroop.model._graph import components
-from pp_dcdroop.optimization._arguments import bad_argument, candidate_buses
-from pp_dcdroop.powerflow._solver import PowerFlow
-from pp_dcdroop.tables._create import add_rows, create_droops_dc
-from pp_dcdroop.tables._read import Inputs
+from pp_dcdroop.extend._study import candidate_buses
+from pp_dcdroop.model import active, components, group_rows, sum_at
+from pp_dcdroop.powerflow import PowerFlow
+from pp_dcdroop.tables import Inputs, add_rows, create_droops_dc
 
 _PANDAPOWER_NO_LIMIT = {"min_vm_pu": 0.0, "max_vm_pu": 2.0}
 """What `create_bus_dc` writes on the other buses once one bus has a limit."""

@@ -16,10 +16,10 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
+from pp_dcdroop._arguments import bad_argument
 from pp_dcdroop._types import Array
-from pp_dcdroop.optimization._arguments import bad_argument
-from pp_dcdroop.optimization._customize import Rules, Value
-from pp_dcdroop.optimization._run import Run
+from pp_dcdroop.extend._customize import Rules, Value
+from pp_dcdroop.extend._run import Run
 from pp_dcdroop.optimization.allocation._task import LOAD, Placement, Task
 
 _TANGENTS = 3

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pp_dcdroop._types import Array
-from pp_dcdroop.optimization._run import Run
+from pp_dcdroop.extend._run import Run
 from pp_dcdroop.optimization.allocation._exact import Found, least_rating
 from pp_dcdroop.optimization.allocation._linear import Screen, covers
 from pp_dcdroop.optimization.allocation._model import HIGHS_OPTIONS, Breakpoints, Model, scip_options

@@ -10,17 +10,14 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from pp_dcdroop._arguments import bad_argument, choice, number, whole_number
 from pp_dcdroop._progress import Progress
 from pp_dcdroop._types import Array, Net, ScenarioFrames
 from pp_dcdroop.errors import Infeasible, SolverFailed
-from pp_dcdroop.model._check import checked_inputs
-from pp_dcdroop.model._limits import with_voltage_limits
-from pp_dcdroop.model._links import refuse_links
-from pp_dcdroop.model._scenarios import read_scenarios, read_weights
-from pp_dcdroop.optimization._arguments import bad_argument, choice, number, whole_number
-from pp_dcdroop.optimization._confirm import deliver, refutation
-from pp_dcdroop.optimization._registry import register_routine
-from pp_dcdroop.optimization._run import Customize, Run
+from pp_dcdroop.extend._confirm import deliver, refutation
+from pp_dcdroop.extend._registry import register_routine
+from pp_dcdroop.extend._run import Customize, Run
+from pp_dcdroop.model import checked_inputs, read_scenarios, read_weights, refuse_links, with_voltage_limits
 from pp_dcdroop.optimization.allocation._claims import claims, limits_claim, pair_differences
 from pp_dcdroop.optimization.allocation._island import cut_island, supplies
 from pp_dcdroop.optimization.allocation._result import AllocationResult

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from pp_dcdroop._arguments import bad_argument, whole_number
 from pp_dcdroop._progress import Progress, ProgressBar
 from pp_dcdroop._types import Net
 from pp_dcdroop.errors import Infeasible
-from pp_dcdroop.optimization._arguments import bad_argument, whole_number
 from pp_dcdroop.optimization.allocation._result import AllocationResult
 from pp_dcdroop.optimization.allocation._routine import Undecided, allocate_droop_dc
 

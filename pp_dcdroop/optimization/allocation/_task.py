@@ -18,12 +18,11 @@ import numpy as np
 
 from pp_dcdroop._types import Array, Key
 from pp_dcdroop.errors import InvalidNet, Problem
-from pp_dcdroop.model._dc import dc_grid, line_rating_ka, sum_at
-from pp_dcdroop.model._graph import components
-from pp_dcdroop.optimization._network import dc_network
+from pp_dcdroop.extend._network import dc_network
+from pp_dcdroop.model import components, dc_grid, line_rating_ka, sum_at
 from pp_dcdroop.optimization.allocation._island import Island, loaded_buses
-from pp_dcdroop.powerflow._solver import PowerFlow, Solution
-from pp_dcdroop.tables._read import Inputs
+from pp_dcdroop.powerflow import PowerFlow, Solution
+from pp_dcdroop.tables import Inputs
 
 LOAD = 10.0
 HAIR = 2e-7

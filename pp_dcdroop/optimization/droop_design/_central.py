@@ -13,13 +13,13 @@ from scipy import sparse
 
 from pp_dcdroop._types import Array
 from pp_dcdroop.errors import Infeasible, SolverFailed
-from pp_dcdroop.model._dc import group_rows
-from pp_dcdroop.optimization._branch_flow import cone_slack, settled_state, values
-from pp_dcdroop.optimization._conic import solve_conic
-from pp_dcdroop.optimization._matrices import Matrices, matrices
-from pp_dcdroop.optimization._network import Network
-from pp_dcdroop.optimization._run import Run
-from pp_dcdroop.optimization._solvers import ACCURATE_SCIP, free_integers
+from pp_dcdroop.extend._branch_flow import cone_slack, settled_state, values
+from pp_dcdroop.extend._conic import solve_conic
+from pp_dcdroop.extend._matrices import Matrices, matrices
+from pp_dcdroop.extend._network import Network
+from pp_dcdroop.extend._run import Run
+from pp_dcdroop.extend._solvers import ACCURATE_SCIP, free_integers
+from pp_dcdroop.model import group_rows
 from pp_dcdroop.optimization.droop_design._island import Island
 from pp_dcdroop.optimization.droop_design._model import dispatch_model, output_state, outputs, unit_nodes
 

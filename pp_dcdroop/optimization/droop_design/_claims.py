@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from pp_dcdroop._types import Array
-from pp_dcdroop.model._limits import Limit
-from pp_dcdroop.optimization._confirm import Claim, Figure
-from pp_dcdroop.optimization._replay import limits_of
+from pp_dcdroop.extend._confirm import Claim, Figure
+from pp_dcdroop.extend._replay import limits_of
+from pp_dcdroop.model import Limit
 from pp_dcdroop.optimization.droop_design._exact_dispatch import ACCURACY, Replay, holding
 from pp_dcdroop.optimization.droop_design._island import (
     GRID_TABLES,
@@ -21,8 +21,8 @@ from pp_dcdroop.optimization.droop_design._island import (
     Island,
     with_settings,
 )
-from pp_dcdroop.powerflow._solver import Solution
-from pp_dcdroop.tables._read import Inputs
+from pp_dcdroop.powerflow import Solution
+from pp_dcdroop.tables import Inputs
 
 
 def design_claim(island: Island, voltage_limits: tuple[Any, Any], band: tuple[float, float]) -> Claim:

@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
+from pp_dcdroop._arguments import bad_argument, choice, whole_number
 from pp_dcdroop._progress import Progress
 from pp_dcdroop._types import Array, Net, ScenarioFrames
 from pp_dcdroop.errors import Infeasible, InvalidNet, Problem, SolverFailed
-from pp_dcdroop.optimization._arguments import bad_argument, choice, whole_number
-from pp_dcdroop.optimization._confirm import deliver
-from pp_dcdroop.optimization._registry import register_routine
-from pp_dcdroop.optimization._run import Customize, Run, none_found
+from pp_dcdroop.extend._confirm import deliver
+from pp_dcdroop.extend._registry import register_routine
+from pp_dcdroop.extend._run import Customize, Run, none_found
 from pp_dcdroop.optimization.droop_design._claims import design_claim
 from pp_dcdroop.optimization.droop_design._design_result import DroopDesignResult, design_result
 from pp_dcdroop.optimization.droop_design._island import MAXIMA, read_island, unit_output
@@ -26,7 +26,7 @@ from pp_dcdroop.optimization.droop_design._starts import first_guesses, own_desi
 from pp_dcdroop.schemes import read_bands
 
 if TYPE_CHECKING:
-    from pp_dcdroop.optimization._customize import Rules
+    from pp_dcdroop.extend._customize import Rules
 
 _ROUTINE = "design_droop_ac"
 _DESIGNED = ("f_set_hz", "droop_hz_per_mw", "p_set_mw", "vm_set_pu", "droop_pu_per_mvar", "q_set_mvar")
@@ -210,7 +210,7 @@ def _solve_models(judge: Judge, search: Search, run: Run, own: Array, searching:
     Returns whether time sufficed. Unless `searching`, the first model has no start, and a model's gains
     change only if they break a limit. `own` is the design on the net, if there is one.
     """
-    from pp_dcdroop.optimization._solvers import ACCURATE_SCIP
+    from pp_dcdroop.extend._solvers import ACCURATE_SCIP
     from pp_dcdroop.optimization.droop_design._micp import design_model, set_start, solved_design
 
     island, space = judge.island, judge.space

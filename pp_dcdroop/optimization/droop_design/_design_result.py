@@ -10,14 +10,13 @@ import pandas as pd
 
 from pp_dcdroop._types import Array, Net
 from pp_dcdroop.errors import InvalidNet, NoOperatingPoint, Problem
-from pp_dcdroop.optimization._result import OptimizationResult
-from pp_dcdroop.optimization._run import Run, relative_gap
+from pp_dcdroop.extend._result import OptimizationResult
+from pp_dcdroop.extend._run import Run, relative_gap
 from pp_dcdroop.optimization.droop_design._island import has_gains, unit_output, with_settings
 from pp_dcdroop.optimization.droop_design._judge import Judge
 from pp_dcdroop.optimization.droop_design._measures import excess_percent, measures
 from pp_dcdroop.schemes import Bands
-from pp_dcdroop.tables._read import frame_index
-from pp_dcdroop.tables._version import stamp_format
+from pp_dcdroop.tables import frame_index, stamp_format
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

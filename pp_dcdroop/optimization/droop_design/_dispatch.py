@@ -11,11 +11,11 @@ import pandas as pd
 from pp_dcdroop._progress import Progress
 from pp_dcdroop._types import Array, Net, ScenarioFrames
 from pp_dcdroop.errors import Infeasible, InvalidNet, Problem, SolverFailed
-from pp_dcdroop.model._write import clear_results, write_results
-from pp_dcdroop.optimization._confirm import deliver
-from pp_dcdroop.optimization._registry import register_routine
-from pp_dcdroop.optimization._result import OptimizationResult
-from pp_dcdroop.optimization._run import Customize, Run, refutes
+from pp_dcdroop.extend._confirm import deliver
+from pp_dcdroop.extend._registry import register_routine
+from pp_dcdroop.extend._result import OptimizationResult
+from pp_dcdroop.extend._run import Customize, Run, refutes
+from pp_dcdroop.model import clear_results, write_results
 from pp_dcdroop.optimization.droop_design._claims import dispatch_claim
 from pp_dcdroop.optimization.droop_design._exact_dispatch import (
     ACCURACY,
@@ -26,7 +26,7 @@ from pp_dcdroop.optimization.droop_design._exact_dispatch import (
     replay,
 )
 from pp_dcdroop.optimization.droop_design._island import NO_COST, Island, read_island, with_settings
-from pp_dcdroop.powerflow._solver import PowerFlow
+from pp_dcdroop.powerflow import PowerFlow
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -15,18 +15,25 @@ import pandas as pd
 from pp_dcdroop._types import Array, Net, ScenarioFrames
 from pp_dcdroop.costs import Cost, read_costs
 from pp_dcdroop.errors import InvalidNet, Problem
-from pp_dcdroop.model._ac import AcGrid, side_by_side
-from pp_dcdroop.model._check import require_gains
-from pp_dcdroop.model._dc import group_rows, sum_at
-from pp_dcdroop.model._limits import Limit, with_voltage_limits
-from pp_dcdroop.model._links import refuse_dclines, refuse_links
-from pp_dcdroop.model._pandapower import BRANCH_TABLES
-from pp_dcdroop.model._scenarios import read_scenarios, read_weights
-from pp_dcdroop.optimization._network import Network
-from pp_dcdroop.optimization._network_ac import ac_network
-from pp_dcdroop.optimization._replay import limits_of, relative_excess
-from pp_dcdroop.powerflow._solver import PowerFlow, Solution
-from pp_dcdroop.tables._read import Inputs
+from pp_dcdroop.extend._network import Network
+from pp_dcdroop.extend._network_ac import ac_network
+from pp_dcdroop.extend._replay import limits_of, relative_excess
+from pp_dcdroop.model import (
+    BRANCH_TABLES,
+    AcGrid,
+    Limit,
+    group_rows,
+    read_scenarios,
+    read_weights,
+    refuse_dclines,
+    refuse_links,
+    require_gains,
+    side_by_side,
+    sum_at,
+    with_voltage_limits,
+)
+from pp_dcdroop.powerflow import PowerFlow, Solution
+from pp_dcdroop.tables import Inputs
 
 P_LIMITS, Q_LIMITS = ("min_p_mw", "max_p_mw"), ("min_q_mvar", "max_q_mvar")
 MAXIMA = ("max_p_mw", "max_q_mvar")

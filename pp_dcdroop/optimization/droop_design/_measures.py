@@ -7,9 +7,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from pp_dcdroop._types import Array
-from pp_dcdroop.optimization._replay import TOLERANCE
+from pp_dcdroop.extend._replay import TOLERANCE
 from pp_dcdroop.optimization.droop_design._island import GRID_TABLES, Island, excesses, grid_limits
-from pp_dcdroop.powerflow._solver import Solution
+from pp_dcdroop.powerflow import Solution
 
 
 def measures(island: Island, solution: Solution, rows: Array, band: tuple[float, float]) -> pd.DataFrame:

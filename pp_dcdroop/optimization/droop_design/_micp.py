@@ -18,12 +18,12 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pp_dcdroop._types import Array
-from pp_dcdroop.optimization._branch_flow import settled_state
-from pp_dcdroop.optimization._customize import Value
+from pp_dcdroop.extend._branch_flow import settled_state
+from pp_dcdroop.extend._customize import Value
 from pp_dcdroop.optimization.droop_design._island import Island, unit_output
 from pp_dcdroop.optimization.droop_design._judge import GAIN, TOP, Space
 from pp_dcdroop.optimization.droop_design._model import dispatch_model, output_state, unit_nodes
-from pp_dcdroop.powerflow._solver import Solution
+from pp_dcdroop.powerflow import Solution
 
 
 def design_model(island: Island, space: Space, exact: bool = False, margin: float = 0.0) -> tuple[Any, float]:

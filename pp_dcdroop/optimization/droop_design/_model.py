@@ -9,9 +9,9 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pp_dcdroop._types import Array
-from pp_dcdroop.optimization._branch_flow import add_branch_flow, finite_bounds, places
-from pp_dcdroop.optimization._customize import Value
-from pp_dcdroop.optimization._network import Network
+from pp_dcdroop.extend._branch_flow import add_branch_flow, finite_bounds, places
+from pp_dcdroop.extend._customize import Value
+from pp_dcdroop.extend._network import Network
 from pp_dcdroop.optimization.droop_design._island import Island
 
 _OBJECTIVE_SIZE = 100.0

@@ -7,7 +7,7 @@ from contextlib import suppress
 import numpy as np
 
 from pp_dcdroop._types import Array
-from pp_dcdroop.optimization._run import Run
+from pp_dcdroop.extend._run import Run
 from pp_dcdroop.optimization.droop_design._judge import Judge, TimeUp
 from pp_dcdroop.optimization.droop_design._search import Search
 

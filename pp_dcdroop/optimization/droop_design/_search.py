@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from pp_dcdroop._types import Array
-from pp_dcdroop.optimization._run import relative_gap
+from pp_dcdroop.extend._run import relative_gap
 from pp_dcdroop.optimization.droop_design._island import unit_output
 from pp_dcdroop.optimization.droop_design._judge import GAIN, TOP, Judge
 from pp_dcdroop.optimization.droop_design._local import minimise

@@ -12,13 +12,13 @@ from dataclasses import replace
 import numpy as np
 
 from pp_dcdroop._types import Array
-from pp_dcdroop.optimization._conic import ConicSolution
-from pp_dcdroop.optimization._run import Run
+from pp_dcdroop.extend._conic import ConicSolution
+from pp_dcdroop.extend._run import Run
 from pp_dcdroop.optimization.opf_dc._formulation import Formulation
 from pp_dcdroop.optimization.opf_dc._objectives import Losses, Objective, SharingObjective
 from pp_dcdroop.optimization.opf_dc._program import Program
 from pp_dcdroop.optimization.opf_dc._relaxation import Relaxation
-from pp_dcdroop.powerflow._solver import PowerFlow
+from pp_dcdroop.powerflow import PowerFlow
 
 _MOST_SHRINKS = 12
 _PAD_PU = 1e-7

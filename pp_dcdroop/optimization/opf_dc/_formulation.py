@@ -17,16 +17,13 @@ import numpy as np
 import pandas as pd
 
 from pp_dcdroop._types import Array, Key
-from pp_dcdroop.model._dark import working_units
-from pp_dcdroop.model._dc import DcGrid, active, dc_grid, line_rating_ka, sum_at
-from pp_dcdroop.model._limits import Limit
-from pp_dcdroop.model._units import BASE, CURRENT_DROOP, CURVED, DEADBAND, GAIN, KIND
-from pp_dcdroop.optimization._network import exchanged_mw
-from pp_dcdroop.optimization._replay import limits_of
+from pp_dcdroop.extend._network import exchanged_mw
+from pp_dcdroop.extend._replay import limits_of
+from pp_dcdroop.laws import BASE, CURRENT_DROOP, CURVED, DEADBAND, GAIN, HIGH, KIND, A, C, tabulate
+from pp_dcdroop.model import DcGrid, Limit, active, dc_grid, line_rating_ka, sum_at, working_units
 from pp_dcdroop.optimization.opf_dc._program import Curves, Linear, Products
-from pp_dcdroop.powerflow._laws import HIGH, A, C, tabulate
-from pp_dcdroop.powerflow._solver import PowerFlow, Solution
-from pp_dcdroop.tables._read import Inputs
+from pp_dcdroop.powerflow import PowerFlow, Solution
+from pp_dcdroop.tables import Inputs
 
 POWER = {"source_dc": "p_dc_mw", "droop_dc": "p_mw", "sgen_dc": "p_mw"}
 """The tables of units, and the result column of their power."""

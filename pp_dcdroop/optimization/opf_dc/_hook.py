@@ -10,16 +10,16 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.expr.visitor import identify_variables
 
+from pp_dcdroop._arguments import bad_argument
 from pp_dcdroop._types import Array
 from pp_dcdroop.errors import InvalidNet
-from pp_dcdroop.optimization._arguments import bad_argument
-from pp_dcdroop.optimization._branch_flow import finite_bounds
-from pp_dcdroop.optimization._customize import Value, allowed
-from pp_dcdroop.optimization._matrices import Unsuitable, matrices
-from pp_dcdroop.optimization._run import Run
+from pp_dcdroop.extend._branch_flow import finite_bounds
+from pp_dcdroop.extend._customize import Value, allowed
+from pp_dcdroop.extend._matrices import Unsuitable, matrices
+from pp_dcdroop.extend._run import Run
 from pp_dcdroop.optimization.opf_dc._formulation import Formulation
 from pp_dcdroop.optimization.opf_dc._program import Found, Program
-from pp_dcdroop.powerflow._solver import Solution
+from pp_dcdroop.powerflow import Solution
 
 _MOST_CASES, _MOST_TRIALS = 64, 20_000
 _ROUNDING = 1e-9

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pp_dcdroop._types import Array
-from pp_dcdroop.optimization._run import Run
+from pp_dcdroop.extend._run import Run
 from pp_dcdroop.optimization.opf_dc._program import Found, Program
 
 Solver = Callable[[Program, Array, int, Callable[[], bool]], Found]

@@ -5,13 +5,13 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
+from pp_dcdroop._sharing import SharingOptions
 from pp_dcdroop._types import Array, Net
 from pp_dcdroop.costs import read_costs
 from pp_dcdroop.errors import InvalidNet, Problem
 from pp_dcdroop.optimization.opf_dc._formulation import POWER, Formulation
 from pp_dcdroop.optimization.opf_dc._program import Program
-from pp_dcdroop.optimization.opf_dc._sharing import SharingOptions
-from pp_dcdroop.powerflow._solver import Solution
+from pp_dcdroop.powerflow import Solution
 
 
 class Objective:

@@ -11,11 +11,11 @@ import pyomo.environ as pyo
 from scipy import sparse
 
 from pp_dcdroop._types import Array
-from pp_dcdroop.optimization import _branch_flow as branch_flow
-from pp_dcdroop.optimization._conic import ConicSolution, solve_conic
-from pp_dcdroop.optimization._matrices import Matrices, matrices
-from pp_dcdroop.optimization._network import dc_network
-from pp_dcdroop.optimization._run import Run
+from pp_dcdroop.extend import _branch_flow as branch_flow
+from pp_dcdroop.extend._conic import ConicSolution, solve_conic
+from pp_dcdroop.extend._matrices import Matrices, matrices
+from pp_dcdroop.extend._network import dc_network
+from pp_dcdroop.extend._run import Run
 from pp_dcdroop.optimization.opf_dc._formulation import Formulation
 from pp_dcdroop.optimization.opf_dc._objectives import Losses, Objective
 from pp_dcdroop.optimization.opf_dc._program import Curves, Linear, Program

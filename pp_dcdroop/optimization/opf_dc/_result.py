@@ -9,9 +9,9 @@ import pandas as pd
 
 from pp_dcdroop._types import Net
 from pp_dcdroop.errors import InvalidNet, Problem
-from pp_dcdroop.optimization._result import OptimizationResult
+from pp_dcdroop.extend._result import OptimizationResult
 from pp_dcdroop.optimization.opf_dc._formulation import SET_POINT
-from pp_dcdroop.tables._read import frame_index
+from pp_dcdroop.tables import frame_index
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,25 +8,23 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 import pandas as pd
 
+from pp_dcdroop._arguments import bad_argument, choice, flag
 from pp_dcdroop._progress import Progress
+from pp_dcdroop._sharing import BETA, GAMMA, ByUnit, Links, ShareBy, SharingOptions
 from pp_dcdroop._types import Net
 from pp_dcdroop.errors import DcDroopError, Infeasible, InvalidNet, Problem, SolverFailed
-from pp_dcdroop.model._dc import active, dc_grid
-from pp_dcdroop.model._limits import with_voltage_limits
-from pp_dcdroop.model._links import refuse_links
-from pp_dcdroop.optimization._arguments import bad_argument, choice, flag
-from pp_dcdroop.optimization._confirm import Claim, Figure, deliver
-from pp_dcdroop.optimization._registry import register_routine
-from pp_dcdroop.optimization._run import Customize, Run
+from pp_dcdroop.extend._confirm import Claim, Figure, deliver
+from pp_dcdroop.extend._registry import register_routine
+from pp_dcdroop.extend._run import Customize, Run
+from pp_dcdroop.model import active, dc_grid, refuse_links, with_voltage_limits
 from pp_dcdroop.optimization.opf_dc._formulation import Formulation
 from pp_dcdroop.optimization.opf_dc._interior import solve_interior
 from pp_dcdroop.optimization.opf_dc._ipopt import has_ipopt, solve_ipopt
 from pp_dcdroop.optimization.opf_dc._local import LocalSearch, Solver
 from pp_dcdroop.optimization.opf_dc._objectives import Costs, Losses, Objective, SharingObjective
 from pp_dcdroop.optimization.opf_dc._result import OpfDcResult
-from pp_dcdroop.optimization.opf_dc._sharing import BETA, GAMMA, ByUnit, Links, ShareBy, SharingOptions
-from pp_dcdroop.powerflow._solver import PowerFlow
-from pp_dcdroop.tables._read import Inputs
+from pp_dcdroop.powerflow import PowerFlow
+from pp_dcdroop.tables import Inputs
 
 if TYPE_CHECKING:
     from pp_dcdroop.optimization.opf_dc._search import Design, Search

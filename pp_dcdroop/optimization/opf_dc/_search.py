@@ -10,15 +10,15 @@ import numpy as np
 
 from pp_dcdroop._types import Array
 from pp_dcdroop.errors import DcDroopError, Infeasible, InvalidNet, Problem, SolverFailed
-from pp_dcdroop.optimization._replay import TOLERANCE, breaches, describe, worst_excess
-from pp_dcdroop.optimization._run import Run, none_found, relative_gap
+from pp_dcdroop.extend._replay import TOLERANCE, breaches, describe, worst_excess
+from pp_dcdroop.extend._run import Run, none_found, relative_gap
 from pp_dcdroop.optimization.opf_dc._bound import lower_bound
 from pp_dcdroop.optimization.opf_dc._formulation import Formulation, Point
 from pp_dcdroop.optimization.opf_dc._local import LocalSearch, Solver
 from pp_dcdroop.optimization.opf_dc._objectives import Objective
 from pp_dcdroop.optimization.opf_dc._program import Program
 from pp_dcdroop.optimization.opf_dc._scan import scan
-from pp_dcdroop.powerflow._solver import PowerFlow, Solution
+from pp_dcdroop.powerflow import PowerFlow, Solution
 
 _LOWEST_PU, _HIGHEST_PU, _MOST_OUTPUT = 0.05, 3.0, 1e4
 """The range that a solver is kept in where there is no limit. An answer at its edge is no optimum."""

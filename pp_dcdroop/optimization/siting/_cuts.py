@@ -24,8 +24,8 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
 from pp_dcdroop._types import Array
-from pp_dcdroop.optimization._network import Network
-from pp_dcdroop.optimization._run import Run
+from pp_dcdroop.extend._network import Network
+from pp_dcdroop.extend._run import Run
 from pp_dcdroop.optimization.siting._feeder import spanning_forest
 from pp_dcdroop.optimization.siting._placements import Block, placement_bounds
 from pp_dcdroop.optimization.siting._relaxation import Relaxation, Relaxed, worth

@@ -10,10 +10,10 @@ import pyomo.environ as pyo
 
 from pp_dcdroop._types import Array
 from pp_dcdroop.errors import SolverFailed
-from pp_dcdroop.optimization._branch_flow import values
-from pp_dcdroop.optimization._customize import Rules
-from pp_dcdroop.optimization._run import Run
-from pp_dcdroop.optimization._solvers import ACCURATE_SCIP
+from pp_dcdroop.extend._branch_flow import values
+from pp_dcdroop.extend._customize import Rules
+from pp_dcdroop.extend._run import Run
+from pp_dcdroop.extend._solvers import ACCURATE_SCIP
 from pp_dcdroop.optimization.siting._model import build_model, design_state, objective_scale, read_design
 from pp_dcdroop.optimization.siting._problem import Design, Problem
 

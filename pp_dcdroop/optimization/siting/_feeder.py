@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
 from pp_dcdroop._types import Array
-from pp_dcdroop.optimization._network import Network
+from pp_dcdroop.extend._network import Network
 from pp_dcdroop.optimization.siting._problem import Problem
 
 _HIGHEST_U = 1e4

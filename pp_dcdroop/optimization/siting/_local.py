@@ -8,8 +8,8 @@ from itertools import combinations
 import numpy as np
 
 from pp_dcdroop._types import Array
-from pp_dcdroop.optimization._replay import TOLERANCE
-from pp_dcdroop.optimization._run import Run
+from pp_dcdroop.extend._replay import TOLERANCE
+from pp_dcdroop.extend._run import Run
 from pp_dcdroop.optimization.siting._problem import Design, Problem
 from pp_dcdroop.optimization.siting._sizing import best_sizes
 

@@ -10,12 +10,12 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pp_dcdroop._types import Array
-from pp_dcdroop.model._dc import dc_grid
-from pp_dcdroop.optimization._branch_flow import add_branch_flow, finite_bounds, losses, places, settled_state
-from pp_dcdroop.optimization._customize import Value
-from pp_dcdroop.optimization._network import Network
+from pp_dcdroop.extend._branch_flow import add_branch_flow, finite_bounds, losses, places, settled_state
+from pp_dcdroop.extend._customize import Value
+from pp_dcdroop.extend._network import Network
+from pp_dcdroop.laws import HIGH, LOW, A, B, C, tabulate
+from pp_dcdroop.model import dc_grid
 from pp_dcdroop.optimization.siting._problem import Design, Problem
-from pp_dcdroop.powerflow._laws import HIGH, LOW, A, B, C, tabulate
 
 _HIGHEST_PU = 2.0
 """Stands in for a missing upper voltage limit where the exact model writes a droop law piece by piece."""

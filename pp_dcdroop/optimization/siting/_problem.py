@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 
 from pp_dcdroop._types import Array
-from pp_dcdroop.model._limits import Limit
-from pp_dcdroop.optimization._network import Network
-from pp_dcdroop.optimization._replay import TOLERANCE, limits_of, relative_excess, worst_excess
-from pp_dcdroop.powerflow._solver import PowerFlow, Solution
-from pp_dcdroop.tables._read import Inputs
+from pp_dcdroop.extend._network import Network
+from pp_dcdroop.extend._replay import TOLERANCE, limits_of, relative_excess, worst_excess
+from pp_dcdroop.model import Limit
+from pp_dcdroop.powerflow import PowerFlow, Solution
+from pp_dcdroop.tables import Inputs
 
 
 class Tables(NamedTuple):

@@ -10,27 +10,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pp_dcdroop._arguments import bad_argument, choice, flag, number, whole_number
 from pp_dcdroop._types import Array, Net
 from pp_dcdroop.errors import InvalidNet
 from pp_dcdroop.errors import Problem as Fault
-from pp_dcdroop.model._dc import active, dc_grid
-from pp_dcdroop.model._limits import with_voltage_limits
-from pp_dcdroop.model._links import refuse_dclines, refuse_links
-from pp_dcdroop.model._scenarios import per_scenario, read_scenarios, read_weights
-from pp_dcdroop.optimization._arguments import (
-    bad_argument,
-    candidate_buses,
-    choice,
-    flag,
-    number,
-    whole_number,
+from pp_dcdroop.extend._network import Network, dc_network, exchanged_mw, power_base
+from pp_dcdroop.extend._network_ac import LINES, TRANSFORMERS, ac_network
+from pp_dcdroop.extend._study import candidate_buses
+from pp_dcdroop.model import (
+    active,
+    dc_grid,
+    per_scenario,
+    read_scenarios,
+    read_weights,
+    refuse_dclines,
+    refuse_links,
+    with_voltage_limits,
 )
-from pp_dcdroop.optimization._network import Network, dc_network, exchanged_mw, power_base
-from pp_dcdroop.optimization._network_ac import LINES, TRANSFORMERS, ac_network
 from pp_dcdroop.optimization.siting._problem import AC, DC, Problem, Tables
 from pp_dcdroop.optimization.siting._result import add_generators
-from pp_dcdroop.powerflow._solver import PowerFlow
-from pp_dcdroop.tables._read import Inputs
+from pp_dcdroop.powerflow import PowerFlow
+from pp_dcdroop.tables import Inputs
 
 _FIRST_CAP = 100.0
 """The search starts with sizes up to so many times the grid's peak power at their best availability."""

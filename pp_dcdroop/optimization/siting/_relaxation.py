@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pp_dcdroop._types import Array
-from pp_dcdroop.optimization._conic import ConicSolution, solve_conic
-from pp_dcdroop.optimization._matrices import matrices
-from pp_dcdroop.optimization._run import Run
+from pp_dcdroop.extend._conic import ConicSolution, solve_conic
+from pp_dcdroop.extend._matrices import matrices
+from pp_dcdroop.extend._run import Run
 from pp_dcdroop.optimization.siting._model import build_model, objective_scale
 from pp_dcdroop.optimization.siting._problem import Problem
 

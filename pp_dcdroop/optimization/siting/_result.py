@@ -13,13 +13,12 @@ from pp_dcdroop._types import Array, Net
 from pp_dcdroop._warn import warn
 from pp_dcdroop.errors import InvalidNet, NoOperatingPoint
 from pp_dcdroop.errors import Problem as Fault
-from pp_dcdroop.model._ac import side_by_side
-from pp_dcdroop.optimization._confirm import Claim, Figure
-from pp_dcdroop.optimization._result import OptimizationResult
+from pp_dcdroop.extend._confirm import Claim, Figure
+from pp_dcdroop.extend._result import OptimizationResult
+from pp_dcdroop.model import side_by_side
 from pp_dcdroop.optimization.siting._problem import AC, Design, Problem, Tables
-from pp_dcdroop.powerflow._run import runpp_droop
-from pp_dcdroop.tables._create import create_sgens_dc
-from pp_dcdroop.tables._read import Inputs, frame_index
+from pp_dcdroop.powerflow import runpp_droop
+from pp_dcdroop.tables import Inputs, create_sgens_dc, frame_index
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -12,7 +12,7 @@ from math import comb, inf
 import numpy as np
 
 from pp_dcdroop._types import Array
-from pp_dcdroop.optimization._run import Run, refutes
+from pp_dcdroop.extend._run import Run, refutes
 from pp_dcdroop.optimization.siting._cuts import Cut, make_cut
 from pp_dcdroop.optimization.siting._local import better, sized
 from pp_dcdroop.optimization.siting._placements import list_placements

@@ -7,9 +7,9 @@ from typing import Any, Literal
 
 from pp_dcdroop._progress import Progress
 from pp_dcdroop._types import Net, ScenarioFrames
-from pp_dcdroop.optimization._confirm import deliver
-from pp_dcdroop.optimization._registry import register_routine
-from pp_dcdroop.optimization._run import Customize, Run
+from pp_dcdroop.extend._confirm import deliver
+from pp_dcdroop.extend._registry import register_routine
+from pp_dcdroop.extend._run import Customize, Run
 from pp_dcdroop.optimization.siting._read import read_problem
 from pp_dcdroop.optimization.siting._result import SitingResult, siting_claim, siting_fields
 

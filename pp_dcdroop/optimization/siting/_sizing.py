@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from pp_dcdroop._types import Array
-from pp_dcdroop.optimization._run import Run
+from pp_dcdroop.extend._run import Run
 from pp_dcdroop.optimization.siting._problem import Design, Problem
 
 _STEP = 1e-4

@@ -19,8 +19,8 @@ import numpy as np
 from scipy.ndimage import minimum_filter1d
 
 from pp_dcdroop._types import Array
-from pp_dcdroop.model._dc import active
-from pp_dcdroop.optimization._run import Run
+from pp_dcdroop.extend._run import Run
+from pp_dcdroop.model import active
 from pp_dcdroop.optimization.siting._feeder import Feeder, read_feeder
 from pp_dcdroop.optimization.siting._problem import Problem
 from pp_dcdroop.optimization.siting._tree_kernels import cross, gather, spread

@@ -10,13 +10,12 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
+from pp_dcdroop._arguments import bad_argument, number, whole_number
 from pp_dcdroop._progress import Progress
 from pp_dcdroop._types import Array, Net, ScenarioFrames
 from pp_dcdroop.errors import Infeasible, InvalidNet, SolverFailed
-from pp_dcdroop.model._ac import AcGrid
-from pp_dcdroop.model._load_scenarios import sample_loads, scale_loads
-from pp_dcdroop.optimization._arguments import bad_argument, number, whole_number
-from pp_dcdroop.optimization._run import Run
+from pp_dcdroop.extend._run import Run
+from pp_dcdroop.model import AcGrid, sample_loads, scale_loads
 from pp_dcdroop.optimization.droop_design import DroopDesignResult, design_droop_ac
 from pp_dcdroop.optimization.droop_design._island import MAXIMA, Island, read_island
 from pp_dcdroop.schemes import SCHEMES, read_bands, scheme_gains

@@ -10,14 +10,18 @@ import numpy as np
 
 from pp_dcdroop._types import Array
 from pp_dcdroop.errors import InvalidNet, Problem
-from pp_dcdroop.model._ac import AcGrid, side_by_side
-from pp_dcdroop.model._ac_results import complex_sum_at
-from pp_dcdroop.model._dc import group_rows, sum_at
-from pp_dcdroop.model._graph import components
-from pp_dcdroop.model._pandapower import BRANCH_TABLES
-from pp_dcdroop.optimization._network import Network, power_base, rating_terms
-from pp_dcdroop.powerflow._solver import PowerFlow
-from pp_dcdroop.tables._read import Inputs
+from pp_dcdroop.extend._network import Network, power_base, rating_terms
+from pp_dcdroop.model import (
+    BRANCH_TABLES,
+    AcGrid,
+    complex_sum_at,
+    components,
+    group_rows,
+    side_by_side,
+    sum_at,
+)
+from pp_dcdroop.powerflow import PowerFlow
+from pp_dcdroop.tables import Inputs
 
 LINES = ("line", "impedance", "switch")
 TRANSFORMERS = ("trafo", "trafo3w")

@@ -21,8 +21,7 @@ import pandas as pd
 
 from pp_dcdroop._types import Array
 from pp_dcdroop.errors import InvalidNet, Problem
-from pp_dcdroop.model._dc import DcGrid, active
-from pp_dcdroop.model._graph import components
+from pp_dcdroop.model import DcGrid, active, components
 
 BETA, GAMMA = 100.0, 10.0
 

@@ -20,8 +20,8 @@ from pyomo.contrib.solver.common.factory import SolverFactory
 from scipy import sparse
 
 from pp_dcdroop.errors import SolverFailed
-from pp_dcdroop.optimization._matrices import Unsuitable, matrices
-from pp_dcdroop.optimization._watch import watched
+from pp_dcdroop.extend._matrices import Unsuitable, matrices
+from pp_dcdroop.extend._watch import watched
 
 _BUNDLED = '"scip_direct" (any model), "highs" (linear) and "clarabel" (conic, no integers) are installed'
 ACCURATE_SCIP = {"constraints/nonlinear/tightenlpfeastol": False, "numerics/feastol": 1e-7}
@@ -206,7 +206,7 @@ def _highs(model: Any, request: Request) -> Outcome:
 
 
 def _clarabel(model: Any, request: Request) -> Outcome:
-    from pp_dcdroop.optimization._conic import solve_conic
+    from pp_dcdroop.extend._conic import solve_conic
 
     problem = matrices(model)
     if problem.integer.any():

@@ -12,8 +12,8 @@ import numpy as np
 from scipy import sparse
 
 from pp_dcdroop._types import Array
-from pp_dcdroop.optimization._matrices import Matrices
-from pp_dcdroop.optimization._watch import watched
+from pp_dcdroop.extend._matrices import Matrices
+from pp_dcdroop.extend._watch import watched
 
 _STATUS: dict[str, Any] = {
     "Solved": "solved",

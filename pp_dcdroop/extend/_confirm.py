@@ -15,13 +15,12 @@ import numpy as np
 
 from pp_dcdroop._types import Array, Net, ScenarioFrames
 from pp_dcdroop.errors import SolverFailed
-from pp_dcdroop.model._limits import Limit, with_voltage_limits
-from pp_dcdroop.model._scenarios import read_scenarios
-from pp_dcdroop.optimization._replay import TOLERANCE, breaches, describe
-from pp_dcdroop.optimization._result import OptimizationResult
-from pp_dcdroop.optimization._run import Run
-from pp_dcdroop.powerflow._solver import PowerFlow, Solution
-from pp_dcdroop.tables._read import Inputs
+from pp_dcdroop.extend._replay import TOLERANCE, breaches, describe
+from pp_dcdroop.extend._result import OptimizationResult
+from pp_dcdroop.extend._run import Run
+from pp_dcdroop.model import Limit, read_scenarios, with_voltage_limits
+from pp_dcdroop.powerflow import PowerFlow, Solution
+from pp_dcdroop.tables import Inputs
 
 R = TypeVar("R", bound=OptimizationResult)
 

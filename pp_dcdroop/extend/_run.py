@@ -7,13 +7,14 @@ from math import inf, isfinite
 from time import monotonic
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+from pp_dcdroop._arguments import bad_argument, flag, number
 from pp_dcdroop._progress import Progress, ProgressBar
 from pp_dcdroop.errors import Infeasible, SolverFailed
-from pp_dcdroop.optimization._arguments import bad_argument, flag, number
+from pp_dcdroop.extend._clock import Clock, TimeUp
 
 if TYPE_CHECKING:
-    from pp_dcdroop.optimization._customize import Rules
-    from pp_dcdroop.optimization._solvers import Outcome
+    from pp_dcdroop.extend._customize import Rules
+    from pp_dcdroop.extend._solvers import Outcome
 
 Customize: TypeAlias = Callable[[Any], object] | None
 """The user's function that changes a routine's Pyomo model before it is solved."""
@@ -47,7 +48,7 @@ def none_found(what: str, details: str = "") -> NoneFound:
     return NoneFound(f"{what}, which is no proof that there is none. {details}".strip())
 
 
-class Run:
+class Run(Clock):
     """A context around the whole of a routine. Every objective is minimised."""
 
     def __init__(
@@ -62,10 +63,9 @@ class Run:
         customize: Customize = None,
         default_gap: float = 1e-5,
     ) -> None:
-        self._started = monotonic()
         self.routine, self.write = routine, flag("write", write)
         limit = inf if time_limit_s is None else time_limit_s
-        self.time_limit_s = number("time_limit_s", limit, positive=True, infinite=True)
+        super().__init__(number("time_limit_s", limit, positive=True, infinite=True))
         self.gap = max(number("gap", default_gap if gap is None else gap), _ROUNDING)
         if not (solver is None or isinstance(solver, str)):
             raise bad_argument("solver", f"must be the name of a Pyomo solver or None, not {solver!r}")
@@ -87,18 +87,6 @@ class Run:
         self._bar.__exit__()
 
     @property
-    def elapsed_s(self) -> float:
-        return monotonic() - self._started
-
-    @property
-    def remaining_s(self) -> float:
-        return max(self.time_limit_s - self.elapsed_s, 0.0)
-
-    @property
-    def expired(self) -> bool:
-        return self.remaining_s <= 0
-
-    @property
     def customized(self) -> bool:
         """Whether the user changes the model. Then only solutions of that model may be returned."""
         return self._customize is not None
@@ -110,7 +98,7 @@ class Run:
         """
         if self._customize is None:
             return None
-        from pp_dcdroop.optimization._customize import Rules
+        from pp_dcdroop.extend._customize import Rules
 
         return Rules(model, self._customize, by_cases)
 
@@ -145,7 +133,7 @@ class Run:
             options: Options of `default`; another solver does not get them.
             own: Use `default` whatever the user named, as for a helper model of another kind.
         """
-        from pp_dcdroop.optimization._solvers import Request, solve
+        from pp_dcdroop.extend._solvers import Request, solve
 
         name = default if own or self.solver is None else self.solver
         request = Request(
@@ -160,7 +148,7 @@ class Run:
     def require_solver(self) -> None:
         """Raise `SolverFailed` now, before any work, if the user named a solver that is missing."""
         if self.solver is not None:
-            from pp_dcdroop.optimization._solvers import find_solver
+            from pp_dcdroop.extend._solvers import find_solver
 
             find_solver(self.solver)
 
@@ -169,9 +157,9 @@ class Run:
         """Whether it may have been the time limit that ended a search, whose stages get shares of it."""
         return self.elapsed_s > 0.5 * self.time_limit_s
 
-    def out_of_time(self) -> SolverFailed:
+    def out_of_time(self) -> TimeUp:
         """The error for a time limit that came before any design."""
-        return SolverFailed(
+        return TimeUp(
             f"{self.routine} found no design that holds the limits within its time limit of "
             f"{self.time_limit_s:g} s: raise time_limit_s"
         )

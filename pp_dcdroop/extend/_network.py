@@ -7,9 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pp_dcdroop._types import Array
-from pp_dcdroop.model._dark import working_units
-from pp_dcdroop.model._dc import DcGrid, active, line_ohm, line_rating_ka, sum_at
-from pp_dcdroop.powerflow._solver import Solution
+from pp_dcdroop.model import DcGrid, active, line_ohm, line_rating_ka, sum_at, working_units
+from pp_dcdroop.powerflow import Solution
 
 _PEAK_PU = 10.0
 """The peak load in per unit. Flows near 1 keep a solver's absolute tolerances small against the losses."""

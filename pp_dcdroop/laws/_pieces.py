@@ -13,7 +13,7 @@ import numpy as np
 
 from pp_dcdroop._jit import compiled, inner
 from pp_dcdroop._types import Array
-from pp_dcdroop.model._units import (
+from pp_dcdroop.laws._parameters import (
     BASE,
     CURVE,
     CURVED,

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from pp_dcdroop._types import Array
-from pp_dcdroop.model._limits import Limit, limits
-from pp_dcdroop.powerflow._solver import Solution
-from pp_dcdroop.tables._read import Inputs
+from pp_dcdroop.model import Limit, limits
+from pp_dcdroop.powerflow import Solution
+from pp_dcdroop.tables import Inputs
 
 TOLERANCE = 1e-8
 """The relative excess that still counts as holding a limit: the accuracy of the power flow."""

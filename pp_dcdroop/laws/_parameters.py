@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pp_dcdroop._types import Array
-from pp_dcdroop.tables._read import Inputs
+from pp_dcdroop.tables import Inputs
 
 KIND, SET, GAIN, BASE, DEADBAND, MIN_I, MAX_I, MIN_P, MAX_P, CURVE, KV = range(11)
 """A unit's parameters. `GAIN` is output per unit of voltage, `BASE` the output at `SET`.

@@ -18,8 +18,8 @@ from pyomo.core.expr.visitor import identify_variables
 from pyomo.gdp import Disjunct, Disjunction
 from pyomo.gdp.disjunct import AutoLinkedBooleanVar
 
-from pp_dcdroop.optimization._arguments import bad_argument
-from pp_dcdroop.optimization._solvers import Request, solve
+from pp_dcdroop._arguments import bad_argument
+from pp_dcdroop.extend._solvers import Request, solve
 
 _ROWS = (pyo.Constraint, pyo.SOSConstraint)
 _LOGIC = (pyo.LogicalConstraint, Disjunction, Disjunct)

@@ -21,8 +21,8 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pp_dcdroop._types import Array
-from pp_dcdroop.optimization._customize import Value
-from pp_dcdroop.optimization._network import Network
+from pp_dcdroop.extend._customize import Value
+from pp_dcdroop.extend._network import Network
 
 Injections: TypeAlias = Mapping[tuple[int, int], Any]
 """An expression in per unit for some (scenario, node)."""

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from pp_dcdroop._types import Net
-from pp_dcdroop.model._write import transaction
-from pp_dcdroop.powerflow._run import runpp_droop
+from pp_dcdroop.model import transaction
+from pp_dcdroop.powerflow import runpp_droop
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)

@@ -1,0 +1,66 @@
+"""The time limit of a routine, and of its stages."""
+
+from __future__ import annotations
+
+from math import inf
+from time import monotonic
+
+from pp_dcdroop.errors import SolverFailed
+
+
+class TimeUp(SolverFailed):
+    """A time limit came before the work was done."""
+
+
+class Clock:
+    """A time limit. Use it only to end a search, never to choose a method: that would vary by machine."""
+
+    def __init__(self, time_limit_s: float = inf, *, within: Clock | None = None) -> None:
+        self._started, self._within = monotonic(), within
+        self.time_limit_s = time_limit_s if within is None else min(time_limit_s, within.remaining_s)
+        self.cut_short = False
+        """Whether this limit, or that of a stage within it, has ended some work."""
+
+    @property
+    def elapsed_s(self) -> float:
+        """The seconds since the start."""
+        return monotonic() - self._started
+
+    @property
+    def remaining_s(self) -> float:
+        """The seconds that are left."""
+        return max(self.time_limit_s - self.elapsed_s, 0.0)
+
+    @property
+    def expired(self) -> bool:
+        """Whether to stop. Asking is cheap and moves the progress bar, so ask in every loop."""
+        self.tick()
+        if self.remaining_s > 0:
+            return False
+        self._mark_cut_short()
+        return True
+
+    def check(self) -> None:
+        """Raise `TimeUp` once the time is over."""
+        if self.expired:
+            raise self.out_of_time()
+
+    def stage(self, share: float) -> Clock:
+        """The clock of a stage that starts now, and may take this share of the time that is left."""
+        return Clock(share * self.remaining_s, within=self)
+
+    def tick(self) -> None:
+        """Move the progress bar."""
+        if self._within is not None:
+            self._within.tick()
+
+    def out_of_time(self) -> TimeUp:
+        """The error for a time limit that came before any design."""
+        if self._within is not None:
+            return self._within.out_of_time()
+        return TimeUp(f"the time limit of {self.time_limit_s:g} s is over")
+
+    def _mark_cut_short(self) -> None:
+        self.cut_short = True
+        if self._within is not None:
+            self._within._mark_cut_short()
