@@ -11,6 +11,17 @@ from pp_dcdroop.control import (
     measure_sensitivity,
     run_feedback,
 )
+from pp_dcdroop.devices import (
+    create_droop_ac,
+    create_droop_curve,
+    create_droop_dc,
+    create_droops_ac,
+    create_droops_dc,
+    create_sgen_dc,
+    create_sgens_dc,
+    create_zip_load_dc,
+    create_zip_loads_dc,
+)
 from pp_dcdroop.dynamics import SimulationResult, SmallSignalResult, simulate_dc, small_signal_dc
 from pp_dcdroop.errors import (
     DcDroopError,
@@ -58,17 +69,6 @@ from pp_dcdroop.studies.evaluation import (
     DroopEvaluation,
     compare_droop_ac,
     evaluate_droop_ac,
-)
-from pp_dcdroop.tables import (
-    create_droop_ac,
-    create_droop_curve,
-    create_droop_dc,
-    create_droops_ac,
-    create_droops_dc,
-    create_sgen_dc,
-    create_sgens_dc,
-    create_zip_load_dc,
-    create_zip_loads_dc,
 )
 
 __version__ = "0.1.0"

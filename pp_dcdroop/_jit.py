@@ -19,7 +19,7 @@ from numba.core.serialize import dumps
 F = TypeVar("F", bound=Callable[..., Any])
 
 _PACKAGE = Path(__file__).parent
-_SHARED = ("laws/*.py", "devices/_terminals.py", "model/_graph.py")
+_SHARED = ("laws/*.py", "devices/_vsc.py", "model/_grid.py", "model/_graph.py")
 """What compiled functions use from other folders than their own."""
 _COMPILED = re.compile(rb"^@(compiled|kernel|inner)\b|numba|NamedTuple", re.MULTILINE)
 """Marks a file with compiled functions, or with the layout of their arrays."""

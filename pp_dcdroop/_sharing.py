@@ -21,7 +21,8 @@ import pandas as pd
 
 from pp_dcdroop._types import Array
 from pp_dcdroop.errors import InvalidNet, Problem
-from pp_dcdroop.model import DcGrid, active, components
+from pp_dcdroop.model import DcGrid, components
+from pp_dcdroop.tables import active
 
 BETA, GAMMA = 100.0, 10.0
 
@@ -140,8 +141,8 @@ def weights(ratings: Array | None, size: int) -> Array:
 
 def default_links(grid: DcGrid, nodes: Array) -> Array:
     """The pairs among the units at `nodes` that a path joins which passes no third unit."""
-    at, conducts = grid.topology, grid.values.line_g[0] > 0
-    a, b = at.line_from[conducts], at.line_to[conducts]
+    conducts = grid.lines.g[0] > 0
+    a, b = grid.leader[grid.lines.start[conducts]], grid.leader[grid.lines.end[conducts]]
     here = defaultdict(list)
     for position, node in enumerate(nodes.tolist()):
         here[node].append(position)
@@ -179,7 +180,7 @@ class SharingOptions:
         units = grid.inputs[table]
         on = active(grid.inputs, table)[0] if on is None else on
         if self.links is None:
-            nodes = grid.topology.bus_node[units["bus_dc"]]
+            nodes = grid.leader[units["bus_dc"]]
             links = np.flatnonzero(on)[default_links(grid, nodes[on])]
         else:
             links = link_positions(self.links, units.index)

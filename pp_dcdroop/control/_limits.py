@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from pp_dcdroop._types import Array
 from pp_dcdroop.control._plant import Plant
-from pp_dcdroop.extend._replay import Breach, breaches
-from pp_dcdroop.model import limits
+from pp_dcdroop.model import Breach, breaches, limits
 
 _HELD_WITHIN = 1e-4
 """The loop reaches a current limit only in the end, so this share beyond it is no breach."""

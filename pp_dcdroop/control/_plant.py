@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from pp_dcdroop._types import Array
 from pp_dcdroop.errors import InvalidNet, Problem
-from pp_dcdroop.laws import tabulate
-from pp_dcdroop.model import active, dc_grid, has_links
-from pp_dcdroop.powerflow import PowerFlow, Solution, new_work, solve_dc, state_at
-from pp_dcdroop.tables import Inputs
+from pp_dcdroop.model import Scope
+from pp_dcdroop.powerflow import PowerFlow, Solution
+from pp_dcdroop.tables import Inputs, active
+
+Scope("run_feedback")
 
 
 class Plant:
@@ -19,7 +18,7 @@ class Plant:
 
     def __init__(self, flow: PowerFlow, inputs: Inputs | None = None) -> None:
         self._flow, self.inputs = flow, flow.inputs if inputs is None else inputs
-        self.grid = dc_grid(self.inputs, flow.dc)
+        self.grid = flow.circuit.over(self.inputs).dc
         sources = self.inputs["source_dc"]
         self.on = active(self.inputs, "source_dc")[0]
         self.units = sources.index[self.on]
@@ -29,18 +28,14 @@ class Plant:
         self.controllable = sources["controllable"][0, self.on]
         if not len(self.units):
             raise InvalidNet(Problem("source_dc", None, None, "feedback control needs a source in service"))
-        node = self.grid.topology.source_node[self.on]
+        node = self.grid.leader[self.bus]
         if len(shared := self.units[np.bincount(node)[node] > 1]):
             text = (
                 "another source holds the same bus, so it has no voltage of its own. A line between them "
                 "would give it one, but changes the grid: add only the resistance that is really there"
             )
             raise InvalidNet(Problem("source_dc", unit, "bus_dc", text) for unit in shared)
-        self._period = None
-        if not len(self.inputs["bus"]) and not has_links(self.inputs):
-            values = self.grid.values._replace(source_v=self.grid.values.source_v.copy())
-            laws = tabulate(self.grid.parameters, self.grid.curves)
-            self._period = replace(self.grid, values=values), laws, new_work(self.grid.topology)
+        self._currents_ka = flow.source_currents(self.inputs)
 
     def solve(self, v: Array) -> Solution:
         """The power flow for each row of voltages; raises `NoOperatingPoint`."""
@@ -53,23 +48,7 @@ class Plant:
         return 1e3 * self.solve(v)["res_source_dc", "i_ka"][:, self.on]
 
     def currents_at(self, v: Array) -> Array:
-        """The currents for one set of voltages. A net of DC alone goes straight to the prepared kernel."""
-        if self._period is not None:
-            (grid, laws, work), options = self._period, self._flow.options
-            grid.values.source_v[0, self.on] = v / self.nominal_v
-            vm, failed = np.empty((1, len(grid.topology.bus_node))), np.empty(1, bool)
-            solve_dc(
-                grid.topology,
-                grid.values,
-                laws,
-                work,
-                0.0,
-                -1,
-                options.tolerance_mva,
-                options.max_iteration,
-                vm,
-                failed,
-            )
-            if not failed[0]:
-                return 1e6 * state_at(grid, laws, vm).source_i[0, self.on] / self.nominal_v
-        return self.currents(v[None])[0]
+        """The currents for one set of voltages."""
+        vm_pu = self.inputs["source_dc"]["vm_pu"][0].copy()
+        vm_pu[self.on] = v / self.nominal_v
+        return 1e3 * self._currents_ka(vm_pu)[self.on]

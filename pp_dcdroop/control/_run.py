@@ -23,8 +23,7 @@ from pp_dcdroop.control._result import FeedbackResult
 from pp_dcdroop.control._sensitivity import plant_sensitivity
 from pp_dcdroop.control._swing import zigzags
 from pp_dcdroop.errors import InvalidNet, NoOperatingPoint, Problem, ResultTooLarge
-from pp_dcdroop.extend._replay import Breach
-from pp_dcdroop.model import Event, event_list, timeline
+from pp_dcdroop.model import Breach, Event, event_list, timeline
 from pp_dcdroop.powerflow import PowerFlow
 from pp_dcdroop.tables import Inputs
 

@@ -18,10 +18,9 @@ from scipy.sparse import block_array, csc_array, csr_array, diags_array
 
 from pp_dcdroop._types import Array
 from pp_dcdroop.errors import InvalidNet, Problem
-from pp_dcdroop.laws import evaluate, tabulate
-from pp_dcdroop.model import active, dc_grid, line_ohm, working_units
+from pp_dcdroop.laws import evaluate
+from pp_dcdroop.model import Circuit
 from pp_dcdroop.powerflow import Solution
-from pp_dcdroop.tables import Inputs
 
 DEFAULT_C_FARAD = 1e-3
 
@@ -42,13 +41,22 @@ def positive(name: str, value: Any, below: float = np.inf) -> float:
     return float(value)
 
 
+class _Nodes(NamedTuple):
+    """The node of each element. Buses are one node where neither resistance nor inductance separates them."""
+
+    bus_node: Array
+    line_from: Array
+    line_to: Array
+    unit_node: Array
+
+
 def steady_state(solution: Solution) -> State:
     """The state at a power flow of one scenario."""
     inputs = solution.inputs
     kv = inputs["bus_dc"]["vn_kv"][0]
     vm = solution["res_bus_dc", "vm_pu"][0]
     start, end = inputs["line_dc"]["from_bus_dc"], inputs["line_dc"]["to_bus_dc"]
-    leak = dc_grid(inputs).values.line_leak[0]
+    leak = solution.circuit.dc.lines.leak[0]
     through = solution["res_line_dc", "i_from_ka"][0] * kv[start] - leak * vm[start]
     unit_i = solution["res_droop_dc", "i_ka"][0] * kv[inputs["droop_dc"]["bus_dc"]]
     return State(vm, np.where(np.isnan(vm[start] + vm[end]), 0.0, through), unit_i)
@@ -68,23 +76,24 @@ class Averaged:
     """
 
     def __init__(
-        self, inputs: Inputs, default_c_farad: float, knee_pu: float, charged: Array | None = None
+        self, circuit: Circuit, default_c_farad: float, knee_pu: float, charged: Array | None = None
     ) -> None:
-        self.inputs, self._knee = inputs, knee_pu
+        self.inputs = inputs = circuit.inputs
+        self._knee = knee_pu
         buses, lines, units = inputs["bus_dc"], inputs["line_dc"], inputs["droop_dc"]
         kv2 = buses["vn_kv"][0] ** 2
         henry = (1e-3 * lines["l_mh_per_km"] * lines["length_km"] / lines["parallel"])[0]
         # A line with inductance keeps its buses apart even if it has no resistance.
         apart = {("line_dc", "r_ohm_per_km"): np.where(henry > 0, 1.0, lines["r_ohm_per_km"])}
-        grid = dc_grid(inputs.replace(apart))
-        at, x, n = grid.topology, grid.values, grid.n_nodes
-        self._at, self._laws = at, tabulate(grid.parameters, grid.curves)
+        grid, x = circuit.dc, circuit.dc.lines
+        first_bus, node = np.unique(circuit.over(apart).dc.leader, return_inverse=True)
+        at, n = _Nodes(node, node[x.start], node[x.end], node[units["bus_dc"]]), len(first_bus)
+        self._at, self._laws = at, grid.laws("droop_dc")
 
         self._held_v = np.zeros(n)
-        np.maximum.at(self._held_v, at.source_node, x.source_v[0])
-        island, unit_on = x.island[0], self._laws.first[0] >= 0
-        feeds = np.append(np.flatnonzero(self._held_v), at.unit_node[working_units(grid)[0]])
-        supplied = np.isin(island, island[feeds])
+        np.maximum.at(self._held_v, node[grid.sources.node], (grid.sources.vm * grid.sources.on)[0])
+        island, unit_on = grid.islands[0, first_bus], self._laws.first[0] >= 0
+        supplied = circuit.supplied("bus_dc")[0, first_bus]
         live = supplied
         if charged is not None:
             live = supplied | np.isin(island, island[at.bus_node[charged & buses["in_service"][0]]])
@@ -102,7 +111,7 @@ class Averaged:
             text = "is 0, but a bus that no source holds needs a capacitance, if only a small one"
             raise InvalidNet(Problem("bus_dc", index, "c_farad", text) for index in bare)
 
-        on = active(inputs, "line_dc", "from_bus_dc", "to_bus_dc")[0] & live[at.line_from]
+        on = x.on[0] & live[at.line_from]
         self._free, self._coils = np.flatnonzero(free), np.flatnonzero(on & (henry > 0))
         self._lagged = np.flatnonzero(unit_on & (units["tau_s"][0] > 0))
         self._prompt = np.flatnonzero(unit_on & (units["tau_s"][0] == 0) & free[at.unit_node])
@@ -117,10 +126,10 @@ class Averaged:
             [self._node_c[free], henry[self._coils] / line_kv2, units["tau_s"][0, self._lagged]]
         )
         """Each state's C, L or tau."""
-        p, i, z = (part[0] for part in grid.node_zip())
+        p, i, z, leak = (np.bincount(node, part[0], n) for part in (*grid.node_demand(), grid.node_leak))
         self._load_p, self._load_i = p[free], i[free]
-        line_g = np.where(henry > 0, 0.0, x.line_g[0])
-        self._assemble(line_g, line_ohm(inputs)[0, self._coils] / line_kv2, z)
+        line_g = np.where(henry > 0, 0.0, x.g[0])
+        self._assemble(line_g, x.r[0, self._coils], z + leak)
 
     def _assemble(self, line_g: Array, coil_r: Array, node_z: Array) -> None:
         """The linear part: `inertia * dy/dt = _matrix @ y + _offset + the terms of loads and laws`."""

@@ -17,12 +17,13 @@ from pp_dcdroop._memory import free_bytes
 from pp_dcdroop._types import Array, Net
 from pp_dcdroop.dynamics._model import DEFAULT_C_FARAD, Averaged, positive, require_supply, steady_state
 from pp_dcdroop.errors import ResultTooLarge
-from pp_dcdroop.model import refuse_links
+from pp_dcdroop.model import DC_DEVICES, Scope
 from pp_dcdroop.powerflow import PowerFlow, Solution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_SCOPE = Scope("small_signal_dc", "dc", DC_DEVICES)
 MARGIN_PU = 1e-3
 _ROUNDING = 1e-13
 """A real part counts as zero if it is this small beside the largest eigenvalue of its island."""
@@ -89,13 +90,13 @@ def small_signal_dc(
     default_c_farad = positive("default_c_farad", default_c_farad)
     margin_pu = positive("margin_pu", margin_pu, 1)
     flow = PowerFlow(net)
-    refuse_links(flow.inputs, "small_signal_dc")
+    _SCOPE.require(flow.inputs)
     return analyse(flow.solve().require(), default_c_farad, margin_pu)
 
 
 def analyse(solution: Solution, default_c_farad: float, margin_pu: float = MARGIN_PU) -> SmallSignalResult:
     """The modes at a converged power flow."""
-    model = Averaged(solution.inputs, default_c_farad, knee_pu=1e-9)
+    model = Averaged(solution.circuit, default_c_farad, knee_pu=1e-9)
     require_supply(model, "small_signal_dc")
     state = steady_state(solution)
     y, index = model.pack(state), solution.inputs["bus_dc"].index

@@ -21,9 +21,10 @@ from pp_dcdroop.dynamics._model import (
 )
 from pp_dcdroop.dynamics._result import SimulationResult
 from pp_dcdroop.errors import InvalidNet, Problem, ResultTooLarge, SolverFailed
-from pp_dcdroop.model import Event, event_list, refuse_links, timeline
+from pp_dcdroop.model import DC_DEVICES, Event, Scope, event_list, timeline
 from pp_dcdroop.powerflow import PowerFlow
 
+_SCOPE = Scope("simulate_dc", "dc", DC_DEVICES)
 RUNAWAY_PU = 3.0
 """Above the 2 pu to which a lossless line may ring when it is switched on."""
 _EVEN_ROWS = 1000
@@ -79,8 +80,15 @@ def simulate_dc(
     # Every stage is built first, so that a fault in a late one does not wait for the run to get there.
     models: list[Averaged] = []
     for _, inputs in stages:
-        refuse_links(inputs, "simulate_dc")
-        models.append(Averaged(inputs, default_c_farad, collapse_vm_pu, models[-1].live if models else None))
+        _SCOPE.require(inputs)
+        models.append(
+            Averaged(
+                flow.circuit.over(inputs),
+                default_c_farad,
+                collapse_vm_pu,
+                models[-1].live if models else None,
+            )
+        )
     require_supply(max(models, key=lambda model: bool(model.supplied.any())), "simulate_dc")
     state = steady_state(flow.solve().require()) if init == "steady" else models[0].nominal()
 

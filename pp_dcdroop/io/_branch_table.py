@@ -12,6 +12,7 @@ import pandapower as pp
 import pandas as pd
 
 from pp_dcdroop._types import Array, Net
+from pp_dcdroop.devices import create_zip_loads_dc
 from pp_dcdroop.io._branch_buses import Buses, read_names
 from pp_dcdroop.io._branch_columns import ROLES, BranchColumns
 from pp_dcdroop.io._errors import InvalidFile, require_positive, warn
@@ -20,7 +21,6 @@ from pp_dcdroop.io._sources import Row
 from pp_dcdroop.io._table import Table, open_table
 from pp_dcdroop.io._text import text_of
 from pp_dcdroop.io._units import convert
-from pp_dcdroop.tables import create_zip_loads_dc
 
 _STATES = {
     **dict.fromkeys(("1", "1.0", "true", "yes", "on", "closed", "wahr", "ja"), True),

@@ -60,28 +60,13 @@ def without_limits(parameters: Array, units: slice = slice(None)) -> Array:
     return lifted
 
 
-def dc_parameters(inputs: Inputs, curves: Curves, active: Array) -> Array:
-    """The parameters of `droop_dc`; units that are not `active` are off."""
-    units = inputs["droop_dc"]
-    if not len(units):
-        return np.zeros((1, 0, KV + 1))
-    kv = inputs["bus_dc"]["vn_kv"][0, units["bus_dc"]]
-    by_current, curved = units["r_droop_ohm"] > 0, ~np.isnan(units["curve"])
-    kind = np.where(by_current, CURRENT_DROOP, np.where(curved, CURVED, POWER_DROOP))
-    values = {
-        KIND: kind * active,
-        SET: np.where(curved, 1.0, units["vm_set_pu"]),
-        GAIN: np.where(by_current, kv**2 / units["r_droop_ohm"], 1 / units["droop_pu_per_mw"]),
-        BASE: np.where(by_current, units["i_set_ka"] * kv, units["p_set_mw"]),
-        DEADBAND: units["deadband_pu"],
-        MIN_I: units["min_i_ka"] * kv,
-        MAX_I: units["max_i_ka"] * kv,
-        MIN_P: units["min_p_mw"],
-        MAX_P: units["max_p_mw"],
-        CURVE: np.searchsorted(curves.ids, units["curve"]),
-        KV: kv,
-    }
-    return pack(len(units), values)
+def shifted(parameters: Array, more: Array) -> Array:
+    """With each unit's set output raised, by scenario and unit."""
+    if not more.any():
+        return parameters
+    raised = np.repeat(parameters, max(len(more) // len(parameters), 1), axis=0)
+    raised[:, :, BASE] += more
+    return raised
 
 
 def can_deliver(parameters: Array, curves: Curves = NO_CURVES, shifts: Array | bool = False) -> Array:

@@ -34,6 +34,8 @@ from pp_dcdroop.laws._parameters import (
 LOW, HIGH, A, B, C, LIMITED = range(6)
 """A piece: its range of voltage, its coefficients, and whether it is a limit."""
 
+FLAT, SLOPED, LIMIT = range(3)
+
 MOST_PIECES = 31
 """Of a straight law: its 3 stretches meet each of 4 limits at most twice, and these cross 4 times."""
 
@@ -309,20 +311,38 @@ def evaluate(laws: Laws, v: Array) -> tuple[Array, Array, Array]:
     return flow, slope, limited
 
 
+@compiled
+def stretches(laws: Laws, v: Array) -> Array:
+    """By scenario and unit: whether the piece that `evaluate` uses is `FLAT`, `SLOPED` or a `LIMIT`."""
+    found = np.full(v.shape, LIMIT)
+    for s in range(v.shape[0]):
+        for u in range(v.shape[1]):
+            first = laws.first[row_of(laws.first, s), u]
+            if first >= 0 and v[s, u] > 0:
+                j = piece_at(laws.pieces, first, v[s, u])
+                if not laws.pieces[j, LIMITED]:
+                    found[s, u] = SLOPED if regulates(laws.pieces, j) else FLAT
+    return found
+
+
 @inner
 def supply_factor(p: float, efficiency: float) -> float:
     """The power that a converter draws from its supply side for each unit of its output `p`."""
     return 1 / efficiency if p > 0 else efficiency
 
 
+def supply_factors(p: Array, efficiency: Array) -> Array:
+    """`supply_factor` for arrays. A converter draws that times its output, plus its no-load loss."""
+    return _supply_factors(*(np.array(x, order="C") for x in np.broadcast_arrays(p, efficiency)))
+
+
 @compiled
-def supply_power(p: Array, efficiency: Array, no_load: Array) -> Array:
-    """What converters draw from their supply sides; all arrays have one shape."""
-    drawn = np.empty(p.shape)
+def _supply_factors(p: Array, efficiency: Array) -> Array:
+    factors = np.empty(p.shape)
     for s in range(p.shape[0]):
         for u in range(p.shape[1]):
-            drawn[s, u] = p[s, u] * supply_factor(p[s, u], efficiency[s, u]) + no_load[s, u]
-    return drawn
+            factors[s, u] = supply_factor(p[s, u], efficiency[s, u])
+    return factors
 
 
 @compiled

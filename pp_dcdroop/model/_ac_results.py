@@ -4,20 +4,33 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
+from pp_dcdroop._arrays import nan_to_zero, plain, sum_at
+from pp_dcdroop._lazy import lazy
 from pp_dcdroop._types import Array, Key
-from pp_dcdroop.model._ac import CONSTANT_POWER, SHUNTS, AcGrid, side_by_side
-from pp_dcdroop.model._dc import sum_at
-from pp_dcdroop.model._dc_results import nan_to_zero, through_joints
+from pp_dcdroop.devices import DEVICES, Terminal
+from pp_dcdroop.laws import SLOPED, Laws, evaluate, stretches
+from pp_dcdroop.model._ac import WINDINGS, AcGrid
+from pp_dcdroop.model._dc import line_rating_ka
+from pp_dcdroop.model._dc_results import through_joints
 from pp_dcdroop.tables import locate
 
 _NO_Q_LIMIT = 1e9
 """What pandapower takes for a generator without limits when it shares a bus's reactive power."""
-_WINDINGS = {"trafo": ("hv", "lv"), "trafo3w": ("hv", "mv", "lv")}
-_ENDS = {"line": ("from", "to"), "impedance": ("from", "to"), **_WINDINGS}
+
+_ENDS = {"line": ("from", "to"), "impedance": ("from", "to"), **WINDINGS}
+
+
+class VscFlows(NamedTuple):
+    """By `vsc`: the powers into its two terminals, and its DC voltage, which is NaN unless it works."""
+
+    s: Array
+    p_dc: Array
+    vm_dc: Array
 
 
 @dataclass
@@ -27,24 +40,25 @@ class AcState:
     grid: AcGrid
     v: Array
     """By node; NaN where it is not supplied."""
-    clock_hz: Array
-    node_clock: Array
-    """Each node's column in `clock_hz`, whose last column is NaN."""
-    unit_output: Array
-    """Every unit's P, then every unit's Q; likewise `at_limit`."""
-    at_limit: Array
-    gen_q: Array
-    """The Q of each `gen` that is at its limit, else NaN."""
+    island_hz: Array
+    node_island: Array
+    """Each node's column in `island_hz`, whose last column is NaN."""
+    laws: Laws
+    limited_q: Array
+    """The Q of each source that has let go of its voltage at a limit, else NaN."""
     link_s: Array | None = None
     """By bus: the power that converters draw for other grids."""
-    vsc: dict[str, Array] | None = None
+    vsc: VscFlows | None = None
 
     def column(self, key: Key) -> Array:
-        if self.vsc is not None and key[0] == "res_vsc":
-            return self.vsc[key[1]]
-        return _COLUMNS[key](self)
+        table = key[0].removeprefix("res_")
+        if table not in DEVICES:
+            return _COLUMNS[key](self)
+        if table not in self.grid.elements:
+            return np.zeros((len(self.v), 0))
+        return DEVICES[table].results[key[1]](AcTerminal(self, table))
 
-    @cached_property
+    @lazy
     def vm(self) -> Array:
         return np.sqrt(self.v.real**2 + self.v.imag**2)
 
@@ -55,55 +69,71 @@ class AcState:
         return np.angle(self.v.take(node, axis=1), deg=True)
 
     def hz_at(self, node: Array) -> Array:
-        return self.clock_hz.take(self.node_clock[node], axis=1)
+        return self.island_hz.take(self.node_island[node], axis=1)
 
-    def _swayed(self, values: Array, node: Array, rises: Array) -> Array:
+    @property
+    def unit_levels(self) -> Array:
+        """What the units' laws follow: every unit's frequency, then every unit's voltage."""
+        node = self.grid.units.node
+        return plain(np.concatenate([self.hz_at(node), np.abs(self.v[:, node])], axis=1))
+
+    @lazy
+    def unit_state(self) -> tuple[Array, Array, Array]:
+        """For each law, its output, its slope, and whether it is at a limit."""
+        return evaluate(self.laws, self.unit_levels)
+
+    @lazy
+    def unit_stretch(self) -> Array:
+        return stretches(self.laws, self.unit_levels)
+
+    @lazy
+    def unit_s(self) -> Array:
+        p, q = np.split(self.unit_state[0], 2, axis=1)
+        return p + 1j * q
+
+    def at_frequency(self, values: Array, node: Array, rises: Array) -> Array:
         """Complex values with their imaginary part at the node's frequency."""
         if not self.grid.options.frequency_dependent:
             return values
-        ratio = self.hz_at(node) / self.grid.inputs.f_hz
-        return values.real + 1j * (values.imag * np.where(rises, ratio, 1 / ratio))
+        return rescaled(values, self.hz_at(node) / self.grid.inputs.f_hz, rises)
 
-    def _shunt(self, node: Array, p: Array, q: Array) -> Array:
-        return self._swayed(p + 1j * q, node, q < 0) * self.vm_at(node) ** 2
-
-    def element_s(self, table: str) -> Array:
-        """The power of each element of a table, in that table's sign."""
+    def consumed(self, table: str) -> Array:
+        """The power of each element of a table, but for what it gives as a source or passes to a DC grid."""
         grid, node = self.grid, self.grid.node(table)
-        if table in ("ext_grid", "gen"):
-            return np.split(self.holder_s, [len(grid.inputs["ext_grid"])], axis=1)[table == "gen"]
-        if table == "droop_ac":
-            return self.unit_output[:, : len(node)] + 1j * self.unit_output[:, len(node) :]
         vm = self.vm_at(node)
-        p, q = grid.loads.at(vm) if table == "load" else (0.0, 0.0) if table == "shunt" else grid.power(table)
-        s = p + 1j * q + 0 * vm
-        if table in SHUNTS:
-            s = s + self._shunt(node, *grid.shunt_power(table))
+        s = 0j * vm
+        if x := grid.zip_loads.get(table):
+            s += x.p_at(vm) + 1j * x.q_at(vm)
+        if x := grid.constant_loads.get(table):
+            s += x.p + 1j * x.q
+        if x := grid.shunt_loads.get(table):
+            s += self.at_frequency(x.p + 1j * x.q, node, x.q < 0) * vm**2
+        if span := grid.units.spans.get(table):
+            s -= self.unit_s[:, span]
+        if (span := grid.sources.spans.get(table)) and grid.generators.is_inner[span.start]:
+            s -= grid.source_p[:, span]
         return nan_to_zero(s)
 
-    def reported_s(self, table: str) -> Array:
-        s = self.element_s(table)
-        if table == "xward":
-            return s + self.flows[0][:, self.grid.network.span(table)]
-        return s[:, : len(self.grid.inputs[table])]
+    def reported(self, table: str) -> Array:
+        """All that each element consumes at its bus."""
+        grid, s = self.grid, self.consumed(table)
+        if span := grid.sources.spans.get(table):
+            inner = grid.generators.is_inner[span.start]
+            return s + self.flows[0][:, grid.network.span(table)] if inner else s - self.source_s[:, span]
+        return s
 
-    def at_dcline(self, values: Array, side: str) -> Array:
-        """Of values for all generators, those at one end of each `dcline`."""
-        return np.split(values[:, len(self.grid.inputs["gen"]) :], 2, axis=1)[side == "to"]
-
-    @cached_property
+    @lazy
     def flows(self) -> tuple[Array, Array]:
         """The power into the start and the end of each branch."""
         grid, joints, (start, end) = self.grid, self.grid.joints, self._flows_by_voltage
         if not len(joints):
             return start, end
-        node = grid.holders.node[: self.holder_s.shape[1]]
-        surplus = complex_sum_at(node, self.holder_s, grid.n_nodes) - self._need
-        a, b, through = grid.network.start[joints], grid.network.end[joints], np.zeros_like(start)
-        through[:, joints] = through_joints(a, b, surplus.real) + 1j * through_joints(a, b, surplus.imag)
+        surplus = sum_at(grid.sources.node, self.source_s, grid.n_nodes) - self._need
+        through = np.zeros_like(start)
+        through[:, joints] = through_joints(grid.network.start[joints], grid.network.end[joints], surplus)
         return start + through, end - through
 
-    @cached_property
+    @lazy
     def _flows_by_voltage(self) -> tuple[Array, Array]:
         """The same, but for what passes through no impedance."""
         network, on = self.grid.network, self.grid.branch_on
@@ -114,71 +144,75 @@ class AcState:
                 (near, far, network.z_from, network.shunt_from),
                 (far, near, network.z_to, network.shunt_to),
             ):
-                series = (own - other) / self._swayed(z, network.start, network.is_coil)
+                series = (own - other) / self.at_frequency(z, network.start, network.is_coil)
                 series[:, self.grid.joints] = 0
-                current = series + own * self._swayed(shunt, network.start, shunt.imag > 0)
+                current = series + own * self.at_frequency(shunt, network.start, shunt.imag > 0)
                 flows.append(nan_to_zero(np.where(on, own * current.conj(), 0)))
         return flows[0], flows[1]
 
-    def _by_bus(self, signs: dict[str, int], power: Callable[[str], Array]) -> Array:
+    def _by_bus(self, power: Callable[[str], Array]) -> Array:
         inputs = self.grid.inputs
         total = np.zeros((len(self.v), len(inputs["bus"])), complex)
-        for table, sign in signs.items():
-            if len(inputs[table]):
-                total += sign * complex_sum_at(inputs[table]["bus"], power(table), total.shape[1])
+        # As in runpp, a bus's power leaves out the ends of a dcline. Those of a vsc are in `link_s`.
+        for table in (name for name in self.grid.elements if len(DEVICES[name].terminals) == 1):
+            total += sum_at(inputs[table][DEVICES[table].terminals[0]], power(table), total.shape[1])
         return total if self.link_s is None else total + self.link_s
 
-    @cached_property
+    @lazy
     def _need(self) -> Array:
-        """By node: the power that holders and branches without impedance must bring."""
+        """By node: the power that sources and branches without impedance must bring."""
         network, n, (start, end) = self.grid.network, self.grid.n_nodes, self._flows_by_voltage
-        need = complex_sum_at(network.bus_node, self._by_bus(_CONSUMERS, self.element_s), n)
-        return need + complex_sum_at(network.start, start, n) + complex_sum_at(network.end, end, n)
+        need = sum_at(network.bus_node, self._by_bus(self.consumed), n)
+        return need + sum_at(network.start, start, n) + sum_at(network.end, end, n)
 
-    @cached_property
-    def holder_s(self) -> Array:
-        """What each `ext_grid`, then each `gen`, injects: on one bus by slack weight and by range of Q."""
-        grid, n = self.grid, self.grid.n_nodes
-        grids, gens = grid.table("ext_grid"), grid.table("gen")
-        need = complex_sum_at(grid.leader, self._need, n) if len(grid.joints) else self._need
-        count = len(grids) + len(gens)
-        node, slack = grid.leader[grid.holders.node[:count]], grid.holders.is_slack[:count]
-        on = grid.holders.on[:count] & (self.vm_at(node) > 0)
+    @lazy
+    def source_sharing(self) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        """For P and for Q: what each source gives in any case, and its share of the rest at its node.
 
-        def all_of(of_grids: Array | float, of_gens: Array) -> Array:
-            return side_by_side([np.zeros((1, len(grids))) + of_grids, of_gens])
+        P is shared among slacks by their weights, and Q by the sources' ranges.
+        """
+        grid, n, x = self.grid, self.grid.n_nodes, self.grid.generators
+        node = grid.leader[grid.sources.node]
+        on = grid.sources.on[0] & (self.vm_at(node) > 0) & ~x.is_inner
 
-        def shared(total: Array, base: Array, weight: Array, takes_part: Array) -> Array:
+        def shared(base: Array, weight: Array, takes_part: Array) -> tuple[Array, Array]:
             weight = weight * takes_part
             weighted = sum_at(node, weight, n)[:, node] > 0
             weight = np.where(weighted, weight, takes_part)
-            base = np.where(takes_part & ~weighted, 0.0, base) * on
             whole = sum_at(node, weight, n)[:, node]
-            return base + (total - sum_at(node, base, n))[:, node] * weight / np.where(whole > 0, whole, 1)
+            return np.where(takes_part & ~weighted, 0.0, base) * on, weight / np.where(whole > 0, whole, 1)
 
-        weight = all_of(grids["slack_weight"], gens["slack_weight"])
         # A distributed slack has its share in its set power already.
-        weight = np.ones((1, count)) if grid.options.distributed_slack else weight
-        p = shared(need.real, grid.holder_p[:, :count], weight, on & slack)
-        low = all_of(0, np.fmax(gens["min_q_mvar"], -_NO_Q_LIMIT))
-        high = all_of(0, np.fmin(gens["max_q_mvar"], _NO_Q_LIMIT))
-        stuck = all_of(np.nan, self.gen_q)
-        holds = on & np.isnan(stuck)
+        weight = np.ones(on.shape) if grid.options.distributed_slack else x.slack_weight
+        low, high = np.fmax(x.min_q, -_NO_Q_LIMIT), np.fmin(x.max_q, _NO_Q_LIMIT)
+        holds = on & np.isnan(self.limited_q)
         alone = sum_at(node, holds, n)[:, node] == 1
-        base = np.where(holds, np.where(alone, 0.0, (low + high) / 2), stuck)
-        return p + 1j * shared(need.imag, np.nan_to_num(base), high - low, holds)
+        base = np.nan_to_num(np.where(holds, np.where(alone, 0.0, (low + high) / 2), self.limited_q))
+        return shared(grid.source_p, weight, on & grid.is_slack), shared(base, high - low, holds)
 
-    @cached_property
+    @lazy
+    def source_s(self) -> Array:
+        """What each source injects at its bus; nothing for one behind an impedance."""
+        grid, n = self.grid, self.grid.n_nodes
+        need, node = (
+            sum_at(grid.leader, self._need, n) if len(grid.joints) else self._need,
+            grid.leader[grid.sources.node],
+        )
+        p, q = (
+            base + (total - sum_at(node, base, n))[:, node] * share
+            for total, (base, share) in zip((need.real, need.imag), self.source_sharing, strict=True)
+        )
+        return p + 1j * q
+
+    @lazy
     def bus_s(self) -> Array:
-        s = self._by_bus({**_CONSUMERS, "ext_grid": -1, "gen": -1}, self.reported_s)
-        return np.where(self.grid.inputs["bus"]["in_service"], s, complex(np.nan, np.nan))
+        return np.where(
+            self.grid.inputs["bus"]["in_service"], self._by_bus(self.reported), complex(np.nan, np.nan)
+        )
 
     def _terminal(self, table: str, side: str) -> tuple[Array, Array]:
         """The branch of each element's terminal on a side, and the node there."""
-        network = self.grid.network
-        branches = np.arange(network.span(table).start, network.span(table).stop)
-        if table == "trafo3w":
-            branches = branches.reshape(3, -1)[_WINDINGS[table].index(side)]
+        network, branches = self.grid.network, self.grid.terminal_branches(table, side)
         return branches, (network.start if side in ("from", "hv") else network.end)[branches]
 
     def terminal_node(self, table: str, side: str) -> Array:
@@ -200,14 +234,13 @@ class AcState:
         return np.maximum(self.terminal_ka(table, "from"), self.terminal_ka(table, "to"))
 
     def line_loading(self) -> Array:
-        lines = self.grid.inputs["line"]
-        rating = lines["max_i_ka"] * lines["df"] * lines["parallel"]
+        rating = line_rating_ka(self.grid.inputs, "line")
         return np.where(rating == 0, np.inf, 100 * self.largest_ka("line") / np.where(rating == 0, 1, rating))
 
     def trafo_loading(self, table: str) -> Array:
         x, shares = self.grid.inputs[table], []
-        for side in _WINDINGS[table]:
-            rating = x["sn_mva"] * x["parallel"] * x["df"] if table == "trafo" else x[f"sn_{side}_mva"]
+        for side in WINDINGS[table]:
+            rating = self.grid.rated_mva(table, side)
             if self.grid.options.trafo_loading == "current":
                 shares.append(self.terminal_ka(table, side) * x[f"vn_{side}_kv"] * 3**0.5 / rating)
             else:
@@ -220,7 +253,7 @@ class AcState:
         spread[:, self.grid.network.switches] = values
         return spread
 
-    @cached_property
+    @lazy
     def switch_ka(self) -> Array:
         inputs, switches = self.grid.inputs, self.grid.inputs["switch"]
         ka = self.switch_flow(self.largest_ka("switch"))
@@ -231,7 +264,7 @@ class AcState:
             ]
         if len(on_trafo):
             at = locate(inputs["trafo"].index, switches["element"][0, on_trafo])
-            hv, lv = (self.terminal_ka("trafo", side)[:, at] for side in _WINDINGS["trafo"])
+            hv, lv = (self.terminal_ka("trafo", side)[:, at] for side in WINDINGS["trafo"])
             ka[:, on_trafo] = np.where(inputs["trafo"]["hv_bus"][at] == switches["bus"][on_trafo], hv, lv)
         return np.where(switches["closed"], ka, 0.0)
 
@@ -240,11 +273,76 @@ class AcState:
             return 100 * self.switch_ka / self.grid.inputs["switch"]["in_ka"]
 
 
-_CONSUMERS = {"load": 1, "shunt": 1, "droop_ac": -1, **CONSTANT_POWER}
+def rescaled(values: Array, per_nominal: Array, rises: Array) -> Array:
+    """Complex values whose imaginary part rises with the frequency, or else falls with it."""
+    return values.real + 1j * (values.imag * np.where(rises, per_nominal, 1 / per_nominal))
 
 
-def complex_sum_at(places: Array, values: Array, n: int) -> Array:
-    return sum_at(places, values.real, n) + 1j * sum_at(places, values.imag, n)
+class AcTerminal(Terminal):
+    def __init__(self, state: AcState, table: str) -> None:
+        self._state, self._table, self.elements = state, table, state.grid.elements[table]
+        self._node = state.grid.node(table)
+
+    @lazy
+    def v(self) -> Array:
+        return self._state.v.take(self._node, axis=1)
+
+    @lazy
+    def vm(self) -> Array:
+        return self._state.vm_at(self._node)
+
+    @lazy
+    def inner_v(self) -> Array:
+        return self._state.v.take(self._state.terminal_node(self._table, "to"), axis=1)
+
+    @lazy
+    def f_hz(self) -> Array:
+        return self._state.hz_at(self._node)
+
+    @property
+    def _vsc(self) -> VscFlows:
+        assert self._state.vsc is not None
+        return self._state.vsc
+
+    @lazy
+    def _s(self) -> Array:
+        s = self._vsc.s if self._table == "vsc" else self._state.reported(self._table)
+        return s if DEVICES[self._table].sign > 0 else 0.0 - s
+
+    def _of_law(self, values: Array, reactive: bool) -> Array:
+        return np.split(values, 2, axis=1)[reactive][:, self._state.grid.units.spans[self._table]]
+
+    @lazy
+    def p(self) -> Array:
+        return self._s.real
+
+    @lazy
+    def q(self) -> Array:
+        return self._s.imag
+
+    @lazy
+    def p_dc(self) -> Array:
+        return self._vsc.p_dc
+
+    @lazy
+    def vm_dc(self) -> Array:
+        return self._vsc.vm_dc
+
+    @lazy
+    def p_at_limit(self) -> Array:
+        return self._of_law(self._state.unit_state[2], False)
+
+    @lazy
+    def q_at_limit(self) -> Array:
+        return self._of_law(self._state.unit_state[2], True)
+
+    @lazy
+    def p_regulates(self) -> Array:
+        return self._of_law(self._state.unit_stretch, False) == SLOPED
+
+    @lazy
+    def q_regulates(self) -> Array:
+        return self._of_law(self._state.unit_stretch, True) == SLOPED
 
 
 _COLUMNS: dict[Key, Callable[[AcState], Array]] = {}
@@ -260,12 +358,6 @@ def _voltages(table: str, infix: str, node: Callable[[AcState], Array]) -> None:
     _COLUMNS[f"res_{table}", f"va{infix}_degree"] = lambda s: s.va_at(node(s))
 
 
-def _element_columns(table: str) -> None:
-    _powers(table, "p_mw", "q_mvar", lambda s: s.reported_s(table))
-    if table in SHUNTS:
-        _COLUMNS[f"res_{table}", "vm_pu"] = lambda s: nan_to_zero(s.vm_at(s.grid.node(table)))
-
-
 def _terminal_columns(table: str, side: str) -> None:
     _powers(table, f"p_{side}_mw", f"q_{side}_mvar", lambda s: s.terminal_s(table, side))
     _voltages(table, f"_{side}", lambda s: s.terminal_node(table, side))
@@ -277,35 +369,17 @@ def _switch_columns(side: str) -> None:
     _COLUMNS["res_switch", f"q_{side}_mvar"] = lambda s: s.switch_flow(s.terminal_s("switch", side).imag)
 
 
-def _of_running_gens(state: AcState, values: Callable[[Array], Array]) -> Array:
-    return nan_to_zero(values(state.grid.node("gen")) * state.grid.active("gen"))
-
-
-def _dcline_columns(side: str) -> None:
-    _powers("dcline", f"p_{side}_mw", f"q_{side}_mvar", lambda s: 0.0 - s.at_dcline(s.element_s("gen"), side))
-    _COLUMNS["res_dcline", f"vm_{side}_pu"] = lambda s: s.at_dcline(_of_running_gens(s, s.vm_at), side)
-    _COLUMNS["res_dcline", f"va_{side}_degree"] = lambda s: s.at_dcline(_of_running_gens(s, s.va_at), side)
-
-
-def _dcline_loss(state: AcState) -> Array:
-    return state.column(("res_dcline", "p_from_mw")) + state.column(("res_dcline", "p_to_mw"))
-
-
 def _define_columns() -> None:
-    for table in (*_CONSUMERS, "ext_grid", "gen"):
-        _element_columns(table)
     for table, sides in _ENDS.items():
         _powers(table, "pl_mw", "ql_mvar", partial(AcState.loss, table=table))
         for side in sides:
             _terminal_columns(table, side)
-    for table in _WINDINGS:
+    for table in WINDINGS:
         _COLUMNS[f"res_{table}", "loading_percent"] = partial(AcState.trafo_loading, table=table)
     for side in ("from", "to"):
         _switch_columns(side)
-        _dcline_columns(side)
     _powers("bus", "p_mw", "q_mvar", lambda s: s.bus_s)
     _voltages("bus", "", lambda s: s.grid.network.bus_node)
-    _voltages("xward", "_internal", lambda s: s.terminal_node("xward", "to"))
     _voltages("trafo3w", "_internal", lambda s: s.grid.network.end[s._terminal("trafo3w", "hv")[0]])
     _COLUMNS.update(
         {
@@ -315,13 +389,6 @@ def _define_columns() -> None:
             ("res_line", "loading_percent"): AcState.line_loading,
             ("res_switch", "i_ka"): lambda s: s.switch_ka,
             ("res_switch", "loading_percent"): AcState.switch_loading,
-            ("res_gen", "vm_pu"): lambda s: _of_running_gens(s, s.vm_at)[:, : len(s.grid.inputs["gen"])],
-            ("res_gen", "va_degree"): lambda s: _of_running_gens(s, s.va_at)[:, : len(s.grid.inputs["gen"])],
-            ("res_dcline", "pl_mw"): _dcline_loss,
-            ("res_droop_ac", "vm_pu"): lambda s: s.vm_at(s.grid.node("droop_ac")),
-            ("res_droop_ac", "f_hz"): lambda s: s.hz_at(s.grid.node("droop_ac")),
-            ("res_droop_ac", "p_at_limit"): lambda s: np.split(s.at_limit, 2, axis=1)[0],
-            ("res_droop_ac", "q_at_limit"): lambda s: np.split(s.at_limit, 2, axis=1)[1],
         }
     )
 

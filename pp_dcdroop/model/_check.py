@@ -7,24 +7,24 @@ from collections.abc import Collection, Iterable
 import numpy as np
 import pandas as pd
 
+from pp_dcdroop._arrays import sum_at
 from pp_dcdroop._types import Key, Net
 from pp_dcdroop.errors import InvalidNet, Problem
 from pp_dcdroop.model._ac import AcGrid
 from pp_dcdroop.model._conflicts import ac_conflicts, dc_conflicts
-from pp_dcdroop.model._dc import sum_at
 from pp_dcdroop.model._doubts import DCLINE_HINT, doubt_branches
-from pp_dcdroop.model._options import Options, read_options
 from pp_dcdroop.model._pandapower import ac_network
 from pp_dcdroop.model._temperature import with_warm_lines
 from pp_dcdroop.tables import (
     SCHEMA,
     Inputs,
+    Options,
     doubt_inputs,
     findings,
     format_problems,
     frame_index,
-    gains_given,
     read_inputs,
+    read_options,
 )
 
 UNSUPPORTED = ("vsc_stacked", "vsc_bipolar", "svc", "tcsc", "ssc")
@@ -73,7 +73,7 @@ def _with_hint(problem: Problem) -> Problem:
 
 def checked_ac(net: Net, inputs: Inputs, options: Options) -> AcGrid:
     """The AC side of checked inputs; raises `InvalidNet` with what only its branches and options show."""
-    grid = AcGrid(inputs, ac_network(net, inputs, options), options)
+    grid = AcGrid(inputs, options, ac_network(net, inputs, options))
     if len(inputs["bus"]):
         problems = ac_problems(grid)
         if options.enforce_q_lims and "q_capability_characteristic" in net:
@@ -88,8 +88,7 @@ def checked_ac(net: Net, inputs: Inputs, options: Options) -> AcGrid:
                 ]
         if problems:
             raise InvalidNet(problems)
-        if inputs["shunt"]["step_dependency_table"].any():
-            grid.shunt_power("shunt")
+        _ = grid.shunt_loads  # it looks their steps up, and raises if one is missing
         doubt_branches(grid)
     return grid
 
@@ -100,23 +99,11 @@ def ac_problems(grid: AcGrid) -> list[Problem]:
 
 
 def _unweighted_slacks(grid: AcGrid) -> list[Problem]:
-    holders, island = grid.holders, grid.island[grid.holders.node]
+    island = grid.island[grid.sources.node]
     total = sum_at(island, grid.slack_weights, grid.n_nodes)[:, island]
-    names = [(table, index) for table in ("ext_grid", "gen") for index in grid.inputs[table].index]
     text = "distributed_slack needs the weights in its island to add up to more than zero"
-    unweighted = np.flatnonzero(holders.on & holders.is_slack & (total <= 0).any(axis=0))
-    return [Problem(*names[at], "slack_weight", text) for at in unweighted]
-
-
-def require_gains(inputs: Inputs) -> None:
-    units = inputs["droop_ac"]
-    problems = [
-        Problem("droop_ac", index, column, text)
-        for missing, column, text in (gains_given(units, inputs) if len(units) else ())
-        for index in units.index[missing.any(axis=0)]
-    ]
-    if problems:
-        raise InvalidNet(problems)
+    unweighted = np.flatnonzero(grid.sources.on[0] & grid.is_slack & (total <= 0).any(axis=0))
+    return [Problem(*grid.source_name(at), "slack_weight", text) for at in unweighted]
 
 
 def affected_tables(changed: Collection[Key]) -> list[str]:

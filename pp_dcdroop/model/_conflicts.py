@@ -4,21 +4,24 @@ from __future__ import annotations
 
 import numpy as np
 
+from pp_dcdroop._arrays import group_rows, side_by_side
 from pp_dcdroop._types import Array
+from pp_dcdroop.devices import AC_REACTIVE, DC_VOLTAGE, ON_BUSES
 from pp_dcdroop.errors import Problem
-from pp_dcdroop.model._ac import AcGrid, side_by_side
-from pp_dcdroop.model._dc import active, group_rows, joints
+from pp_dcdroop.model._ac import AcGrid
+from pp_dcdroop.model._dc import joints
 from pp_dcdroop.model._graph import components
-from pp_dcdroop.tables import AC_REACTIVE, DC_VOLTAGE, Inputs
+from pp_dcdroop.model._pandapower import BRANCH_TABLES
+from pp_dcdroop.tables import Inputs, active
 
 Claim = tuple[str, str, Array, Array]
 """A table, its column of set points, each element's node, and by scenario whether it holds that node."""
 
 
 def dc_conflicts(inputs: Inputs) -> list[Problem]:
-    """Of `source_dc` and `vsc`. The inputs may have other faults."""
-    sources, vsc, lines = inputs["source_dc"], inputs["vsc"], inputs["line_dc"]
-    if len(sources) + len(vsc) < 2:
+    """The inputs may have other faults."""
+    lines, holding = inputs["line_dc"], _holding(inputs, "bus_dc")
+    if sum(len(inputs[table]) for table, _, _ in holding) + len(inputs["vsc"]) < 2:
         return []
     start, end = lines["from_bus_dc"], lines["to_bus_dc"]
     with np.errstate(all="ignore"):
@@ -27,35 +30,35 @@ def dc_conflicts(inputs: Inputs) -> list[Problem]:
     for pattern, rows in group_rows(joined):
         part = inputs.take(rows) if len(rows) < len(joined) else inputs
         node = np.append(components(len(inputs["bus_dc"]), start[pattern], end[pattern]), -1)
-        holds = active(part, "vsc") & (vsc["control_mode_dc"] == DC_VOLTAGE)
         claims = [
-            ("source_dc", "vm_pu", node[sources["bus_dc"]], active(part, "source_dc")),
-            ("vsc", "control_value_dc", node[vsc["bus_dc"]], holds),
+            (table, column, node[part[table][bus]], active(part, table)) for table, column, bus in holding
         ]
+        holds = active(part, "vsc") & (part["vsc"]["control_mode_dc"] == DC_VOLTAGE)
+        claims.append(("vsc", "control_value_dc", node[part["vsc"]["bus_dc"]], holds))
         problems |= {problem[:3]: problem for problem in _clashes(part, claims)}
     return list(problems.values())
 
 
 def ac_conflicts(grid: AcGrid) -> list[Problem]:
-    """Of `ext_grid`, `gen`, `dcline` and `vsc`."""
     inputs = grid.inputs
-    if len(inputs["ext_grid"]) + len(grid.table("gen")) + len(inputs["vsc"]) < 2:
+    if len(grid.sources.node) + len(inputs["vsc"]) < 2:
         return []
 
-    def claim(table: str, column: str, on: Array, bus: str = "bus") -> Claim:
-        return table, column, grid.leader[grid.network.bus_node[inputs[table][bus]]], on
+    def claim(table: str, column: str, bus: str = "bus", holds: Array | bool = True) -> Claim:
+        return table, column, grid.leader[grid.bus_node[inputs[table][bus]]], active(inputs, table) & holds
 
-    holds = inputs["vsc"]["control_mode_ac"] != AC_REACTIVE
-    claims = [
-        claim("ext_grid", "vm_pu", grid.active("ext_grid")),
-        claim("gen", "vm_pu", grid.active("gen")[:, : len(inputs["gen"])]),
-        *(claim("dcline", f"vm_{end}_pu", grid.dcline_on, f"{end}_bus") for end in ("from", "to")),
-        claim("vsc", "control_value_ac", grid.active("vsc") & holds),
-    ]
+    claims = [claim(*each) for each in _holding(inputs, "bus") if each[0] not in BRANCH_TABLES]
+    claims.append(claim("vsc", "control_value_ac", holds=inputs["vsc"]["control_mode_ac"] != AC_REACTIVE))
     problems = _clashes(inputs, claims)
-    if grid.network.has_angles:
-        problems += _clashes(inputs, [("ext_grid", "va_degree", *claims[0][2:])])
-    return problems
+    return (
+        problems + _clashes(inputs, [claim("ext_grid", "va_degree")]) if grid.network.has_angles else problems
+    )
+
+
+def _holding(inputs: Inputs, buses: str) -> list[tuple[str, str, str]]:
+    """The table, the column of voltages and the column of buses of each kind of terminal that holds one."""
+    devices = (device for device in ON_BUSES[buses] if len(inputs[device.name]))
+    return [(x.name, *pair) for x in devices for pair in zip(x.held_voltage, x.terminals, strict=False)]
 
 
 def _clashes(inputs: Inputs, claims: list[Claim]) -> list[Problem]:

@@ -1,102 +1,35 @@
-"""The DC side of a net as arrays.
-
-Voltages are per unit of their bus and powers in MW, whatever `sn_mva` is. A current is then in MW at
-nominal voltage (kA times kV) and a conductance in MW at nominal voltage (siemens times kV squared).
-"""
+"""The DC side of a circuit."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from pp_dcdroop._arrays import side_by_side, sum_at
+from pp_dcdroop._lazy import lazy
 from pp_dcdroop._types import Array
-from pp_dcdroop.laws import Curves, dc_parameters, read_curves
-from pp_dcdroop.model._graph import Pattern, components, elimination_order, factor_pattern
-from pp_dcdroop.tables import Inputs
+from pp_dcdroop.devices import Supply
+from pp_dcdroop.model._grid import Branches, Grid, islands_of, leaders_of
+from pp_dcdroop.tables import Inputs, Options, active
 
 
-class DcTopology(NamedTuple):
-    """Where everything is. A node is a bus, or several that lines of zero resistance join.
+class Lines(NamedTuple):
+    """The rows of `line_dc` in the terms that only DC has; zero for what is off."""
 
-    Nodes are numbered in the order of elimination. Elements keep their table's order and are all
-    listed, in service or not.
-    """
-
-    pattern: Pattern
-    bus_node: Array
-    line_from: Array
-    line_to: Array
-    line_entry: Array
-    """The line's entry in the pattern; -1 where it has none, being off in every scenario or within a node."""
-    load_node: Array
-    sgen_node: Array
-    source_node: Array
-    unit_node: Array
-
-
-class DcValues(NamedTuple):
-    """The numbers, with a column per element and one row or a row per scenario; zero for what is off."""
-
-    line_g: Array
-    line_leak: Array
-    """The conductance to ground at each of its ends."""
-    load_size: Array
-    load_p: Array
-    """A load draws the current `load_size * (load_p / v + load_i + load_z * v)`."""
-    load_i: Array
-    load_z: Array
-    sgen_p: Array
-    source_v: Array
-    island: Array
-    """The number of each node's island."""
-
-
-@dataclass(frozen=True)
-class DcGrid:
-    """The DC grids of a net, in one or more scenarios that agree on which buses are joined."""
-
-    inputs: Inputs
-    topology: DcTopology
-    values: DcValues
-    parameters: Array
-    """Of the droop units; see `_units`."""
-    curves: Curves
+    start: Array
+    end: Array
+    on: Array
+    r: Array
+    """Also of a line that is off."""
+    g: Array
+    """1 / r, or zero for a line without resistance."""
+    leak: Array
+    """The conductance to earth at each end."""
     joints: Array
-    """Which lines have zero resistance and are in service."""
-
-    @property
-    def n_nodes(self) -> int:
-        return len(self.topology.pattern.start) - 1
-
-    def take(self, rows: Array) -> DcGrid:
-        """The scenarios at the given positions."""
-        *values, parameters = (x[rows] if len(x) > 1 else x for x in (*self.values, self.parameters))
-        return replace(self, inputs=self.inputs.take(rows), values=DcValues(*values), parameters=parameters)
-
-    def node_zip(self) -> tuple[Array, Array, Array]:
-        """Each node's constant power, current and conductance: loads and leakage, less generators."""
-        at, x, n = self.topology, self.values, self.n_nodes
-        p, i, z = (sum_at(at.load_node, x.load_size * part, n) for part in (x.load_p, x.load_i, x.load_z))
-        leak = sum_at(at.line_from, x.line_leak, n) + sum_at(at.line_to, x.line_leak, n)
-        return p - sum_at(at.sgen_node, x.sgen_p, n), i, z + leak
-
-
-def sum_at(places: Array, values: Array, n: int) -> Array:
-    """Add up the columns of `values` by their places among `n`, row by row."""
-    rows = len(values)
-    flat = places if rows == 1 else (places + n * np.arange(rows)[:, None]).ravel()
-    return np.bincount(flat, values.ravel(), rows * n).astype(float, copy=False).reshape(rows, n)
-
-
-def active(inputs: Inputs, table: str, *ends: str) -> Array:
-    """Which elements of a DC table are in service, on buses that are in service."""
-    on, bus_on = inputs[table]["in_service"], inputs["bus_dc"]["in_service"]
-    if not bus_on.all():
-        for end in ends or ("bus_dc",):
-            on = on & bus_on[:, inputs[table][end]]
-    return on
+    """The lines without resistance that are on in the first scenario."""
+    islands: Array
+    leader: Array
 
 
 def line_ohm(inputs: Inputs) -> Array:
@@ -104,85 +37,84 @@ def line_ohm(inputs: Inputs) -> Array:
     return lines["r_ohm_per_km"] * lines["length_km"] / lines["parallel"] * lines.columns.get("warming", 1.0)
 
 
-def line_rating_ka(inputs: Inputs) -> Array:
+def line_rating_ka(inputs: Inputs, table: str = "line_dc") -> Array:
     """The current at which each line is loaded to 100 %; NaN for a line without a rating."""
-    lines = inputs["line_dc"]
+    lines = inputs[table]
     return lines["max_i_ka"] * lines["df"] * lines["parallel"]
 
 
 def joints(inputs: Inputs) -> Array:
-    """Which lines join their buses into one node, by scenario."""
-    return active(inputs, "line_dc", "from_bus_dc", "to_bus_dc") & (line_ohm(inputs) == 0)
+    """Which lines join their buses without resistance, by scenario."""
+    return active(inputs, "line_dc") & (line_ohm(inputs) == 0)
 
 
-def dc_grid(inputs: Inputs, like: DcGrid | None = None) -> DcGrid:
-    """The arrays of checked inputs. The work done for `like` is reused as far as it applies."""
-    lines = inputs["line_dc"]
-    if like is not None and all(inputs[name] is like.inputs[name] for name in ("line_dc", "bus_dc")):
-        topology, joined = like.topology, like.joints
-        g, leak, island = like.values.line_g, like.values.line_leak, like.values.island
-    else:
-        on, ohm = active(inputs, "line_dc", "from_bus_dc", "to_bus_dc"), line_ohm(inputs)
-        joined, conducts = on[0] & (ohm[0] == 0), on & (ohm > 0)
-        kv2 = inputs["bus_dc"]["vn_kv"][0, lines["from_bus_dc"]] ** 2
-        g = conducts * np.divide(kv2, ohm, out=np.zeros(ohm.shape), where=ohm > 0)
-        leak = lines["g_us_per_km"] * lines["length_km"] * lines["parallel"] * (0.5e-6 * kv2)
-        leak = leak * on if leak.any() else leak[:1]
-        used = np.logical_or.reduce(conducts)
-        fits = like is not None and np.array_equal(like.joints, joined)
-        if like is not None and fits and (like.topology.line_entry[used] >= 0).all():
-            topology = like.topology
-        else:
-            topology = _topology(inputs, joined, used)
-        island = _islands(topology, conducts)
+class DcGrid(Grid):
+    """The DC grids of a circuit. Its nodes are the buses, and its branches the rows of `line_dc`."""
 
-    loads, sgens = inputs["load_dc"], inputs["sgen_dc"]
-    factor = loads["scaling"] * active(inputs, "load_dc")
-    z, i = loads["const_z_percent"] / 100, loads["const_i_percent"] / 100
-    size = loads["p_dc_mw"] if (factor == 1).all() else loads["p_dc_mw"] * factor
-    sgen_p = sgens["p_mw"] * sgens["scaling"] * active(inputs, "sgen_dc")
-    source_v = inputs["source_dc"]["vm_pu"] * active(inputs, "source_dc")
-    values = DcValues(*map(plain, (g, leak, size, 1 - z - i, i, z, sgen_p, source_v, island)))
-    curves = read_curves(inputs) if like is None else like.curves
-    parameters = dc_parameters(inputs, curves, active(inputs, "droop_dc"))
-    return DcGrid(inputs, topology, values, parameters, curves, joined)
+    buses = "bus_dc"
+
+    def __init__(self, inputs: Inputs, options: Options, like: DcGrid | None = None) -> None:
+        super().__init__(inputs, options)
+        self.node_kv = inputs["bus_dc"]["vn_kv"][0]
+        self.bus_node = np.arange(len(self.node_kv)) if like is None else like.bus_node
+        if like is not None and all(inputs[name] is like.inputs[name] for name in ("line_dc", "bus_dc")):
+            self.lines = like.lines
+
+    @lazy
+    def lines(self) -> Lines:
+        """The lines' resistances, conductances and leakage."""
+        rows, n = self.inputs["line_dc"], self.n_nodes
+        start, end, on = rows["from_bus_dc"], rows["to_bus_dc"], active(self.inputs, "line_dc")
+        kv2, ohm = self.node_kv[start] ** 2, line_ohm(self.inputs)
+        g = on * np.divide(kv2, ohm, out=np.zeros(ohm.shape), where=ohm > 0)
+        leak = rows["g_us_per_km"] * rows["length_km"] * rows["parallel"] * (0.5e-6 * kv2)
+        joined = on[0] & (ohm[0] == 0)
+        parts = islands_of(n, start, end, on), leaders_of(n, start[joined], end[joined])
+        return Lines(start, end, on, ohm / kv2, g, leak * on if leak.any() else leak[:1], joined, *parts)
+
+    @property
+    def islands(self) -> Array:
+        return self.lines.islands
+
+    @property
+    def leader(self) -> Array:
+        return self.lines.leader
+
+    @property
+    def branches(self) -> Branches:
+        x = self.lines
+        rating = line_rating_ka(self.inputs) * self.node_kv[x.start]
+        return Branches(
+            {"line_dc": slice(0, len(x.start))},
+            *(x.start, x.end, np.ones(len(x.start)), x.on, x.r, x.r, x.leak, x.leak),
+            rating=np.array([rating, rating]),
+            allowed=self.inputs["line_dc"]["max_loading_percent"] / 100,
+        )
+
+    @property
+    def node_leak(self) -> Array:
+        """By scenario and node: the conductance to earth of the lines that end there."""
+        return sum(sum_at(end, self.lines.leak, self.n_nodes) for end in self.lines[:2])
+
+    @lazy
+    def supply(self) -> Supply:
+        """By unit: the side that its power comes from."""
+        parts = [
+            device.supply(elements) if device.supply else _ideal_supply(len(elements))
+            for device, elements, _ in self.having("law")
+        ] or [_ideal_supply(0)]
+        bus, bus_dc, *values = zip(*parts, strict=True)
+        return Supply(np.concatenate(bus), np.concatenate(bus_dc), *map(side_by_side, values))
+
+    @property
+    def is_linked(self) -> Array:
+        """By unit: whether its power comes from another grid."""
+        return (self.supply.bus >= 0) | (self.supply.bus_dc >= 0)
+
+    @property
+    def _laws_shift(self) -> Array:
+        return self.supply.mw_per_hz > 0
 
 
-def plain(values: Array) -> Array:
-    """The values in the one memory layout for which the kernels are compiled."""
-    return values if values.flags.c_contiguous and values.flags.writeable else np.array(values, order="C")
-
-
-def _topology(inputs: Inputs, joined: Array, used: Array) -> DcTopology:
-    start, end = inputs["line_dc"]["from_bus_dc"], inputs["line_dc"]["to_bus_dc"]
-    group = components(len(inputs["bus_dc"]), start[joined], end[joined])
-    n = int(group.max(initial=-1)) + 1
-    node = elimination_order(n, group[start[used]], group[end[used]])[group]
-    a, b = node[start], node[end]
-    entry = np.full(len(a), -1)
-    pattern, entry[used] = factor_pattern(n, a[used], b[used])
-    elements = (node[inputs[name]["bus_dc"]] for name in ("load_dc", "sgen_dc", "source_dc", "droop_dc"))
-    return DcTopology(pattern, node, a, b, entry, *elements)
-
-
-def _islands(topology: DcTopology, conducts: Array) -> Array:
-    n = len(topology.pattern.start) - 1
-    always = conducts.all(axis=0)
-    group = components(n, topology.line_from[always], topology.line_to[always])
-    if len(conducts) == 1:
-        return group[None].astype(float)
-    # Only the lines that differ between the scenarios are left to join the groups.
-    some = np.flatnonzero(~always & conducts.any(axis=0))
-    a, b = group[topology.line_from[some]], group[topology.line_to[some]]
-    size = int(group.max(initial=-1)) + 1
-    return np.array([components(size, a[on], b[on]) for on in conducts[:, some]], float).take(group, axis=1)
-
-
-def group_rows(table: Array) -> list[tuple[Array, Array]]:
-    """Each distinct row of a table, with the positions at which it stands."""
-    if len(table) == 1 or (table == table[0]).all():
-        return [(table[0], np.arange(len(table)))]
-    rows: dict[bytes, list[int]] = {}
-    for at, row in enumerate(table):
-        rows.setdefault(row.tobytes(), []).append(at)
-    return [(table[positions[0]], np.array(positions)) for positions in rows.values()]
+def _ideal_supply(n: int) -> Supply:
+    return Supply(np.full(n, -1), np.full(n, -1), np.ones((1, n)), *np.zeros((4, 1, n)))

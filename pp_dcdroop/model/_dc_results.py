@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.sparse import csr_matrix, diags
 from scipy.sparse.linalg import splu
 
+from pp_dcdroop._arrays import nan_to_zero, plain, sum_at
+from pp_dcdroop._lazy import lazy
 from pp_dcdroop._types import Array, Key
-from pp_dcdroop.model._dc import DcGrid, line_rating_ka, sum_at
+from pp_dcdroop.devices import DEVICES, Terminal
+from pp_dcdroop.laws import SLOPED, Laws, evaluate, stretches
+from pp_dcdroop.model._dc import DcGrid, line_rating_ka
 from pp_dcdroop.model._graph import components
 
 
@@ -22,132 +25,169 @@ class DcState:
     grid: DcGrid
     vm: Array
     """By bus; NaN where it is not supplied."""
-    unit_i: Array
-    at_limit: Array
+    laws: Laws
+    """The units' laws as they work here: at the frequency of their supply side, and off without supply."""
     link_p: Array | None = None
     """By bus: the power that converters draw for other grids."""
     supply: tuple[Array, Array] | None = None
     """By unit: the P and Q that it draws from its supply side."""
+    _powers: dict[str, Array] = field(default_factory=dict, init=False)
 
     def column(self, key: Key) -> Array:
-        return _COLUMNS[key](self)
+        table = key[0].removeprefix("res_")
+        if table not in DEVICES:
+            return _COLUMNS[key](self)
+        if table not in self.grid.elements:
+            return np.zeros((len(self.vm), 0))
+        return DEVICES[table].results[key[1]](DcTerminal(self, table))
 
-    def _kv(self, table: str, end: str = "bus_dc") -> Array:
-        inputs = self.grid.inputs
-        return inputs["bus_dc"]["vn_kv"][0, inputs[table][end]]
+    def vm_at(self, node: Array) -> Array:
+        return self.vm.take(node, axis=1)
 
-    def _vm(self, table: str, end: str = "bus_dc") -> Array:
-        return self.vm.take(self.grid.inputs[table][end], axis=1)
+    def _at_buses(self, node: Array, values: Array) -> Array:
+        return sum_at(node, values, self.vm.shape[1])
 
-    def _at_buses(self, table: str, values: Array, end: str = "bus_dc") -> Array:
-        return sum_at(self.grid.inputs[table][end], values, self.vm.shape[1])
+    @lazy
+    def unit_state(self) -> tuple[Array, Array, Array]:
+        """Each unit's current, its slope over the voltage, and whether it is at a limit."""
+        return evaluate(self.laws, self.vm_at(self.grid.units.node))
 
-    @cached_property
-    def load_p(self) -> Array:
-        x, v = self.grid.values, self._vm("load_dc")
-        return nan_to_zero(x.load_size * (x.load_p + v * (x.load_i + v * x.load_z)))
+    @lazy
+    def unit_stretch(self) -> Array:
+        return stretches(self.laws, plain(self.vm_at(self.grid.units.node)))
 
-    @cached_property
-    def sgen_p(self) -> Array:
-        return np.where(self._vm("sgen_dc") > 0, self.grid.values.sgen_p, 0.0)
-
-    @cached_property
+    @lazy
     def unit_p(self) -> Array:
-        return nan_to_zero(self.unit_i * self._vm("droop_dc"))
+        return nan_to_zero(self.unit_state[0] * self.vm_at(self.grid.units.node))
 
-    @cached_property
+    def consumed(self, table: str) -> Array:
+        """The power of each element of a table, but for what it gives as a source."""
+        if table not in self._powers:
+            grid, vm, parts = self.grid, self.vm_at(self.grid.node(table)), []
+            if table in grid.zip_loads:
+                parts.append(nan_to_zero(grid.zip_loads[table].p_at(vm)))
+            if table in grid.constant_loads:
+                parts.append(np.where(vm > 0, grid.constant_loads[table].p, 0.0))
+            if table in grid.units.spans:
+                parts.append(-self.unit_p[:, grid.units.spans[table]])
+            self._powers[table] = sum(parts[1:], parts[0]) if parts else np.zeros(vm.shape)
+        return self._powers[table]
+
+    @lazy
     def line_vm(self) -> tuple[Array, Array]:
-        return self._vm("line_dc", "from_bus_dc"), self._vm("line_dc", "to_bus_dc")
+        return self.vm_at(self.grid.lines.start), self.vm_at(self.grid.lines.end)
 
-    @cached_property
+    @lazy
     def _demand(self) -> Array:
         """By bus: the power of all elements but the sources."""
-        demand = self._at_buses("load_dc", self.load_p)
-        if self.sgen_p.size:
-            demand -= self._at_buses("sgen_dc", self.sgen_p)
-        if self.unit_i.size:
-            demand -= self._at_buses("droop_dc", self.unit_p)
-        return demand if self.link_p is None else demand + self.link_p
+        grid = self.grid
+        tables = dict.fromkeys((*grid.zip_loads, *grid.constant_loads, *grid.units.spans))
+        parts = [self._at_buses(grid.node(table), self.consumed(table)) for table in tables]
+        parts += [] if self.link_p is None else [self.link_p]
+        return sum(parts[1:], parts[0]) if parts else np.zeros(self.vm.shape)
 
-    @cached_property
+    @lazy
     def _resistive_i(self) -> tuple[Array, Array]:
         """The current into each end of each line, but for what passes through zero resistance."""
-        x, (start, end) = self.grid.values, self.line_vm
-        through = nan_to_zero(x.line_g * (start - end))
-        if not x.line_leak.any():
+        x, (start, end) = self.grid.lines, self.line_vm
+        through = nan_to_zero(x.g * (start - end))
+        if not x.leak.any():
             return through, 0.0 - through
-        return nan_to_zero(x.line_leak * start) + through, nan_to_zero(x.line_leak * end) - through
+        return nan_to_zero(x.leak * start) + through, nan_to_zero(x.leak * end) - through
 
-    @cached_property
+    @lazy
     def _drawn_i(self) -> Array:
         """By bus: the current that sources and lines of zero resistance must bring."""
-        start, end = self._resistive_i
-        lines = self._at_buses("line_dc", start, "from_bus_dc") + self._at_buses("line_dc", end, "to_bus_dc")
-        return lines + nan_to_zero(self._demand / self.vm)
+        x, (start, end) = self.grid.lines, self._resistive_i
+        return (
+            self._at_buses(x.start, start) + self._at_buses(x.end, end) + nan_to_zero(self._demand / self.vm)
+        )
 
-    @cached_property
+    @lazy
+    def source_share(self) -> Array:
+        """Sources on one bus, or on buses that are joined without resistance, share its current equally."""
+        node, on = self.grid.leader[self.grid.sources.node], self.grid.sources.on
+        return on / np.maximum(self._at_buses(node, on)[:, node], 1)
+
+    @lazy
     def source_i(self) -> Array:
-        at, n, on = self.grid.topology, self.grid.n_nodes, self.grid.values.source_v > 0
-        if not on.size:
+        leader, node = self.grid.leader, self.grid.sources.node
+        if not len(node):
             return np.zeros((len(self.vm), 0))
-        sharing = np.maximum(sum_at(at.source_node, on, n)[:, at.source_node], 1)
-        return np.where(on, sum_at(at.bus_node, self._drawn_i, n)[:, at.source_node] / sharing, 0.0)
+        return self.source_share * self._at_buses(leader, self._drawn_i)[:, leader[node]] + 0.0
 
-    @cached_property
+    @lazy
     def source_p(self) -> Array:
-        return self.source_i * self.grid.values.source_v
+        return nan_to_zero(self.source_i * self.vm_at(self.grid.sources.node))
 
-    @cached_property
+    @lazy
     def bus_p(self) -> Array:
-        return self._demand - self._at_buses("source_dc", self.source_p)
+        return self._demand - self._at_buses(self.grid.sources.node, self.source_p)
 
-    @cached_property
+    @lazy
     def line_i(self) -> tuple[Array, Array]:
-        start, end = self._resistive_i
-        if self.grid.joints.any():
-            through = np.zeros_like(start)
-            through[:, self.grid.joints] = self._joint_i()
-            return start + through, end - through
-        return start, end
+        x, (start, end) = self.grid.lines, self._resistive_i
+        if not x.joints.any():
+            return start, end
+        surplus = self._at_buses(self.grid.sources.node, self.source_i) - self._drawn_i
+        through = np.zeros_like(start)
+        through[:, x.joints] = through_joints(x.start[x.joints], x.end[x.joints], surplus)
+        return start + through, end - through
 
-    def _joint_i(self) -> Array:
-        lines, joints = self.grid.inputs["line_dc"], self.grid.joints
-        surplus = self._at_buses("source_dc", self.source_i) - self._drawn_i
-        return through_joints(lines["from_bus_dc"][joints], lines["to_bus_dc"][joints], surplus)
-
-    @cached_property
+    @lazy
     def line_p(self) -> tuple[Array, Array]:
         return nan_to_zero(self.line_i[0] * self.line_vm[0]), nan_to_zero(self.line_i[1] * self.line_vm[1])
 
-    @cached_property
+    @lazy
     def line_kv(self) -> Array:
-        return self._kv("line_dc", "from_bus_dc")
+        return self.grid.node_kv[self.grid.lines.start]
 
-    @cached_property
+    @lazy
     def line_ka(self) -> Array:
-        x, (start, end) = self.grid.values, self.line_vm
-        if not (x.line_leak.any() or self.grid.joints.any()):
-            return nan_to_zero(np.abs(x.line_g * (start - end)) / self.line_kv)
+        x, (start, end) = self.grid.lines, self.line_vm
+        if not (x.leak.any() or x.joints.any()):
+            return nan_to_zero(np.abs(x.g * (start - end)) / self.line_kv)
         return np.maximum(np.abs(self.line_i[0]), np.abs(self.line_i[1])) / self.line_kv
 
     def line_loss(self) -> Array:
-        x, (start, end) = self.grid.values, self.line_vm
-        return nan_to_zero(x.line_g * (start - end) ** 2 + x.line_leak * (start**2 + end**2))
+        x, (start, end) = self.grid.lines, self.line_vm
+        return nan_to_zero(x.g * (start - end) ** 2 + x.leak * (start**2 + end**2))
 
-    def unit_loading(self) -> Array:
-        """The share of the nearest limit on the side on which the unit works; NaN where it has none."""
-        units = self.grid.inputs["droop_dc"]
-        shares = []
-        for value, quantity in ((self.unit_i / self._kv("droop_dc"), "i_ka"), (self.unit_p, "p_mw")):
-            low, high = units["min_" + quantity], units["max_" + quantity]
-            # An idle unit may land a rounding error below zero: it still counts as a supplier.
-            absorbs = (value < 0) & (low < 0) | (value < -1e-9 * np.abs(high)) | ~(high > 0) & (value <= 0)
-            limit = np.where(absorbs, np.where(low < 0, -low, np.nan), np.where(high > 0, high, np.nan))
-            shares.append(100 * np.abs(value) / limit)
-        return np.fmax(*shares)
 
-    def _supply(self, part: int) -> Array:
-        return np.full(self.unit_i.shape, np.nan) if self.supply is None else self.supply[part]
+class DcTerminal(Terminal):
+    def __init__(self, state: DcState, table: str) -> None:
+        self._state, self._table, self.elements = state, table, state.grid.elements[table]
+
+    @lazy
+    def vm(self) -> Array:
+        return self._state.vm_at(self._state.grid.node(self._table))
+
+    @lazy
+    def p(self) -> Array:
+        state, span = self._state, self._state.grid.sources.spans.get(self._table)
+        consumed = state.consumed(self._table)
+        consumed = consumed if span is None else consumed - state.source_p[:, span]
+        return consumed if DEVICES[self._table].sign > 0 else 0.0 - consumed
+
+    @lazy
+    def i_ka(self) -> Array:
+        return nan_to_zero(self.p / (self.vm * self.elements.kv()))
+
+    def _of_units(self, values: Array) -> Array:
+        return values[:, self._state.grid.units.spans[self._table]]
+
+    @lazy
+    def p_at_limit(self) -> Array:
+        return self._of_units(self._state.unit_state[2])
+
+    @lazy
+    def p_regulates(self) -> Array:
+        return self._of_units(self._state.unit_stretch) == SLOPED
+
+    @lazy
+    def supply(self) -> tuple[Array, Array]:
+        p, q = self._state.supply or np.full((2, *self._state.unit_p.shape), np.nan)
+        return self._of_units(p), self._of_units(q)
 
 
 def through_joints(a: Array, b: Array, surplus: Array) -> Array:
@@ -155,17 +195,13 @@ def through_joints(a: Array, b: Array, surplus: Array) -> Array:
 
     A loop of them divides it as equal resistors do.
     """
+    if surplus.dtype.kind == "c":
+        return through_joints(a, b, surplus.real) + 1j * through_joints(a, b, surplus.imag)
     n, each = surplus.shape[1], np.arange(len(a))
     ends = csr_matrix((np.repeat([1.0, -1.0], len(a)), (np.tile(each, 2), np.append(a, b))), (len(a), n))
     grounded = np.zeros(n)
     grounded[np.unique(components(n, a, b), return_index=True)[1]] = 1
     return (ends @ splu((ends.T @ ends + diags(grounded)).tocsc()).solve(surplus.T)).T
-
-
-def nan_to_zero(values: Array) -> Array:
-    """Zero for what is not supplied; works in place."""
-    values[np.isnan(values)] = 0.0
-    return values
 
 
 _COLUMNS: dict[Key, Callable[[DcState], Array]] = {
@@ -180,18 +216,4 @@ _COLUMNS: dict[Key, Callable[[DcState], Array]] = {
     ("res_line_dc", "vm_from_pu"): lambda s: s.line_vm[0],
     ("res_line_dc", "vm_to_pu"): lambda s: s.line_vm[1],
     ("res_line_dc", "loading_percent"): lambda s: s.line_ka * (100 / line_rating_ka(s.grid.inputs)),
-    ("res_source_dc", "p_dc_mw"): lambda s: s.source_p,
-    ("res_source_dc", "i_ka"): lambda s: s.source_i / s._kv("source_dc"),
-    ("res_load_dc", "p_dc_mw"): lambda s: s.load_p,
-    ("res_sgen_dc", "p_mw"): lambda s: s.sgen_p,
-    ("res_sgen_dc", "i_ka"): lambda s: nan_to_zero(s.sgen_p / s._vm("sgen_dc") / s._kv("sgen_dc")),
-    ("res_droop_dc", "p_mw"): lambda s: s.unit_p,
-    ("res_droop_dc", "i_ka"): lambda s: s.unit_i / s._kv("droop_dc"),
-    ("res_droop_dc", "vm_pu"): lambda s: s._vm("droop_dc"),
-    ("res_droop_dc", "loading_percent"): DcState.unit_loading,
-    ("res_droop_dc", "at_limit"): lambda s: s.at_limit,
-    ("res_droop_dc", "p_supply_mw"): lambda s: s._supply(0),
-    ("res_droop_dc", "q_supply_mvar"): lambda s: s._supply(1),
-    ("res_droop_dc", "pl_mw"): lambda s: s._supply(0) - s.unit_p,
 }
-DC_RESULTS = frozenset(_COLUMNS)

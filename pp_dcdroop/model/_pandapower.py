@@ -16,10 +16,8 @@ from pandapower.pypower import idx_bus as bus_column
 from pp_dcdroop._types import Array, Net
 from pp_dcdroop.errors import InvalidNet, Problem
 from pp_dcdroop.model._graph import components
-from pp_dcdroop.model._options import Options, as_pandapower
-from pp_dcdroop.model._steps import step_table
 from pp_dcdroop.model._transformers import Transformers
-from pp_dcdroop.tables import SWITCHED, Gap, Inputs, locate, takes_part
+from pp_dcdroop.tables import SWITCHED, Gap, Inputs, Options, as_pandapower, locate, takes_part
 
 BRANCH_TABLES = ("line", "trafo", "trafo3w", "impedance", "xward")
 _IMPEDANCE_COLUMN = {
@@ -44,9 +42,7 @@ _LEFT_OUT = (
 class AcNetwork:
     """Nodes and branches, whether in service or not, per unit on 1 MVA.
 
-    A node is a bus, several that closed switches join, the star point of a `trafo3w`, the inside of an
-    `xward`, or the loose end of a branch at an open switch. A branch is an ideal transformer of ratio
-    `tap` at its start, then `shunt_from`, the series impedance, and `shunt_to`.
+    They are as in `AcGrid` and `Branches`.
     """
 
     bus_node: Array
@@ -67,7 +63,6 @@ class AcNetwork:
     """Each table's branches. `trafo3w` has all HV, then all MV, then all LV windings."""
     switches: Array
     """The row positions of the switches that are branches, having an impedance."""
-    shunt_steps: pd.DataFrame | None
     has_angles: bool
     """False where `calculate_voltage_angles` drops phase shifts and the angles of external grids."""
     gaps: tuple[Gap, ...] = ()
@@ -116,7 +111,7 @@ class AcNetwork:
 
 _NO, _NONE = np.zeros(0, np.int64), np.zeros(0, complex)
 NO_NETWORK = AcNetwork(
-    _NO, np.zeros(0), _NONE, _NO, _NO, _NONE, _NONE, _NONE, _NONE, _NONE, _NO > 0, {}, _NO, None, True
+    _NO, np.zeros(0), _NONE, _NO, _NO, _NONE, _NONE, _NONE, _NONE, _NONE, _NO > 0, {}, _NO, True
 )
 
 
@@ -153,7 +148,6 @@ def ac_network(net: Net, inputs: Inputs, options: Options) -> AcNetwork:
 
     z, y = pair("BR_R", "BR_X"), pair("BR_G", "BR_B")
     ratio, shift = branches[:, branch_column.TAP], np.deg2rad(branches[:, branch_column.SHIFT])
-    stepped = inputs["shunt"]["step_dependency_table"].any()
     return AcNetwork(
         bus_node=node[: len(bus_on)],
         node_kv=node_kv,
@@ -168,7 +162,6 @@ def ac_network(net: Net, inputs: Inputs, options: Options) -> AcNetwork:
         usable=(branches[:, branch_column.BR_STATUS] > 0) & row_on[start] & row_on[end],
         spans={table: slice(*span) for table, span in work._pd2ppc_lookups["branch"].items()},
         switches=np.flatnonzero(~fuses)[work._impedance_bb_switches.astype(bool)],
-        shunt_steps=step_table(net, "shunt_characteristic_table") if stepped else None,
         has_angles=bool(work._options["calculate_voltage_angles"]),
         gaps=gaps,
     )

@@ -14,9 +14,19 @@ import pandas as pd
 
 from pp_dcdroop._types import Array, Net
 from pp_dcdroop.errors import Problem
-from pp_dcdroop.model._options import LOSS_SIDES, Options
-from pp_dcdroop.model._steps import look_up, step_table
-from pp_dcdroop.tables import Column, Gap, Inputs, bridge_gaps, doubt_column, read_table, warn_of
+from pp_dcdroop.tables import (
+    LOSS_SIDES,
+    Column,
+    Gap,
+    Inputs,
+    Options,
+    bridge_gaps,
+    doubt_column,
+    look_up,
+    read_table,
+    step_table,
+    warn_of,
+)
 
 _SIDES = {"trafo": ("hv", "lv"), "trafo3w": ("hv", "mv", "lv")}
 _CHANGERS = {"trafo": ("tap", "tap2"), "trafo3w": ("tap",)}

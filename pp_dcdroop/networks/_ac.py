@@ -8,8 +8,8 @@ import numpy as np
 import pandapower as pp
 
 from pp_dcdroop._types import Net
+from pp_dcdroop.devices import create_droops_ac
 from pp_dcdroop.schemes import apply_droop_scheme
-from pp_dcdroop.tables import create_droops_ac
 
 
 def _add_units(

@@ -7,8 +7,8 @@ import pandapower as pp
 import pandas as pd
 
 from pp_dcdroop._types import Net
+from pp_dcdroop.devices import create_zip_loads_dc
 from pp_dcdroop.networks._data import read_data
-from pp_dcdroop.tables import create_zip_loads_dc
 
 
 def _grid(name: str, vn_kv: float, branches: pd.DataFrame) -> Net:

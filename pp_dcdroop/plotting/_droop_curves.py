@@ -9,23 +9,20 @@ import networkx as nx
 import numpy as np
 
 from pp_dcdroop._types import Array, Net
+from pp_dcdroop.devices import require_gains
 from pp_dcdroop.errors import InvalidNet, Problem
 from pp_dcdroop.laws import (
     BASE,
-    CURRENT_DROOP,
     DEADBAND,
-    KIND,
     KV,
     LOW,
     NO_CURVES,
     SET,
     Curves,
-    dc_parameters,
     evaluate,
-    read_curves,
     tabulate,
 )
-from pp_dcdroop.model import require_gains, rule_problems
+from pp_dcdroop.model import rule_problems
 from pp_dcdroop.plotting import _style as style
 from pp_dcdroop.plotting._elements import drawable
 from pp_dcdroop.studies._rules import frequency_band, with_voltage_band, without_branches
@@ -144,8 +141,8 @@ def _voltage_limits(inputs: Inputs, table: str, bus: str) -> Array:
 
 
 def _dc_units(net: Net, inputs: Inputs) -> _Units:
-    units, curves = inputs["droop_dc"], read_curves(inputs)
-    parameters = dc_parameters(inputs, curves, np.ones((1, len(units)), bool))
+    units, laws = inputs["droop_dc"], without_branches(inputs, "bus_dc").units
+    parameters, curves = laws.laws[:, laws.spans["droop_dc"]].copy(), laws.curves
     for at in np.flatnonzero(units["droop_mw_per_hz"][0] > 0) if is_solved(net) else ():
         f_hz = _frequency(net, inputs, inputs["bus"].index[units["supply_bus"][at]])
         parameters[0, at, BASE] += units["droop_mw_per_hz"][0, at] * (f_hz - units["f_set_hz"][0, at])
@@ -164,8 +161,8 @@ def _frequency(net: Net, inputs: Inputs, bus: int) -> float:
 def _ac_units(inputs: Inputs, quantity: str, chosen: Array, band: tuple[float, float]) -> _Units:
     n = len(inputs["droop_ac"])
     require_gains(inputs.replace({("droop_ac", "in_service"): np.isin(np.arange(n), chosen)}))
-    p_laws, q_laws = np.split(without_branches(inputs).parameters, 2, axis=1)
-    p_laws[..., KIND] = q_laws[..., KIND] = CURRENT_DROOP
+    units = without_branches(inputs, "bus").units
+    p_laws, q_laws = (laws[:, units.spans["droop_ac"]] for laws in np.split(units.laws, 2, axis=1))
     if quantity == "p_mw":
         return _Units(p_laws, NO_CURVES, np.repeat(np.array(band)[:, None], n, axis=1))
     return _Units(q_laws, NO_CURVES, _voltage_limits(inputs, "droop_ac", "bus"))

@@ -10,8 +10,9 @@ import pandas as pd
 
 from pp_dcdroop._types import Array, Net
 from pp_dcdroop.errors import InvalidNet
+from pp_dcdroop.model import limits
 from pp_dcdroop.plotting import _style as style
-from pp_dcdroop.studies._rules import all_limits, widened, with_voltage_band
+from pp_dcdroop.studies._rules import with_voltage_band
 from pp_dcdroop.studies._solved import is_solved, readable_inputs, result_column
 from pp_dcdroop.toolbox._topology import Node, in_service
 
@@ -69,7 +70,7 @@ def bus_table(
 ) -> pd.DataFrame:
     """A row for each node: `vm_pu`, `min_vm_pu`, `max_vm_pu`, `broken` and `name`. NaN where not known."""
     inputs = with_voltage_band(readable_inputs(net), min_vm_pu, max_vm_pu)
-    bounds = all_limits(inputs)
+    bounds = limits(inputs)
     frames = {}
     if not (tables := [table for table in SIDES if len(inputs[table])]):
         raise InvalidNet("the net has no bus to draw")
@@ -82,7 +83,7 @@ def bus_table(
         for column in ("min_vm_pu", "max_vm_pu"):
             frame[column] = drawable(inputs[table][column][0])
         for limit in (limit for limit in bounds if limit.table == table):
-            frame["broken"] |= widened(limit).excess(vm)[0] > 0
+            frame["broken"] |= limit.broken(vm)[0]
         frames[table] = frame
     return pd.concat(frames).loc[list(nodes)]
 

@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from pp_dcdroop._types import Array, Net
+from pp_dcdroop.model import limits
 from pp_dcdroop.plotting import _style as style
 from pp_dcdroop.plotting._elements import BRANCH_MARKS, SIDES, Mark, bus_table, units
 from pp_dcdroop.plotting._layout import bus_positions, coordinates
-from pp_dcdroop.studies._rules import BRANCHES, all_limits, widened
+from pp_dcdroop.studies._rules import BRANCHES
 from pp_dcdroop.studies._solved import is_solved, readable_inputs, result_column
 from pp_dcdroop.studies._stale import warn_if_stale
 from pp_dcdroop.toolbox._topology import Node, create_nxgraph
@@ -92,7 +93,7 @@ def _branch_table(net: Net, graph: nx.Graph, at: dict[Node, Array], own: bool) -
     frame[["loading_percent", "i_ka", "limit"]] = np.nan
     if is_solved(net):
         inputs = readable_inputs(net)
-        bounds = {limit.table: limit for limit in all_limits(inputs)}
+        bounds = {limit.table: limit for limit in limits(inputs)}
         for table in BRANCHES:
             rows = (frame["table"] == table) & frame["on"]
             index = pd.Index(frame["index"][rows])
@@ -103,9 +104,7 @@ def _branch_table(net: Net, graph: nx.Graph, at: dict[Node, Array], own: bool) -
                     values=bounds[table].values[:, inputs[table].index.get_indexer(index)]
                 )
                 frame.loc[rows, "limit"] = limit.values[0]
-                frame.loc[rows, "broken"] = (
-                    widened(limit).excess(frame["loading_percent"][rows].to_numpy())[0] > 0
-                )
+                frame.loc[rows, "broken"] = limit.broken(frame["loading_percent"][rows].to_numpy())[0]
     return frame
 
 

@@ -1,4 +1,4 @@
-"""The mismatches and the Jacobian of a coupled system (see `model._system`), for a block of scenarios.
+"""The mismatches and the Jacobian of a coupled system (see `_system`), for a block of scenarios.
 
 With `S_ij = V_i conj(Y_ij V_j)`, a branch gives dS_i/d(angle_j) = -j S_ij and dS_i/d(ln V_j) = S_ij.
 The mismatch is what a node is supplied with beyond what it passes on and consumes; the matrix is minus
@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from pp_dcdroop._jit import inner
 from pp_dcdroop._types import Array
+from pp_dcdroop.devices import vsc_balance
 from pp_dcdroop.laws import (
     BASE,
     GAIN,
@@ -27,44 +28,46 @@ from pp_dcdroop.laws import (
     supply_factor,
     write_pieces,
 )
-from pp_dcdroop.model import (
+from pp_dcdroop.powerflow._lanes import WIDTH, Lanes, add, gather, load, spread, store, where
+from pp_dcdroop.powerflow._system import (
     AC_BY_POWER,
     AC_NODE,
-    AC_POWER,
+    AC_PQ,
     BALANCE,
     BALANCE_BY,
-    CLOCK,
     DC_BY_POWER,
     DC_NODE,
-    DC_POWER,
-    G_FROM,
-    G_TO,
-    IS_COIL,
+    DC_P,
+    FREQUENCY,
     OWN,
     P_ANGLE,
     P_VOLTAGE,
-    PINS_BOTH,
-    PINS_DC,
-    PINS_NOTHING,
     Q_ANGLE,
     Q_VOLTAGE,
-    R_FROM,
-    R_TO,
     RIGID,
     ROW,
-    ROW_BY_CLOCK,
+    ROW_BY_FREQUENCY,
     SCRATCH,
     SLOT,
     SUPPLY,
-    SUPPLY_BY_CLOCK,
+    SUPPLY_BY_FREQUENCY,
     SUPPLY_BY_VARIABLE,
-    TURN_IMAGINARY,
-    TURN_REAL,
     VARIABLE,
-    SystemValues,
     Wiring,
 )
-from pp_dcdroop.powerflow._lanes import WIDTH, Lanes, add, gather, load, spread, store, where
+from pp_dcdroop.powerflow._system_values import (
+    G_FROM,
+    G_TO,
+    IS_COIL,
+    PINS_BOTH,
+    PINS_DC,
+    PINS_NOTHING,
+    R_FROM,
+    R_TO,
+    TURN_IMAGINARY,
+    TURN_REAL,
+    SystemValues,
+)
 
 SIZE, BUSY, RUNNING, UNSTABLE = range(4)
 """By lane: the sum of the sizes of all powers; whether the step is not plain Newton; whether it iterates;
@@ -82,7 +85,7 @@ class Work(NamedTuple):
     imaginary: Array
     """The imaginary part, or the Q of a `vsc`."""
     level: Array
-    """The voltage's magnitude, or a clock's frequency."""
+    """The voltage's magnitude, or the frequency."""
     step: Array
     demand: Array
     matrix: Array
@@ -139,12 +142,12 @@ def _demands(at: Wiring, values: SystemValues, work: Work) -> None:
         p1, p2 = load(work.demand, row + P_1) * v, load(work.demand, row + P_2) * v * v
         q1, q2 = load(work.demand, row + Q_1) * v, load(work.demand, row + Q_2) * v * v
         if at.follows_frequency:
-            f = load(work.level, at.clock[k])
+            f = load(work.level, at.f_node[k])
             capacitive = load(work.demand, row + Q_CAPACITIVE) * v * v * (f / values.f_hz)
             inductive = load(work.demand, row + Q_INDUCTIVE) * v * v * (values.f_hz / f)
             q2 += capacitive + inductive
-            if at.by_clock[k] >= 0:
-                store(work.matrix, at.by_clock[k] + Q_ANGLE, (capacitive - inductive) / f)
+            if at.by_frequency[k] >= 0:
+                store(work.matrix, at.by_frequency[k] + Q_ANGLE, (capacitive - inductive) / f)
         store(work.step, 2 * k, -(load(work.demand, row + P_0) + p1 + p2))
         store(work.step, 2 * k + 1, -(load(work.demand, row + Q_0) + q1 + q2))
         store(work.matrix, 4 * k + P_VOLTAGE, p1 + 2 * p2)
@@ -167,7 +170,7 @@ def _branches(at: Wiring, values: SystemValues, work: Work) -> None:
         ):
             r, x, g, susceptance = data[series], data[series + 1], data[shunt], data[shunt + 1]
             if at.follows_frequency:
-                _swaying_end(
+                _end_at_frequency(
                     at, work, node, block, own, other, r, x, g, susceptance, data[IS_COIL], values.f_hz
                 )
             else:
@@ -200,7 +203,7 @@ def _end(work: Work, k: int, block: int, own: tuple, other: tuple, y: tuple, g: 
 
 
 @inner
-def _swaying_end(
+def _end_at_frequency(
     at: Wiring,
     work: Work,
     k: int,
@@ -215,17 +218,17 @@ def _swaying_end(
     f_hz: float,
 ) -> None:
     """An end whose reactance and susceptance follow the frequency. dS/dx is `j conj(y) S`."""
-    f = load(work.level, at.clock[k])
+    f = load(work.level, at.f_node[k])
     reactance = x * (f / f_hz if is_coil else f_hz / f)
     susceptance = b * (f / f_hz if b > 0 else f_hz / f)
     scale = 1 / (r * r + reactance * reactance)
     y = (r * scale, -reactance * scale)
     p, q = _end(work, k, block, own, other, y, g, susceptance)
-    if at.by_clock[k] >= 0:
+    if at.by_frequency[k] >= 0:
         rate = (reactance if is_coil else -reactance) / f
         charging = (own[0] * own[0] + own[1] * own[1]) * abs(susceptance) / f
-        add(work.matrix, at.by_clock[k] + P_ANGLE, rate * (p * y[1] - q * y[0]))
-        add(work.matrix, at.by_clock[k] + Q_ANGLE, rate * (p * y[0] + q * y[1]) - charging)
+        add(work.matrix, at.by_frequency[k] + P_ANGLE, rate * (p * y[1] - q * y[0]))
+        add(work.matrix, at.by_frequency[k] + Q_ANGLE, rate * (p * y[0] + q * y[1]) - charging)
 
 
 @inner
@@ -244,14 +247,14 @@ def _term(
     if j < 0:
         return
     per_hz, gain = 0.0, 1.0
-    if term[CLOCK] >= 0:
+    if term[FREQUENCY] >= 0:
         # The frequency moves an interlink's set power, and with that its corners.
         unit = work.unit
         for field in range(len(unit)):
             unit[field] = values.parameters[row_of(values.parameters, scenario), t, field]
         per_hz, gain = values.mw_per_hz[row_of(values.mw_per_hz, scenario), t], unit[GAIN]
         f_set = values.f_set_hz[row_of(values.f_set_hz, scenario), t]
-        unit[BASE] += per_hz * (work.level[term[CLOCK], lane] - f_set)
+        unit[BASE] += per_hz * (work.level[term[FREQUENCY], lane] - f_set)
         j = len(pieces) - MOST_PIECES * (WIDTH * term[SCRATCH] + lane + 1)
         write_pieces(unit, curves, pieces, j)
     x, goal = work.level[term[VARIABLE], lane], work.goal[t, lane]
@@ -274,37 +277,37 @@ def _term(
         factor = supply_factor(output, values.efficiency[row_of(values.efficiency, scenario), t])
         work.step[2 * term[SUPPLY], lane] -= factor * output
         work.matrix[term[SUPPLY_BY_VARIABLE] + P_VOLTAGE, lane] -= factor * stiff
-        if term[ROW_BY_CLOCK] >= 0:
+        if term[ROW_BY_FREQUENCY] >= 0:
             by_hz = per_hz * (min(extra * x / gain, 1.0) if pieces[j, LIMITED] else 1.0)
-            work.matrix[term[ROW_BY_CLOCK] + P_ANGLE, lane] -= by_hz
-            work.matrix[term[SUPPLY_BY_CLOCK] + P_ANGLE, lane] += factor * by_hz
+            work.matrix[term[ROW_BY_FREQUENCY] + P_ANGLE, lane] -= by_hz
+            work.matrix[term[SUPPLY_BY_FREQUENCY] + P_ANGLE, lane] += factor * by_hz
 
 
 @inner
 def _converter(vsc: Array, values: SystemValues, work: Work, c: int, first: int) -> None:
-    """A `vsc`, with powers into it: `p + p_dc = r (p² + q²) / v² + r_dc i² + g v_dc²`.
-
-    As in `runpp`, the no-load conductance `g` sits on the DC bus, so `i = p_dc / v_dc - g v_dc`.
-    """
-    p, q = load(work.real, vsc[AC_POWER]), load(work.imaginary, vsc[AC_POWER])
+    """A `vsc`, with powers into it."""
+    p, q = load(work.real, vsc[AC_PQ]), load(work.imaginary, vsc[AC_PQ])
     p_dc, v, v_dc = (
-        load(work.real, vsc[DC_POWER]),
+        load(work.real, vsc[DC_P]),
         load(work.level, vsc[AC_NODE]),
         load(work.level, vsc[DC_NODE]),
     )
-    r_dc, g = gather(values.vsc_r_dc, first, c), gather(values.vsc_g_dc, first, c)
-    r, i = gather(values.vsc_r, first, c) / (v * v), p_dc / v_dc - g * v_dc
-    ac_loss, no_load = r * (p * p + q * q), g * v_dc * v_dc
+    r, r_dc, g = (
+        gather(values.vsc_r, first, c),
+        gather(values.vsc_r_dc, first, c),
+        gather(values.vsc_g_dc, first, c),
+    )
+    balance, by_p, by_q, by_p_dc, by_v, by_v_dc = vsc_balance(p, q, p_dc, v, v_dc, r, r_dc, g)
     add(work.step, 2 * vsc[AC_NODE], -p)
     add(work.step, 2 * vsc[AC_NODE] + 1, -q)
     add(work.step, 2 * vsc[DC_NODE], -p_dc)
     add(work.matrix, vsc[AC_BY_POWER] + P_ANGLE, 1.0)
     add(work.matrix, vsc[AC_BY_POWER] + Q_VOLTAGE, 1.0)
     add(work.matrix, vsc[DC_BY_POWER] + P_ANGLE, 1.0)
-    add(work.step, 2 * vsc[BALANCE], ac_loss + r_dc * i * i + no_load - p - p_dc)
-    add(work.matrix, vsc[BALANCE_BY + AC_NODE] + P_VOLTAGE, 2 * ac_loss)
-    add(work.matrix, vsc[BALANCE_BY + DC_NODE] + P_VOLTAGE, 2 * r_dc * i * (i + 2 * g * v_dc) - 2 * no_load)
-    add(work.matrix, vsc[BALANCE_BY + AC_POWER] + P_ANGLE, 1 - 2 * r * p)
-    add(work.matrix, vsc[BALANCE_BY + AC_POWER] + P_VOLTAGE, -2 * r * q)
-    add(work.matrix, vsc[BALANCE_BY + DC_POWER] + P_ANGLE, 1 - 2 * r_dc * i / v_dc)
+    add(work.step, 2 * vsc[BALANCE], balance)
+    add(work.matrix, vsc[BALANCE_BY + AC_NODE] + P_VOLTAGE, -by_v * v)
+    add(work.matrix, vsc[BALANCE_BY + DC_NODE] + P_VOLTAGE, -by_v_dc * v_dc)
+    add(work.matrix, vsc[BALANCE_BY + AC_PQ] + P_ANGLE, -by_p)
+    add(work.matrix, vsc[BALANCE_BY + AC_PQ] + P_VOLTAGE, -by_q)
+    add(work.matrix, vsc[BALANCE_BY + DC_P] + P_ANGLE, -by_p_dc)
     add(work.lane, SIZE, abs(p) + abs(q) + abs(p_dc))

@@ -24,21 +24,6 @@ from pp_dcdroop.laws import (
     softening_corner,
     top,
 )
-from pp_dcdroop.model import (
-    AC_POWER,
-    CLOCK,
-    DC_POWER,
-    P_VOLTAGE,
-    Q_VOLTAGE,
-    R_FROM,
-    ROW,
-    ROW_BY_CLOCK,
-    SLOT,
-    VARIABLE,
-    X_FROM,
-    SystemValues,
-    Wiring,
-)
 from pp_dcdroop.powerflow._ac_equations import (
     BUSY,
     N_DEMANDS,
@@ -70,6 +55,19 @@ from pp_dcdroop.powerflow._lanes import (
     where,
     workspace,
 )
+from pp_dcdroop.powerflow._system import (
+    AC_PQ,
+    DC_P,
+    FREQUENCY,
+    P_VOLTAGE,
+    Q_VOLTAGE,
+    ROW,
+    ROW_BY_FREQUENCY,
+    SLOT,
+    VARIABLE,
+    Wiring,
+)
+from pp_dcdroop.powerflow._system_values import R_FROM, X_FROM, SystemValues
 
 SOLVED, STALLED, TOO_LOW, TOO_HIGH, WANDERING = range(5)
 """How a scenario ended. A wandering one took `_MOST_SMOOTH_STEPS` without meeting a corner or an answer."""
@@ -82,7 +80,7 @@ class Output(NamedTuple):
     """A row per scenario."""
 
     state: Array
-    """By node and part: see `real` and `imaginary` of `Work`. A clock's frequency is its real part."""
+    """By node and part: see `real` and `imaginary` of `Work`. A frequency is its node's real part."""
     verdict: Array
     culprit: Array
     """The node that left its range, or that moved most at the end."""
@@ -150,7 +148,7 @@ def solve_system(
                 break
         _judge(at, values, work, out, first, lanes, True)
         for k in range(len(at.group)):
-            source = work.level if k >= len(at.group) - at.n_clocks else work.real
+            source = work.level if k >= len(at.group) - at.n_frequencies else work.real
             for lane in range(lanes):
                 out.state[first + lane, k, 0] = source[k, lane]
                 out.state[first + lane, k, 1] = work.imaginary[k, lane]
@@ -199,7 +197,7 @@ def set_start(at: Wiring, values: SystemValues, laws: Laws, work: Work, first: i
         store(work.level, k, 0.0)
         store(work.step, 2 * k, 0.0)
         store(work.step, 2 * k + 1, 0.0)
-    # While the start is found, a clock's `real` is its island's top voltage, its `step` the sum and
+    # While the start is found, a frequency node's `real` is its island's top voltage, its `step` the sum and
     # count of the held voltages.
     for t in range(len(at.term)):
         store(work.goal, t, 0.0)
@@ -209,11 +207,11 @@ def set_start(at: Wiring, values: SystemValues, laws: Laws, work: Work, first: i
             if k >= 0 and laws.first[row, t] >= 0 and (follows != k or at.term[t, SLOT] == 1):
                 start = work.real if follows == k else work.level
                 x = top(laws.pieces, laws.first[row, t], laws.rest[row, t])
-                start[at.clock[k], lane] = max(start[at.clock[k], lane], x)
+                start[at.f_node[k], lane] = max(start[at.f_node[k], lane], x)
     for h in range(len(holds.node)):
         k, vm = holds.node[h], gather(holds.vm, first, h)
-        add(work.step, 2 * at.clock[k], vm)
-        add(work.step, 2 * at.clock[k] + 1, where(vm > 0, 1.0, 0.0))
+        add(work.step, 2 * at.f_node[k], vm)
+        add(work.step, 2 * at.f_node[k] + 1, where(vm > 0, 1.0, 0.0))
         store(work.level, k, larger(vm, load(work.level, k)))
         if holds.gives_angle[h]:
             store(work.real, k, gather(holds.cos, first, h))
@@ -225,20 +223,20 @@ def set_start(at: Wiring, values: SystemValues, laws: Laws, work: Work, first: i
             store(work.real, k, cos * values.turn[k, 0] - sin * values.turn[k, 1])
             store(work.imaginary, k, cos * values.turn[k, 1] + sin * values.turn[k, 0])
     for k in range(at.n_grid):
-        count, highest = load(work.step, 2 * at.clock[k] + 1), load(work.real, at.clock[k])
-        v = where(count > 0, load(work.step, 2 * at.clock[k]) / count, where(highest > 0, highest, 1.0))
+        count, highest = load(work.step, 2 * at.f_node[k] + 1), load(work.real, at.f_node[k])
+        v = where(count > 0, load(work.step, 2 * at.f_node[k]) / count, where(highest > 0, highest, 1.0))
         if at.watch[k] == P_VOLTAGE:
             v = gather(values.start_vm, first, k)
         v = where(load(work.level, k) > 0, load(work.level, k), v)
         store(work.level, k, v)
         store(work.real, k, v * load(work.real, k))
         store(work.imaginary, k, v * load(work.imaginary, k))
-    for k in range(n - at.n_clocks, n):
+    for k in range(n - at.n_frequencies, n):
         if at.watch[k] < 0:
             store(work.level, k, values.f_hz)
     for c in range(len(at.vsc)):
-        store(work.imaginary, at.vsc[c, AC_POWER], gather(values.vsc_q, first, c))
-        store(work.real, at.vsc[c, DC_POWER], gather(values.vsc_p_dc, first, c))
+        store(work.imaginary, at.vsc[c, AC_PQ], gather(values.vsc_q, first, c))
+        store(work.real, at.vsc[c, DC_P], gather(values.vsc_p_dc, first, c))
 
 
 @inner
@@ -267,7 +265,7 @@ def _advance(at: Wiring, values: SystemValues, laws: Laws, work: Work, first: in
         store(work.step, 2 * k + 1, two)
         if k < at.n_grid:
             moved, reach = abs(two), larger(abs(one), reach)
-        elif k >= n - at.n_clocks:
+        elif k >= n - at.n_frequencies:
             moved = abs(one) / load(work.level, k)
         else:
             moved, reach = spread(0.0), larger((abs(one) + abs(two)) / (load(work.lane, SIZE) + 1e-6), reach)
@@ -299,7 +297,7 @@ def move(at: Wiring, work: Work, k: int, one: Lanes, two: Lanes) -> None:
         store(work.real, k, e * cos - f * sin)
         store(work.imaginary, k, e * sin + f * cos)
         add(work.level, k, load(work.level, k) * two)
-    elif k >= len(at.group) - at.n_clocks:
+    elif k >= len(at.group) - at.n_frequencies:
         add(work.level, k, one)
     else:
         add(work.real, k, one)
@@ -310,18 +308,20 @@ def move(at: Wiring, work: Work, k: int, one: Lanes, two: Lanes) -> None:
 def _stop_at_corners(at: Wiring, values: SystemValues, laws: Laws, work: Work, first: int) -> None:
     """Lower each group's `share` to where a unit stiffens beyond what the step supposed."""
     for t in range(len(at.term)):
-        k, clock = at.term[t, VARIABLE], at.term[t, CLOCK]
+        k, f_node = at.term[t, VARIABLE], at.term[t, FREQUENCY]
         for lane in range(WIDTH):
             j, goal = int(work.piece[t, lane]), 0.0
             if j >= 0 and (k < at.n_grid or at.watch[k] >= 0):
                 x, reach = work.level[k, lane], work.reach[at.group[k], lane]
                 capped = min(1.0, LONGEST_STEP / reach)
                 step = x * work.step[2 * k + 1, lane] if k < at.n_grid else work.step[2 * k, lane]
-                if at.term[t, ROW_BY_CLOCK] >= 0 and (laws.pieces[j, LIMITED] or regulates(laws.pieces, j)):
+                if at.term[t, ROW_BY_FREQUENCY] >= 0 and (
+                    laws.pieces[j, LIMITED] or regulates(laws.pieces, j)
+                ):
                     # To an interlink, a rise in frequency is the same as a fall in voltage.
                     per_hz = values.mw_per_hz[row_of(values.mw_per_hz, first + lane), t]
                     gain = values.parameters[row_of(values.parameters, first + lane), t, GAIN]
-                    step -= per_hz / gain * work.step[2 * clock, lane]
+                    step -= per_hz / gain * work.step[2 * f_node, lane]
                 goal = max(x + capped * step, 0.01 * x) if abs(step) < np.inf else x
                 share, _, deviation = look_ahead(
                     laws.pieces, j, x, goal, work.extra[t, lane], ROUNDING * work.lane[SIZE, lane]

@@ -13,12 +13,15 @@ from pp_dcdroop._memory import require_memory
 from pp_dcdroop._progress import Progress, ProgressBar
 from pp_dcdroop._types import Key, Net, ScenarioFrames
 from pp_dcdroop._warn import warn
+from pp_dcdroop.devices import DEVICES
 from pp_dcdroop.errors import FailedScenariosWarning
-from pp_dcdroop.model import Scenarios, extremes_of, read_scenarios
+from pp_dcdroop.model import Scenarios, Scope, extremes_of, read_scenarios
 from pp_dcdroop.powerflow._batch_result import BatchResult, Chunk, result_keys
 from pp_dcdroop.powerflow._chunks import run_chunks, split, worker_count
 from pp_dcdroop.powerflow._solver import PowerFlow
 from pp_dcdroop.tables import Inputs
+
+Scope("run_batch")
 
 
 def run_batch(
@@ -86,11 +89,8 @@ def _cells_kept(inputs: Inputs, scenarios: Scenarios, whole: bool, kept: list[Ke
     """About how many numbers each scenario leaves behind."""
     if not whole:
         return sum(len(inputs[table.removeprefix("res_")]) for table, _ in kept)
-    state = (
-        len(inputs["bus_dc"])
-        + 2 * len(inputs["bus"])
-        + 2 * (len(inputs["droop_dc"]) + len(inputs["droop_ac"]))
-    )
+    units = sum(len(inputs[name]) for name, device in DEVICES.items() if device.law)
+    state = len(inputs["bus_dc"]) + 2 * len(inputs["bus"]) + 2 * units
     return 2 * state + 2 * sum(len(inputs[table]) for table, _ in scenarios.changes)
 
 

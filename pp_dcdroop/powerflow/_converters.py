@@ -2,133 +2,93 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
+from pp_dcdroop._arrays import plain, side_by_side, sum_at
 from pp_dcdroop._types import Array
-from pp_dcdroop.laws import BASE, SET, supply_power, tabulate
-from pp_dcdroop.model import (
-    AC_POWER,
-    DC_POWER,
-    AcGrid,
-    AcState,
-    DcGrid,
-    DcState,
-    Supplied,
-    System,
-    complex_sum_at,
-    is_linked,
-    plain,
-    side_by_side,
-    sum_at,
-)
+from pp_dcdroop.devices import AC_SLACK, DC_VOLTAGE
+from pp_dcdroop.laws import SET, shifted, supply_factors, tabulate
+from pp_dcdroop.model import AcState, DcState, Supplied, VscFlows
 from pp_dcdroop.powerflow import _dc
-from pp_dcdroop.tables import AC_SLACK, DC_VOLTAGE
+from pp_dcdroop.powerflow._dc_layout import DcLayout
+from pp_dcdroop.powerflow._system import AC_PQ, DC_P, System
 
 _MOST_SWEEPS = 8
 
 
-def _at_frequency(dc: DcGrid, f_hz: Array | float) -> DcGrid:
-    """The grid with each interlink's set power moved by the frequency on its supply side."""
-    units = dc.inputs["droop_dc"]
-    more = np.nan_to_num(units["droop_mw_per_hz"] * (f_hz - units["f_set_hz"]))
-    if not more.any():
-        return dc
-    parameters = np.repeat(dc.parameters, max(len(more) // len(dc.parameters), 1), axis=0)
-    parameters[:, :, BASE] += more
-    return replace(dc, parameters=parameters)
+def _at_frequency(dc: DcLayout, f_hz: Array | float) -> Array:
+    """The units' parameters, with each interlink's set power moved by the frequency on its supply side."""
+    return shifted(dc.parameters, np.nan_to_num(dc.grid.supply.mw_per_hz * (f_hz - dc.grid.supply.f_set_hz)))
 
 
 def _drawn(state: DcState, live: Supplied) -> Array:
     """What each unit takes from its supply side; zero for one that is off or has none."""
-    units = state.grid.inputs["droop_dc"]
-    factors = np.broadcast_arrays(state.unit_p, units["efficiency_percent"] / 100, units["no_load_mw"])
-    return supply_power(*(np.array(x, order="C") for x in factors)) * (
-        live.unit & is_linked(state.grid.inputs)
+    grid, p = state.grid, state.unit_p
+    return (p * supply_factors(p, grid.supply.efficiency) + grid.supply.no_load) * (
+        live.unit & grid.is_linked
     )
 
 
-def standing_alone(dc: DcGrid, live: Supplied, drawn: Array) -> DcGrid:
+def standing_alone(dc: DcLayout, live: Supplied, drawn: Array) -> DcLayout:
     """The DC grids at nominal frequency, with converters as loads and sources."""
-    at, x, units, vsc = dc.topology, dc.values, dc.inputs["droop_dc"], dc.inputs["vsc"]
-    from_dc, vsc_node = units["supply_bus_dc"] >= 0, at.bus_node[vsc["bus_dc"]]
+    at, x, vsc, supply = dc.topology, dc.values, dc.grid.inputs["vsc"], dc.grid.supply.bus_dc
+    from_dc, vsc_node = supply >= 0, at.bus_node[vsc["bus_dc"]]
     holds = live.vsc & (vsc["control_mode_dc"] == DC_VOLTAGE)
     sets_power = live.vsc & ~holds & (vsc["control_mode_ac"] != AC_SLACK)
     topology = at._replace(
-        sgen_node=np.concatenate([at.sgen_node, at.bus_node[units["supply_bus_dc"][from_dc]], vsc_node]),
+        constant_node=np.concatenate([at.constant_node, at.bus_node[supply[from_dc]], vsc_node]),
         source_node=np.append(at.source_node, vsc_node),
     )
     values = x._replace(
-        sgen_p=plain(side_by_side([x.sgen_p, -drawn[:, from_dc], -vsc["control_value_dc"] * sets_power])),
+        constant_p=plain(
+            side_by_side([x.constant_p, drawn[:, from_dc], vsc["control_value_dc"] * sets_power])
+        ),
         source_v=plain(side_by_side([x.source_v, vsc["control_value_dc"] * holds])),
     )
-    return replace(_at_frequency(dc, dc.inputs.f_hz), topology=topology, values=values)
+    return DcLayout(dc.grid, topology, values, _at_frequency(dc, dc.grid.inputs.f_hz))
 
 
-def sweep(ac: AcGrid, dc: DcGrid, live: Supplied) -> tuple[DcGrid, Array, bool]:
+def sweep(dc: DcLayout, live: Supplied) -> tuple[DcLayout, Array, bool]:
     """Solve the DC grids alone, passing each DC/DC converter's power up to its supply until it stands.
 
-    Returns the last grid, its voltages, and whether the powers came to rest.
+    Returns the last layout, its voltages, and whether the powers came to rest.
     """
-    drawn, from_dc = np.zeros((1, len(live.unit))), dc.inputs["droop_dc"]["supply_bus_dc"] >= 0
+    drawn, from_dc = np.zeros((1, len(live.unit))), dc.grid.supply.bus_dc >= 0
     for _ in range(_MOST_SWEEPS):
-        grid = standing_alone(dc, live, drawn)
-        state = _dc.solve(grid, ac.options)[0]
+        alone = standing_alone(dc, live, drawn)
+        state = _dc.solve(alone, dc.grid.options)[0]
         before, drawn = drawn, _drawn(state, live) * from_dc
         if np.allclose(drawn, before, rtol=1e-9, atol=1e-15):
-            return grid, state.vm, True
-    return grid, state.vm, False
+            return alone, state.vm, True
+    return alone, state.vm, False
 
 
-def dc_starts(ac: AcGrid, dc: DcGrid, live: Supplied) -> tuple[Array, Array, bool]:
+def dc_starts(dc: DcLayout, live: Supplied) -> tuple[Array, Array, bool]:
     """The voltages of the DC grids alone, voltages above those, and whether the sweeps came to rest."""
-    _, vm, at_rest = sweep(ac, dc, live)
+    _, vm, at_rest = sweep(dc, live)
     top = np.max(dc.parameters[:, live.unit, SET], axis=1, initial=1.0)[:, None]
     return np.where(vm > 0, vm, top), np.fmax(vm, top), at_rest
 
 
-def settle(ac: AcState, dc: DcGrid, live: Supplied, system: System, nodes: Array) -> DcState:
+def settle(ac: AcState, dc: DcLayout, live: Supplied, system: System, nodes: Array) -> DcState:
     """The DC state of a coupled solution. It also adds the converters' powers to `ac`."""
-    inputs, units, vsc = dc.inputs, dc.inputs["droop_dc"], dc.inputs["vsc"]
-    place = system.place[ac.grid.n_nodes + dc.topology.bus_node]
+    grid, supply, vsc = dc.grid, dc.grid.supply, dc.grid.inputs["vsc"]
+    place = system.place[ac.grid.n_nodes :]
     vm = np.where(place >= 0, nodes.real.take(place, axis=1), np.nan)
-    from_ac, from_dc = units["supply_bus"] >= 0, units["supply_bus_dc"] >= 0
-    f_hz = np.full((len(vm), len(units)), np.nan)
-    f_hz[:, from_ac] = ac.hz_at(ac.grid.network.bus_node[units["supply_bus"][from_ac]])
-    moved = _at_frequency(dc, f_hz)
-    state = _dc.state_at(dc, tabulate(moved.parameters, dc.curves), vm)
-
+    from_ac, from_dc = supply.bus >= 0, supply.bus_dc >= 0
+    f_hz = np.full((len(vm), len(grid.units)), np.nan)
+    f_hz[:, from_ac] = ac.hz_at(ac.grid.bus_node[supply.bus[from_ac]])
+    state = DcState(grid, vm, tabulate(_at_frequency(dc, f_hz), grid.units.curves))
     p = _drawn(state, live)
-    q = units["q_mvar"] * live.unit + 0 * p
+    q = supply.q * live.unit + 0 * p
+
     s, p_dc = np.zeros((len(vm), len(vsc)), complex), np.zeros((len(vm), len(vsc)))
-    s[:, system.vscs] = nodes[:, system.wiring.vsc[:, AC_POWER]]
-    p_dc[:, system.vscs] = nodes[:, system.wiring.vsc[:, DC_POWER]].real
-    buses = np.append(units["supply_bus"][from_ac], vsc["bus"])
-    ac.link_s = complex_sum_at(buses, np.hstack([(p + 1j * q)[:, from_ac], s]), len(inputs["bus"]))
-    ac.vsc = _vsc_columns(ac, live, s, p_dc, vm[:, vsc["bus_dc"]])
-    buses = np.append(units["supply_bus_dc"][from_dc], vsc["bus_dc"])
-    link_p = sum_at(buses, np.hstack([p[:, from_dc], p_dc]), vm.shape[1])
-    linked = from_ac | from_dc
-    return replace(state, link_p=link_p, supply=(np.where(linked, p, np.nan), np.where(linked, q, np.nan)))
-
-
-def _vsc_columns(ac: AcState, live: Supplied, s: Array, p_dc: Array, vm_dc: Array) -> dict[str, Array]:
-    inputs, vsc, node = ac.grid.inputs, ac.grid.inputs["vsc"], ac.grid.node("vsc")
-    v, vm_dc = np.where(live.vsc, ac.v[:, node], np.nan), np.where(live.vsc, vm_dc, np.nan)
-    sway = ac.hz_at(node) / inputs.f_hz if ac.grid.options.frequency_dependent else 1.0
-    z = (vsc["r_ohm"] + 1j * vsc["x_ohm"] * sway) / inputs["bus"]["vn_kv"][:, vsc["bus"]] ** 2
-    with np.errstate(invalid="ignore"):
-        inside = v - z * (s / v).conj()
-    r_dc = vsc["r_dc_ohm"] / inputs["bus_dc"]["vn_kv"][:, vsc["bus_dc"]] ** 2
-    return {
-        "p_mw": s.real,
-        "q_mvar": s.imag,
-        "p_dc_mw": p_dc,
-        "vm_internal_pu": np.abs(inside),
-        "va_internal_degree": np.angle(inside, deg=True),
-        "vm_pu": np.abs(v),
-        "va_degree": np.angle(v, deg=True),
-        "vm_internal_dc_pu": vm_dc - r_dc * (p_dc / vm_dc - vsc["pl_dc_mw"] * vm_dc),
-        "vm_dc_pu": vm_dc,
-    }
+    s[:, system.vscs] = nodes[:, system.wiring.vsc[:, AC_PQ]]
+    p_dc[:, system.vscs] = nodes[:, system.wiring.vsc[:, DC_P]].real
+    buses = np.append(supply.bus[from_ac], vsc["bus"])
+    ac.link_s = sum_at(buses, np.hstack([(p + 1j * q)[:, from_ac], s]), len(grid.inputs["bus"]))
+    ac.vsc = VscFlows(s, p_dc, np.where(live.vsc, vm[:, vsc["bus_dc"]], np.nan))
+    buses = np.append(supply.bus_dc[from_dc], vsc["bus_dc"])
+    state.link_p = sum_at(buses, np.hstack([p[:, from_dc], p_dc]), vm.shape[1])
+    state.supply = np.where(grid.is_linked, p, np.nan), np.where(grid.is_linked, q, np.nan)
+    return state

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pp_dcdroop._arrays import sum_at
 from pp_dcdroop._types import Array
 from pp_dcdroop.laws import (
     KIND,
@@ -14,33 +15,17 @@ from pp_dcdroop.laws import (
     NO_CURVES,
     Curves,
     Laws,
-    evaluate,
     flat_range,
     tabulate,
     without_limits,
 )
-from pp_dcdroop.model import (
-    CLOCK,
-    ROW_BY_CLOCK,
-    SCRATCH,
-    AcGrid,
-    AcState,
-    DcGrid,
-    DcState,
-    Supplied,
-    System,
-    SystemValues,
-    Wiring,
-    build_system,
-    plain,
-    sum_at,
-    supplied,
-    system_values,
-    take_scenarios,
-)
+from pp_dcdroop.model import AcGrid, AcState, Circuit, DcState, Supplied
 from pp_dcdroop.powerflow import _converters, _dc, _slack
 from pp_dcdroop.powerflow._ac_kernel import SOLVED, STALLED, Output, new_work, solve_system
+from pp_dcdroop.powerflow._dc_layout import DcLayout
 from pp_dcdroop.powerflow._lanes import WIDTH
+from pp_dcdroop.powerflow._system import FREQUENCY, ROW_BY_FREQUENCY, SCRATCH, System, Wiring, build_system
+from pp_dcdroop.powerflow._system_values import SystemValues, system_values, take_scenarios
 
 _MOST_Q_ROUNDS = 50
 _ANGLE_STEPS = 2
@@ -71,52 +56,52 @@ class Solved(NamedTuple):
     output: Output
 
 
-def plan(ac: AcGrid, dc: DcGrid, with_dc: bool) -> Plan:
-    live = supplied(ac, dc)
-    return Plan(live, build_system(ac, dc, live, with_dc), with_dc)
+def plan(circuit: Circuit) -> Plan:
+    live, with_dc = circuit.live, circuit.has_converters
+    return Plan(live, build_system(circuit.ac, circuit.dc, live, with_dc), with_dc)
 
 
-def working(dc: DcGrid, live: Supplied) -> DcGrid:
+def working(dc: DcLayout, live: Supplied) -> DcLayout:
     """The grid without the units whose supply side is dead."""
     parameters = dc.parameters.copy()
     parameters[:, :, KIND] *= live.unit
     return replace(dc, parameters=parameters)
 
 
-def solve(ac: AcGrid, dc: DcGrid, plan: Plan) -> Solved:
+def solve(ac: AcGrid, dc: DcLayout, plan: Plan) -> Solved:
     """The states in each scenario. Each round puts generators on their Q limits, or takes them off."""
     attempts = [_Attempt(None, _AC_LIMITS), _Attempt(None, _NO_LIMITS)]
     if plan.with_dc:
         dc = working(dc, plan.live)
-        attempts = _hybrid_attempts(ac, dc, plan)
-    gen_q = np.full((1, len(ac.table("gen"))), np.nan)
+        attempts = _hybrid_attempts(dc, plan)
+    limited_q = np.full((1, len(ac.sources.node)), np.nan)
     attempts.append(attempts[0]._replace(angle_steps=_ANGLE_STEPS))
     balance = _slack.Balance(ac) if ac.options.distributed_slack and ac.n_nodes else None
     for rounds_left in range(_MOST_Q_ROUNDS, -1, -1):
         for _ in range(_slack.MOST_ROUNDS):
             ac = ac if balance is None else balance.grid
-            output, unlimited = _newton(ac, dc, plan, gen_q, attempts)
+            output, unlimited = _newton(ac, dc, plan, limited_q, attempts)
             lost = output.verdict != SOLVED
             output.state[lost] = np.nan
-            state, dc_state = _states(ac, dc, plan, output.state, gen_q)
+            state, dc_state = _states(ac, dc, plan, output.state, limited_q)
             if balance is None or not (unbalanced := balance.correct(state, ~lost)).any():
                 break
         else:
             output.verdict[unbalanced], output.culprit[unbalanced] = STALLED, 0
-        if not (ac.options.enforce_q_lims and gen_q.size):
+        if not (ac.options.enforce_q_lims and ac.generators.keeps_q_limits.any()):
             break
         guide = state
         if lost.any() and unlimited.size:
             # Generators that hold their voltages can ask more of the droop units than they will in the end.
             mixed = np.where(lost[:, None, None], unlimited.reshape(output.state.shape), output.state)
-            guide = _states(ac, dc, plan, mixed, gen_q)[0]
+            guide = _states(ac, dc, plan, mixed, limited_q)[0]
         wanted = _limited_gens(guide)
-        moved = ((wanted != gen_q) & ~(np.isnan(wanted) & np.isnan(gen_q))).any(axis=1)
+        moved = ((wanted != limited_q) & ~(np.isnan(wanted) & np.isnan(limited_q))).any(axis=1)
         if not moved.any():
             break
         if not rounds_left:
             output.verdict[moved], output.culprit[moved] = STALLED, 0
-        gen_q = wanted
+        limited_q = wanted
     failed = output.verdict != SOLVED
     if dc_state is None:
         dc_state, dc_failed = _dc.solve(dc, ac.options)
@@ -125,27 +110,27 @@ def solve(ac: AcGrid, dc: DcGrid, plan: Plan) -> Solved:
 
 
 def _states(
-    ac: AcGrid, dc: DcGrid, plan: Plan, solved: Array, gen_q: Array
+    ac: AcGrid, dc: DcLayout, plan: Plan, solved: Array, limited_q: Array
 ) -> tuple[AcState, DcState | None]:
     """The kernel's state by element; on the DC side, only if that was a part of it."""
     nodes = solved.view(complex)[:, :, 0]
-    state = _ac_state(ac, plan, nodes, gen_q)
+    state = _ac_state(ac, plan, nodes, limited_q)
     return state, _converters.settle(state, dc, plan.live, plan.system, nodes) if plan.with_dc else None
 
 
-def _hybrid_attempts(ac: AcGrid, dc: DcGrid, plan: Plan) -> list[_Attempt]:
+def _hybrid_attempts(dc: DcLayout, plan: Plan) -> list[_Attempt]:
     """Where power passes through the converters in one order, the DC kernel's highest stable states are
     already the answer on that side. Loops, and interlinks on a free frequency, start as AC islands do.
     """
-    alone, high, at_rest = _converters.dc_starts(ac, dc, plan.live)
+    alone, high, at_rest = _converters.dc_starts(dc, plan.live)
     attempts = [_Attempt(alone, _AC_LIMITS), _Attempt(high, _ALL_LIMITS)]
-    if not at_rest or (plan.system.wiring.term[:, ROW_BY_CLOCK] >= 0).any():
+    if not at_rest or (plan.system.wiring.term[:, ROW_BY_FREQUENCY] >= 0).any():
         attempts.reverse()
     return [*attempts, _Attempt(high, _NO_LIMITS), _Attempt(alone, _NO_LIMITS)]
 
 
 def _newton(
-    ac: AcGrid, dc: DcGrid, plan: Plan, gen_q: Array, attempts: list[_Attempt]
+    ac: AcGrid, dc: DcLayout, plan: Plan, limited_q: Array, attempts: list[_Attempt]
 ) -> tuple[Output, Array]:
     """Run the kernel, and give the scenarios that fail the next attempt.
 
@@ -153,14 +138,14 @@ def _newton(
     losses carry an island away from a state that its units would hold. That first state is returned too,
     without columns if there were no limits.
     """
-    output, n_ac_terms = None, 2 * len(ac.inputs["droop_ac"])
+    output, n_ac_terms = None, 2 * len(ac.units)
     again = np.arange(ac.inputs.n_scenarios)
     started_cold: set[tuple[int, int]] = set()
     for attempt in attempts:
         start = id(attempt.dc_start), attempt.angle_steps
         if attempt.lifted == _NO_LIMITS and start in started_cold:
             continue  # an earlier attempt had no limits to lift, and so was this one
-        values = system_values(ac, dc, plan.system, gen_q, attempt.dc_start)
+        values = system_values(ac, dc.grid, plan.system, limited_q, attempt.dc_start)
         values = values if output is None else take_scenarios(values, again)
         lifted = without_limits(values.parameters, slice((0, n_ac_terms, None)[attempt.lifted]))
         if not np.array_equal(lifted, values.parameters, equal_nan=True):
@@ -190,16 +175,16 @@ def laws_with_room(wiring: Wiring, values: SystemValues, curves: Curves) -> Laws
     return laws
 
 
-def _run(ac: AcGrid, dc: DcGrid, plan: Plan, values: SystemValues, rows: int, angle_steps: int) -> Output:
+def _run(ac: AcGrid, dc: DcLayout, plan: Plan, values: SystemValues, rows: int, angle_steps: int) -> Output:
     wiring, options = plan.system.wiring, ac.options
-    laws = laws_with_room(wiring, values, dc.curves)
+    laws = laws_with_room(wiring, values, dc.grid.units.curves)
     output = Output(np.empty((rows, len(wiring.group), 2)), np.full(rows, SOLVED), np.zeros(rows, np.int64))
     work = new_work(wiring)
     solve_system(
         wiring,
         values,
         laws,
-        dc.curves,
+        dc.grid.units.curves,
         work,
         angle_steps,
         options.tolerance_mva,
@@ -209,36 +194,34 @@ def _run(ac: AcGrid, dc: DcGrid, plan: Plan, values: SystemValues, rows: int, an
     return output
 
 
-def _ac_state(ac: AcGrid, plan: Plan, nodes: Array, gen_q: Array) -> AcState:
+def _ac_state(ac: AcGrid, plan: Plan, nodes: Array, limited_q: Array) -> AcState:
     wiring, place = plan.system.wiring, plan.system.place[: ac.n_nodes]
-    first_clock = len(wiring.group) - wiring.n_clocks
-    v, clock_hz = nodes.take(place, axis=1), nodes[:, first_clock:].real.copy()
-    v[:, place < 0] = clock_hz[:, -1] = np.nan
-    node_clock = np.append(wiring.clock - first_clock, -1)[place]
-    at = ac.node("droop_ac")
-    if not len(at):
-        return AcState(ac, v, clock_hz, node_clock, np.zeros((len(v), 0)), np.zeros((len(v), 0), bool), gen_q)
-    laws = tabulate(ac.parameters, NO_CURVES)
-    variables = np.concatenate([clock_hz[:, node_clock[at]], np.abs(v[:, at])], axis=1)
-    output, _, at_limit = evaluate(laws, plain(variables))
-    if at_limit[:, : len(at)].any() and not ac.options.frequency_dependent:
-        _rest_near_set_points(plan, laws, plain(variables), clock_hz, node_clock[at])
-    return AcState(ac, v, clock_hz, node_clock, output, at_limit, gen_q)
+    first_frequency = len(wiring.group) - wiring.n_frequencies
+    v, island_hz = nodes.take(place, axis=1), nodes[:, first_frequency:].real.copy()
+    v[:, place < 0] = island_hz[:, -1] = np.nan
+    node_island = np.append(wiring.f_node - first_frequency, -1)[place]
+    state = AcState(ac, v, island_hz, node_island, tabulate(ac.units.parameters, NO_CURVES), limited_q)
+    n = len(ac.units)
+    if n and state.unit_state[2][:, :n].any() and not ac.options.frequency_dependent:
+        _rest_near_set_points(plan, state.laws, state.unit_levels, island_hz, node_island[ac.units.node])
+    return state
 
 
-def _rest_near_set_points(plan: Plan, laws: Laws, variables: Array, clock_hz: Array, clock: Array) -> None:
+def _rest_near_set_points(plan: Plan, laws: Laws, variables: Array, island_hz: Array, f_node: Array) -> None:
     """Where a range of frequencies solves an island, move it to the one nearest its set points."""
-    wiring, n = plan.system.wiring, len(clock)
+    wiring, n = plan.system.wiring, len(f_node)
     down, up = (x[:, :n] for x in flat_range(laws, variables))
     on = laws.first[:, :n] >= 0
     wanted = sum_at(
-        clock % wiring.n_clocks, np.where(on, laws.rest[:, :n] - variables[:, :n], 0), wiring.n_clocks
+        f_node % wiring.n_frequencies,
+        np.where(on, laws.rest[:, :n] - variables[:, :n], 0),
+        wiring.n_frequencies,
     )
     for c in np.flatnonzero(plan.system.is_free):
-        if len(wiring.group) - wiring.n_clocks + c not in wiring.term[:, CLOCK]:
-            mine = clock == c
+        if len(wiring.group) - wiring.n_frequencies + c not in wiring.term[:, FREQUENCY]:
+            mine = f_node == c
             mean = wanted[:, c] / on[0, mine].sum()
-            clock_hz[:, c] += np.clip(mean, down[:, mine].max(axis=1), up[:, mine].min(axis=1))
+            island_hz[:, c] += np.clip(mean, down[:, mine].max(axis=1), up[:, mine].min(axis=1))
 
 
 def _limited_gens(state: AcState) -> Array:
@@ -247,13 +230,14 @@ def _limited_gens(state: AcState) -> Array:
     `runpp` never takes a generator off its limit, and that is kept where it is the reference. Beside
     droop units, one leaves its limit when the voltage passes its set point.
     """
-    grid, gens = state.grid, state.grid.table("gen")
-    low, high, q, node = gens["min_q_mvar"], gens["max_q_mvar"], state.element_s("gen").imag, grid.node("gen")
-    vm = state.vm_at(node)
-    free = grid.active("gen") & ~gens["slack"] & np.isnan(state.gen_q) & (vm > 0)
+    grid, node = state.grid, state.grid.sources.node
+    low, high, q, vm = grid.generators.min_q, grid.generators.max_q, state.source_s.imag, state.vm_at(node)
+    free = grid.sources.on & grid.generators.keeps_q_limits & np.isnan(state.limited_q) & (vm > 0)
     # A generator that is on its limit but for rounding must not be locked there.
-    limited = np.where(free & (q > high + 1e-10), high, np.where(free & (q < low - 1e-10), low, state.gen_q))
-    beside_droop = np.isin(grid.island[node], grid.island[grid.node("droop_ac")[grid.active("droop_ac")[0]]])
-    error = vm - gens["vm_pu"]
-    leaves = (state.gen_q == high) & (error > 1e-9) | (state.gen_q == low) & (error < -1e-9)
+    limited = np.where(
+        free & (q > high + 1e-10), high, np.where(free & (q < low - 1e-10), low, state.limited_q)
+    )
+    beside_droop = np.isin(grid.island[node], grid.island[grid.units.node[grid.units.on[0]]])
+    error = vm - grid.sources.vm
+    leaves = (state.limited_q == high) & (error > 1e-9) | (state.limited_q == low) & (error < -1e-9)
     return np.where(leaves & beside_droop & ~(low == high), np.nan, limited)

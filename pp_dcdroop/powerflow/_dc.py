@@ -2,47 +2,45 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from pp_dcdroop._types import Array
 from pp_dcdroop.laws import LOW, Laws, evaluate, footholds, tabulate, without_limits
-from pp_dcdroop.model import DcGrid, DcState, Options
+from pp_dcdroop.model import DcState
 from pp_dcdroop.powerflow._dc_kernel import solve_dc
+from pp_dcdroop.powerflow._dc_layout import DcLayout
 from pp_dcdroop.powerflow._dc_work import RUNAWAY, STALLED, new_work
 from pp_dcdroop.powerflow._failure import WEAK_LINES, Cause, power_text, stalled
+from pp_dcdroop.tables import Options
 
 _MOST_RESTARTS = 12
 _HIGH_START_PU = 2.0
 
 
-def solve(grid: DcGrid, options: Options) -> tuple[DcState, Array]:
+def solve(layout: DcLayout, options: Options) -> tuple[DcState, Array]:
     """The state in each scenario, and which scenarios failed."""
-    laws = tabulate(grid.parameters, grid.curves)
-    vm, failed = _run(grid, laws, options)
+    laws = tabulate(layout.parameters, layout.grid.units.curves)
+    vm, failed = _run(layout, laws, options)
     if failed.any():
-        for row in np.flatnonzero(failed) if len(grid.parameters) > 1 else [None]:
-            _restart(grid, options, vm, failed, np.flatnonzero(failed) if row is None else np.array([row]))
-    return state_at(grid, laws, vm), failed
-
-
-def state_at(grid: DcGrid, laws: Laws, vm: Array) -> DcState:
-    unit_i, _, at_limit = evaluate(laws, vm.take(grid.inputs["droop_dc"]["bus_dc"], axis=1))
-    return DcState(grid, vm, unit_i, at_limit)
+        for row in np.flatnonzero(failed) if len(layout.parameters) > 1 else [None]:
+            _restart(layout, options, vm, failed, np.flatnonzero(failed) if row is None else np.array([row]))
+    return DcState(layout.grid, vm, laws), failed
 
 
 def _run(
-    grid: DcGrid, laws: Laws, options: Options, start: tuple[float, int] = (0.0, -1)
+    layout: DcLayout, laws: Laws, options: Options, start: tuple[float, int] = (0.0, -1)
 ) -> tuple[Array, Array]:
-    rows = grid.inputs.n_scenarios
-    if not grid.n_nodes:
+    rows = layout.grid.inputs.n_scenarios
+    if not layout.n_nodes:
         return np.empty((rows, 0)), np.zeros(rows, bool)
-    vm, failed = np.empty((rows, len(grid.topology.bus_node))), np.empty(rows, bool)
-    work = new_work(grid.topology, rows)
+    vm, failed = np.empty((rows, len(layout.topology.bus_node))), np.empty(rows, bool)
+    work = new_work(layout.topology, rows)
     solve_dc(
-        grid.topology,
-        grid.values,
+        layout.topology,
+        layout.values,
         laws,
         work,
         *start,
@@ -54,16 +52,16 @@ def _run(
     return vm, failed
 
 
-def _restart(grid: DcGrid, options: Options, vm: Array, failed: Array, rows: Array) -> None:
+def _restart(layout: DcLayout, options: Options, vm: Array, failed: Array, rows: Array) -> None:
     """Try the failed islands again, from far above and then from each slope of each unit, highest first.
 
     The first start can lie where the grid runs away upward while a lower piece would have held it,
     or below a state that only the loads hold.
     """
-    part = grid.take(rows)
-    laws = tabulate(part.parameters, part.curves)
+    part = layout.take(rows)
+    laws = tabulate(part.parameters, part.grid.units.curves)
     best = vm[rows]
-    lost = np.logical_or.reduce(best[:, grid.inputs["droop_dc"]["bus_dc"]] < 0)
+    lost = np.logical_or.reduce(best[:, layout.grid.units.node] < 0)
     starts = sorted((start for start in footholds(laws) if lost[start[1]]), reverse=True)
     for start in [(_HIGH_START_PU, -1), *starts[:: -(-len(starts) // _MOST_RESTARTS) or 1]]:
         again, _ = _run(part, laws, options, start)
@@ -73,33 +71,55 @@ def _restart(grid: DcGrid, options: Options, vm: Array, failed: Array, rows: Arr
     vm[rows], failed[rows] = best, (best < 0).any(axis=1)
 
 
-def causes(grid: DcGrid, options: Options) -> list[Cause]:
+def held_at(layout: DcLayout, options: Options) -> Callable[[Array], DcState | None]:
+    """A quick way to solve one scenario again and again with other voltages of its sources.
+
+    The function returns None where the first start finds no state.
+    """
+    at, laws, work = (
+        layout.topology,
+        tabulate(layout.parameters, layout.grid.units.curves),
+        new_work(layout.topology),
+    )
+    values, on = layout.values._replace(source_v=layout.values.source_v.copy()), layout.grid.sources.on
+
+    def solve_at(vm_pu: Array) -> DcState | None:
+        values.source_v[:] = vm_pu * on
+        vm, failed = np.empty((1, len(at.bus_node))), np.empty(1, bool)
+        solve_dc(at, values, laws, work, 0.0, -1, options.tolerance_mva, options.max_iteration, vm, failed)
+        return None if failed[0] else DcState(layout.grid, vm, laws)
+
+    return solve_at
+
+
+def causes(layout: DcLayout, options: Options) -> list[Cause]:
     """Each island that fails in the one scenario of `grid`, and why."""
-    vm = solve(grid, options)[0].vm[0]
-    island = grid.values.island[0, grid.topology.bus_node]
+    vm = solve(layout, options)[0].vm[0]
+    island = layout.values.island[0, layout.topology.bus_node]
     failed = (np.flatnonzero(island == number) for number in np.unique(island[vm < 0]))
-    labels = grid.inputs["bus_dc"].index
+    labels = layout.grid.inputs["bus_dc"].index
     return [
-        Cause("bus_dc", labels[buses].tolist(), *_cause(grid, buses, vm[buses[0]], options))
+        Cause("bus_dc", labels[buses].tolist(), *_cause(layout, buses, vm[buses[0]], options))
         for buses in failed
     ]
 
 
-def _cause(grid: DcGrid, buses: Array, verdict: float, options: Options) -> tuple[str, str]:
+def _cause(layout: DcLayout, buses: Array, verdict: float, options: Options) -> tuple[str, str]:
     if verdict == STALLED:
         return stalled(options)
-    at = grid.topology
-    inside = np.zeros(grid.n_nodes, bool)
+    at = layout.topology
+    inside = np.zeros(layout.n_nodes, bool)
     inside[at.bus_node[buses]] = True
-    has_source = (inside[at.source_node] & (grid.values.source_v[0] > 0)).any()
+    has_source = (inside[at.source_node] & (layout.values.source_v[0] > 0)).any()
     if has_source:
         return WEAK_LINES
 
     # The units' power beyond the load's, were all buses at one voltage.
-    laws = tabulate(grid.parameters[:, inside[at.unit_node]], grid.curves)
+    laws = tabulate(layout.parameters[:, inside[at.unit_node]], layout.grid.units.curves)
     corners = laws.pieces[:, LOW]
     v = np.union1d(np.linspace(0.5, 1.5, 201), corners[(corners > 0.5) & (corners < 1.5)])
-    p, i, z = (part[0, inside].sum() for part in grid.node_zip())
+    p, i, z = (part[0, buses].sum() for part in layout.grid.node_demand())
+    z += layout.grid.node_leak[0, buses].sum()
     supply = v * evaluate(laws, np.repeat(v[:, None], laws.first.shape[1], axis=1))[0].sum(axis=1)
     spare = supply - (p + i * v + z * v**2)
     if verdict == RUNAWAY:
@@ -108,7 +128,7 @@ def _cause(grid: DcGrid, buses: Array, verdict: float, options: Options) -> tupl
     if spare.max() < 0:
         short = power_text(-spare[v <= 1].max(), "W")
         return "supply", f"has no operating point: it lacks supply, by about {short} plus the line losses"
-    unlimited = without_limits(grid.parameters)
-    if solve(replace(grid, parameters=unlimited), options)[0].vm[0, buses[0]] > 0:
+    unlimited = without_limits(layout.parameters)
+    if solve(replace(layout, parameters=unlimited), options)[0].vm[0, buses[0]] > 0:
         return "supply", "has no operating point: it lacks supply once line losses and drops are counted"
     return WEAK_LINES

@@ -17,7 +17,7 @@ import numpy as np
 from pp_dcdroop._jit import inner, kernel
 from pp_dcdroop._types import Array
 from pp_dcdroop.laws import ROUNDING, Laws, current, look_ahead, magnitude, piece_at, row_of, stiffness
-from pp_dcdroop.model import RIGID, DcTopology, DcValues
+from pp_dcdroop.powerflow._dc_layout import DcTopology, DcValues
 from pp_dcdroop.powerflow._dc_rest import rest_near_set_points
 from pp_dcdroop.powerflow._dc_steps import advance, give_up
 from pp_dcdroop.powerflow._dc_work import (
@@ -46,6 +46,7 @@ from pp_dcdroop.powerflow._lanes import (
     store,
     where,
 )
+from pp_dcdroop.powerflow._system import RIGID
 
 _SETTLING_STEPS = 8
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from pp_dcdroop._jit import inner
 from pp_dcdroop.laws import HIGH, LOW, C, Laws, look_ahead, softening_corner
-from pp_dcdroop.model import DcTopology
+from pp_dcdroop.powerflow._dc_layout import DcTopology
 from pp_dcdroop.powerflow._dc_work import (
     BUSY,
     COLLAPSED,

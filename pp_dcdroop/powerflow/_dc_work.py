@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import numpy as np
+
 from pp_dcdroop._jit import inner
 from pp_dcdroop._types import Array
 from pp_dcdroop.laws import Laws, ceiling, row_of
-from pp_dcdroop.model import DcTopology, DcValues
+from pp_dcdroop.powerflow._dc_layout import DcTopology, DcValues
 from pp_dcdroop.powerflow._factor import island_maximum
 from pp_dcdroop.powerflow._lanes import (
     Lanes,
@@ -57,12 +59,16 @@ class Work(NamedTuple):
     """By unit: the stiffness supposed on top of its slope."""
     piece: Array
     lane: Array
+    flat: Array
+    """By island, for one lane at a time: see `_dc_rest`."""
 
 
 def new_work(at: DcTopology, n_scenarios: int = 1) -> Work:
     nodes, entries, units = len(at.pattern.start) - 1, len(at.pattern.row), len(at.unit_node)
     by_node = narrow_workspace if n_scenarios == 1 and min(nodes, entries) > NARROW_ABOVE else workspace
-    return Work(*by_node(*[nodes] * 8, entries, entries), *workspace(units, units, units, 5))
+    return Work(
+        *by_node(*[nodes] * 8, entries, entries), *workspace(units, units, units, 5), np.empty((nodes, 6))
+    )  # type: ignore[call-arg]
 
 
 @inner
@@ -90,9 +96,9 @@ def set_loads(at: DcTopology, values: DcValues, work: Work, first: int) -> Lanes
         add(work.load_i, k, size * gather(values.load_i, first, j))
         add(work.load_z, k, size * gather(values.load_z, first, j))
         total += abs(size)
-    for j in range(len(at.sgen_node)):
-        size = gather(values.sgen_p, first, j)
-        add(work.load_p, at.sgen_node[j], -size)
+    for j in range(len(at.constant_node)):
+        size = gather(values.constant_p, first, j)
+        add(work.load_p, at.constant_node[j], size)
         total += abs(size)
     for j in range(len(at.line_from)):
         leak = gather(values.line_leak, first, j)

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from pp_dcdroop._jit import inner
 from pp_dcdroop._types import Array
-from pp_dcdroop.model import WATCH_SIGN, Pattern
+from pp_dcdroop.model import Pattern
 from pp_dcdroop.powerflow._lanes import Lanes, add, any_lane, larger, load, spread, store, where
+from pp_dcdroop.powerflow._system import WATCH_SIGN
 
 LONGEST_STEP = 0.25
 """No step moves a voltage by more than this share of itself."""

@@ -6,7 +6,7 @@ from collections.abc import Hashable
 from typing import NamedTuple
 
 from pp_dcdroop.errors import NoOperatingPoint
-from pp_dcdroop.model import Options
+from pp_dcdroop.tables import Options
 
 _BUSES_NAMED = 8
 

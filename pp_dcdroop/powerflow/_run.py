@@ -5,8 +5,11 @@ from __future__ import annotations
 from typing import Any
 
 from pp_dcdroop._types import Net
-from pp_dcdroop.model import as_pandapower, clear_results, write_results
+from pp_dcdroop.model import Scope, clear_results, write_results
 from pp_dcdroop.powerflow._solver import PowerFlow
+from pp_dcdroop.tables import as_pandapower
+
+Scope("runpp_droop")
 
 
 def runpp_droop(

@@ -6,12 +6,11 @@ losses change with that, so a few steps of the secant method settle it.
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
+from pp_dcdroop._arrays import sum_at
 from pp_dcdroop._types import Array
-from pp_dcdroop.model import AcGrid, AcState, sum_at
+from pp_dcdroop.model import AcGrid, AcState
 
 MOST_ROUNDS = 40
 
@@ -20,29 +19,30 @@ class Balance:
     """By scenario and island: the power that is shared out."""
 
     def __init__(self, ac: AcGrid) -> None:
-        self._ac, self._island, self._n = ac, ac.island[ac.holders.node], int(ac.island.max()) + 1
+        self._ac, self._island, self._n = ac, ac.island[ac.sources.node], int(ac.island.max()) + 1
         weights = ac.slack_weights
         total = sum_at(self._island, weights, self._n)
         self._shared = total > 0
         self._share = weights / np.where(self._shared, total, 1)[:, self._island]
-        power, current, impedance = ac.node_zip()
+        power, current, impedance = ac.node_demand()
         demand = (power + current + impedance).real
         self._size = sum_at(ac.island, np.abs(demand), self._n)
-        lossless = sum_at(ac.island, demand, self._n) - self._by_island(ac.holder_p * ac.holders.is_slack)
+        lossless = sum_at(ac.island, demand, self._n) - self._by_island(ac.source_p * ac.is_slack)
         self._mw = lossless + np.zeros((ac.inputs.n_scenarios, 1))
         self._last = self._mw, np.full(self._mw.shape, np.inf)
 
     def _by_island(self, values: Array) -> Array:
-        return sum_at(self._island[: values.shape[1]], values, self._n)
+        return sum_at(self._island, values, self._n)
 
     @property
     def grid(self) -> AcGrid:
-        return replace(self._ac, slack_mw=self._share * self._mw[:, self._island])
+        ac = self._ac
+        return AcGrid(ac.inputs, ac.options, ac.network, self._share * self._mw[:, self._island])
 
     def correct(self, state: AcState, solved: Array) -> Array:
         """Take a step from the state that `grid` led to. Returns the scenarios that needed one."""
-        given = state.holder_s.real
-        excess = self._by_island(given - state.grid.holder_p[:, : given.shape[1]])
+        given = state.source_s.real
+        excess = self._by_island((given - state.grid.source_p) * ~state.grid.generators.is_inner)
         excess = np.where(self._shared & solved[:, None], excess, 0.0)
         size = self._size + self._by_island(np.abs(given)) + 1e-9
         before_mw, before = self._last

@@ -5,56 +5,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from pp_dcdroop._types import Array, Key, Net
-from pp_dcdroop.errors import InvalidNet, NoOperatingPoint
-from pp_dcdroop.model import (
-    BRANCH_TABLES,
-    DC_RESULTS,
-    AcGrid,
-    AcState,
-    DcGrid,
-    DcState,
-    ac_problems,
-    ac_units_deliver,
-    checked_ac,
-    checked_inputs,
-    dc_grid,
-    dc_units_deliver,
-    doubt_dclines,
-    group_rows,
-    has_links,
-    joints,
-    read_options,
-    require_gains,
-    side_by_side,
-    switched_off,
-)
+from pp_dcdroop.devices import require_gains
+from pp_dcdroop.errors import NoOperatingPoint
+from pp_dcdroop.model import AcState, Circuit, DcState, Derivative, Equations, bus_table
 from pp_dcdroop.powerflow import _coupled, _dc, _diagnosis
+from pp_dcdroop.powerflow._dc_layout import DcLayout, dc_layout
 from pp_dcdroop.powerflow._failure import as_error
 from pp_dcdroop.tables import Inputs
-
-_DC_TABLES = frozenset(table for table, _ in DC_RESULTS)
-_Group = tuple[Array, DcGrid, AcGrid, _coupled.Plan | None]
-"""The positions of some scenarios, and their grids."""
 
 
 @dataclass(frozen=True)
 class _Part:
-    """Scenarios that share a topology."""
+    """Scenarios that are wired alike."""
 
     rows: Array
+    circuit: Circuit
     dc: DcState
     ac: AcState | None
     failed: Array
 
     def column(self, key: Key) -> Array:
-        if key[0] in _DC_TABLES:
+        if bus_table(key[0].removeprefix("res_")) == "bus_dc":
             return self.dc.column(key)
         return np.zeros((len(self.rows), 0)) if self.ac is None else self.ac.column(key)
 
@@ -67,6 +45,11 @@ class Solution:
 
     The array is NaN in a failed scenario, and may be shared: copy it before changing it.
     """
+
+    inputs: Inputs
+    """What was solved."""
+    converged: Array
+    """By scenario: whether it has an operating point."""
 
     def __init__(self, flow: PowerFlow, inputs: Inputs, parts: list[_Part]) -> None:
         self._flow, self.inputs, self._parts = flow, inputs, parts
@@ -84,6 +67,11 @@ class Solution:
         values[~self.converged] = np.nan
         return values
 
+    @property
+    def circuit(self) -> Circuit:
+        """The circuit of `inputs`."""
+        return self._flow.circuit.over(self.inputs)
+
     def fresh(self) -> Solution:
         """The same solution without the intermediate arrays that its columns have left behind."""
         return Solution(self._flow, self.inputs, [part.fresh() for part in self._parts])
@@ -98,103 +86,80 @@ class Solution:
             raise self.error(int(self.converged.argmin()))
         return self
 
+    def equations(self) -> list[tuple[Array, Equations]]:
+        """The positions of scenarios that are wired alike, each with the circuit's equations at their state."""
+        return [(part.rows, Equations(part.circuit, part.dc, part.ac, part.failed)) for part in self._parts]
+
+    def derivative(self, directions: Mapping[Key, Array]) -> Derivative:
+        """The exact derivatives of the results as input columns move.
+
+        Each array says how fast its column moves: by direction and element, or by direction, scenario and
+        element. On a corner of its law, a unit counts with its stiffer side.
+        """
+        return Derivative(self.inputs, self.equations(), directions)
+
 
 class PowerFlow:
-    """A checked snapshot of a net, with its ordering found. It can be pickled and shared by threads."""
+    """A net's circuit with its ordering found, to be solved again and again. Threads may share it."""
+
+    circuit: Circuit
+    inputs: Inputs
+    """The net's own."""
 
     def __init__(self, net: Net, **options: Any) -> None:
-        self.options = read_options(net, options)
-        self.inputs = checked_inputs(net, self.options)
-        self.dc: DcGrid = dc_grid(self.inputs)
-        self.ac: AcGrid = checked_ac(net, self.inputs, self.options)
-        self._linked = has_links(self.inputs)
-        self._coupled = self._linked or len(self.inputs["bus"]) > 0
-        self._plan = _coupled.plan(self.ac, self.dc, self._linked) if self._coupled else None
-        if self._plan is not None and len(self.inputs["dcline"]):
-            doubt_dclines(self.inputs, self._plan.live.ac_node[self.ac.network.bus_node])
-        self._all_deliver = _all_deliver(self.ac, self.dc)
+        self.circuit = circuit = Circuit.of(net, **options)
+        self.inputs, self.options = circuit.inputs, circuit.options
+        self._layout = dc_layout(circuit.dc)
+        self._plan = _coupled.plan(circuit) if circuit.is_coupled else None
 
     def solve(self, inputs: Inputs | Mapping[Key, Array] | None = None) -> Solution:
         """Solve the net as it is, or with other values in whole columns. They are not checked."""
-        if not isinstance(inputs, Inputs):
-            inputs = self.inputs.replace(inputs) if inputs else self.inputs
-        require_gains(inputs)
-        return Solution(self, inputs, [self._solve(*group) for group in self._groups(inputs)])
+        circuit = self.circuit.over(inputs) if inputs else self.circuit
+        require_gains(circuit.inputs)
+        return Solution(self, circuit.inputs, [self._solve(*part) for part in self._prepared(circuit)])
 
-    def working_units(self, inputs: Inputs) -> Array:
-        """`droop_ac.in_service`, without the units that are dark for lack of power."""
-        if ac_units_deliver(replace(self.ac, inputs=inputs)).all():
-            return inputs["droop_ac"]["in_service"]
-        on = np.empty((inputs.n_scenarios, len(inputs["droop_ac"])), bool)
-        for rows, _, ac, _ in self._groups(inputs):
-            on[rows] = ac.inputs["droop_ac"]["in_service"]
-        return on
+    def source_currents(self, inputs: Inputs) -> Callable[[Array], Array]:
+        """For one scenario: a quick function from the `vm_pu` of all `source_dc` to their `i_ka`.
 
-    def _groups(self, inputs: Inputs) -> Iterator[_Group]:
-        """The scenarios that the kernels can solve together."""
-        layout = self._layout(inputs)
-        groups = [rows for _, rows in group_rows(side_by_side(layout))] if layout else []
-        for rows in groups if len(groups) > 1 else [np.arange(inputs.n_scenarios)]:
-            part = inputs.take(rows) if len(groups) > 1 else inputs
-            dc, ac, plan = self._grids(part)
-            known = self._all_deliver and not self._changed(part, ("droop_dc", "droop_ac"))
-            sure = (known or _all_deliver(ac, dc)) and not len(part["dcline"])
-            if not sure and (off := switched_off(ac, dc, None if plan is None else plan.live)):
-                yield from ((rows[group[0]], *group[1:]) for group in self._groups(part.replace(off)))
+        It raises `NoOperatingPoint`.
+        """
+        _, circuit, layout, plan = next(self._prepared(self.circuit.over(inputs)))
+        alone = plan is None and list(circuit.dc.sources.spans) == ["source_dc"]
+        quick, kv = (
+            _dc.held_at(layout, self.options) if alone else None,
+            circuit.dc.elements["source_dc"].kv(),
+        )
+
+        def currents(vm_pu: Array) -> Array:
+            if quick is not None and (state := quick(vm_pu)) is not None:
+                return state.source_i[0] / kv
+            return self.solve(inputs.replace({("source_dc", "vm_pu"): vm_pu})).require()[
+                "res_source_dc", "i_ka"
+            ][0]
+
+        return currents
+
+    def _prepared(self, circuit: Circuit) -> Iterator[tuple[Array, Circuit, DcLayout, _coupled.Plan | None]]:
+        for rows, part in circuit.parts():
+            if part is self.circuit:
+                layout = self._layout
             else:
-                yield rows, dc, ac, plan
+                layout = (
+                    dc_layout(part.dc, self._layout)
+                    if part.dc.n_nodes
+                    else replace(self._layout, grid=part.dc)
+                )
+            yield rows, part, layout, _coupled.plan(part) if self._plan and part.is_rewired else self._plan
 
-    def _changed(self, inputs: Inputs, tables: Iterable[str]) -> list[str]:
-        return [name for name in tables if inputs[name] is not self.inputs[name]]
-
-    def _layout(self, inputs: Inputs) -> list[Array]:
-        """What may differ from the net's own, of all that the kernels need to be equal across scenarios."""
-        lines_vary = self._changed(inputs, ("line_dc", "bus_dc"))
-        layout = [joints(inputs)] if lines_vary else []
-        if self._coupled:
-            layout += self._rewiring(inputs)
-        return layout
-
-    def _rewiring(self, inputs: Inputs) -> list[Array]:
-        switched = [*BRANCH_TABLES, "ext_grid", "gen", "dcline", "droop_ac"]
-        columns = []
-        if self._linked:
-            switched += ["vsc", "bus_dc", "line_dc", "source_dc", "droop_dc"]
-            columns = [("line_dc", name) for name in ("r_ohm_per_km", "length_km", "parallel")]
-        columns += [(name, "in_service") for name in switched]
-        changed = [inputs[t][c] for t, c in columns if inputs[t][c] is not self.inputs[t][c]]
-        per_hz = inputs["droop_dc"]["droop_mw_per_hz"]
-        return changed + [per_hz > 0] * (per_hz is not self.inputs["droop_dc"]["droop_mw_per_hz"])
-
-    def _grids(self, inputs: Inputs) -> tuple[DcGrid, AcGrid, _coupled.Plan | None]:
-        if inputs is self.inputs:
-            return self.dc, self.ac, self._plan
-        dc = dc_grid(inputs, self.dc) if len(inputs["bus_dc"]) else replace(self.dc, inputs=inputs)
-        if not self._coupled:
-            return dc, self.ac, None
-        ac = replace(self.ac, inputs=inputs)
-        rewired = bool(self._rewiring(inputs)) or dc.topology is not self.dc.topology
-        holders = self._changed(inputs, ("ext_grid", "gen", "xward", "dcline", "vsc"))
-        if (rewired or holders) and (problems := ac_problems(ac)):
-            raise InvalidNet(problems)
-        return dc, ac, _coupled.plan(ac, dc, self._linked) if rewired else self._plan
-
-    def _solve(self, rows: Array, dc: DcGrid, ac: AcGrid, plan: _coupled.Plan | None) -> _Part:
+    def _solve(self, rows: Array, circuit: Circuit, layout: DcLayout, plan: _coupled.Plan | None) -> _Part:
         if plan is None:
-            state, failed = _dc.solve(dc, self.options)
-            return _Part(rows, state, None, failed)
-        solved = _coupled.solve(ac, dc, plan)
-        return _Part(rows, solved.dc, solved.ac, solved.failed)
+            state, failed = _dc.solve(layout, self.options)
+            return _Part(rows, circuit, state, None, failed)
+        solved = _coupled.solve(circuit.ac, layout, plan)
+        return _Part(rows, circuit, solved.dc, solved.ac, solved.failed)
 
     def _explain(self, inputs: Inputs) -> NoOperatingPoint:
-        _, dc, ac, plan = next(self._groups(inputs))
+        _, circuit, layout, plan = next(self._prepared(self.circuit.over(inputs)))
         if plan is None:
-            return as_error(_dc.causes(dc, self.options))
-        return as_error(_diagnosis.causes(ac, dc, plan))
-
-
-def _all_deliver(ac: AcGrid, dc: DcGrid) -> bool:
-    """Whether every unit can deliver power, so that none can be left in the dark."""
-    if len(dc.inputs["droop_dc"]) and not dc_units_deliver(dc.inputs, dc.curves).all():
-        return False
-    return not len(ac.inputs["droop_ac"]) or bool(ac_units_deliver(ac).all())
+            return as_error(_dc.causes(layout, self.options))
+        return as_error(_diagnosis.causes(circuit, layout, plan))

@@ -14,19 +14,20 @@ import pandas as pd
 from pp_dcdroop._progress import Progress, ProgressBar
 from pp_dcdroop._types import Array, Net, ScenarioFrames
 from pp_dcdroop._warn import quiet
-from pp_dcdroop.model import Scenarios, read_scenarios
+from pp_dcdroop.devices import DEVICES
+from pp_dcdroop.model import Scenarios, Scope, limits, read_scenarios
 from pp_dcdroop.powerflow import WIDTH, PowerFlow, run_chunks, split, worker_count
 from pp_dcdroop.studies._outages import read_outages
 from pp_dcdroop.studies._rules import (
     BRANCHES,
-    LOADS,
-    all_limits,
     frequency_band,
     warn_without_limits,
     with_voltage_band,
 )
 from pp_dcdroop.studies._worst import EXTREMES, FIGURES, SIGNS, Worst, element_table, worst_of
 from pp_dcdroop.tables import Inputs
+
+Scope("run_contingency")
 
 _CELLS_IN_CACHE = 2**19
 _LARGEST_CHUNK = 2**20
@@ -146,8 +147,8 @@ def _solve_chunk(
         # A branch that is out carries nothing, so the limits of the intact net serve, and cost one row.
         limited = before if table in BRANCHES else after
         with quiet():
-            limits = all_limits(with_voltage_band(limited, *bands[0]), bands[1])
-        found = worst_of(solution, limits, after if table in LOADS else before, len(out))
+            held = limits(with_voltage_band(limited, *bands[0]), band_hz=bands[1])
+        found = worst_of(solution, held, after if table in DEVICES else before, len(out))
         for outage in np.flatnonzero(found.n_failed).tolist():
             row = int(solution.converged[outage * n : (outage + 1) * n].argmin())
             where = f" (in scenario {scenarios.labels[row]})" if name_scenario else ""

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pp_dcdroop._types import Array
+from pp_dcdroop.devices import DEVICES
 from pp_dcdroop.errors import InvalidNet, Problem
 from pp_dcdroop.model import Scenarios
 from pp_dcdroop.tables import SCHEMA, Inputs, locate
@@ -23,7 +24,7 @@ _FORMS = "elements are table names, (table, index) pairs, or {table: indices}"
 def read_outages(inputs: Inputs, scenarios: Scenarios, elements: Any) -> list[tuple[str, Array]]:
     """Runs of outages within one table, as row positions, in the order given and each only once."""
     if elements is None:
-        elements = DEFAULT_TABLES
+        elements = dict.fromkeys([*DEFAULT_TABLES, *(name for name, x in DEVICES.items() if x.forms_grid)])
     if isinstance(elements, str) or _is_pair(elements):
         elements = [elements]
     if not isinstance(elements, Iterable):

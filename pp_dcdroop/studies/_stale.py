@@ -10,10 +10,9 @@ import numpy as np
 from pp_dcdroop._types import Array, Net
 from pp_dcdroop._warn import quiet, warn
 from pp_dcdroop.errors import InvalidNet, Problem, StaleResultsWarning
-from pp_dcdroop.model import Options, read_options
 from pp_dcdroop.powerflow import PowerFlow, Solution
 from pp_dcdroop.studies._solved import is_solved
-from pp_dcdroop.tables import SCHEMA, frame_index
+from pp_dcdroop.tables import SCHEMA, Options, frame_index, read_options
 
 _SHARED_OUT = ("bus", "bus_dc", "ext_grid", "gen", "switch")
 """`runpp` shares or sums these tables' powers in its own way. The branches show any change in them."""

@@ -9,18 +9,12 @@ import numpy as np
 import pandas as pd
 
 from pp_dcdroop._types import Net
-from pp_dcdroop.studies._rules import (
-    LOADS,
-    TOLERANCE,
-    all_limits,
-    demand_mw,
-    frequency_band,
-    warn_without_limits,
-    widened,
-    with_voltage_band,
-)
+from pp_dcdroop.model import ACCURACY, BUS_TABLES, TOLERANCE, Scope, limits
+from pp_dcdroop.studies._rules import frequency_band, unsupplied_mw, warn_without_limits, with_voltage_band
 from pp_dcdroop.studies._solved import result_column, solved_inputs
 from pp_dcdroop.studies._stale import warn_if_stale
+
+Scope("violations")
 
 _COLUMNS = ["table", "index", "column", "value", "limit", "excess"]
 
@@ -57,16 +51,15 @@ def violations(
     band = frequency_band(f_min_hz, f_max_hz)
     inputs = with_voltage_band(solved_inputs(net), min_vm_pu, max_vm_pu)
     rows: list[tuple[Any, ...]] = []
-    for limit in all_limits(inputs, band):
+    for limit in limits(inputs, band_hz=band):
         table, index = limit.table, inputs[limit.table].index
         values = result_column(net, limit.key, index)
         excess = limit.excess(values)[0]
-        for at in np.flatnonzero(widened(limit, tolerance).excess(values) > 0):
+        for at in np.flatnonzero(limit.broken(values, max(tolerance, ACCURACY))):
             rows.append((table, index[at], limit.column, values[at], limit.values[0, at], excess[at]))
-    for table, bus in LOADS.items() if unsupplied else ():
-        if len(inputs[table]):
-            dark = np.isnan(result_column(net, (f"res_{bus}", "vm_pu"), inputs[bus].index))
-            lost = demand_mw(inputs, table)[0] * dark[inputs[table][bus]]
+    for buses in BUS_TABLES if unsupplied else ():
+        dark = np.isnan(result_column(net, (f"res_{buses}", "vm_pu"), inputs[buses].index))
+        for table, (lost,) in unsupplied_mw(inputs, buses, dark[None]).items():
             index = inputs[table].index
             rows += [
                 (table, index[at], "unsupplied_mw", lost[at], 0.0, lost[at]) for at in np.flatnonzero(lost)

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pp_dcdroop._arrays import plain
 from pp_dcdroop._jit import compiled
 from pp_dcdroop._types import Array, Key
-from pp_dcdroop.model import Limit, plain
+from pp_dcdroop.model import Limit
 from pp_dcdroop.powerflow import Solution
-from pp_dcdroop.studies._rules import BRANCHES, LOADS, VOLTAGES, demand_mw, widened
+from pp_dcdroop.studies._rules import BRANCHES, VOLTAGES, unsupplied_mw
 from pp_dcdroop.tables import Inputs
 
 _LOADINGS = tuple((f"res_{table}", "loading_percent") for table in BRANCHES)
@@ -67,11 +68,14 @@ def worst_of(solution: Solution, limits: list[Limit], wanted: Inputs, n_outages:
     each = Worst.of_nothing(inputs.n_scenarios)
     lost, broken = each.scores[:, -2], each.scores[:, -1]
     lost[:] = broken[:] = 0.0
-    bounds = {(limit.key, limit.column[:3]): plain(widened(limit).values) for limit in limits}
+    bounds = {(limit.key, limit.column[:3]): limit for limit in limits}
     keys = dict.fromkeys([*(key for keys in EXTREMES.values() for key in keys), *(key for key, _ in bounds)])
     for key in (key for key in keys if len(inputs[element_table(key)])):
         values = plain(solution[key])
-        lower, upper = (bounds.get((key, side), _NO_LIMIT) for side in ("min", "max"))
+        lower, upper = (
+            plain(bounds[key, side].widened(values)) if (key, side) in bounds else _NO_LIMIT
+            for side in ("min", "max")
+        )
         found, at, outside, missing = _scan(values, lower, upper)
         broken += outside
         for figure, columns in enumerate(EXTREMES.values()):
@@ -82,7 +86,8 @@ def worst_of(solution: Solution, limits: list[Limit], wanted: Inputs, n_outages:
                 each.places[worse, figure, 0] = columns.index(key)
                 each.places[worse, figure, 1] = at[worse, side]
         if key in VOLTAGES and len(rows := np.flatnonzero(missing & solution.converged)):
-            lost[rows] += _unsupplied(wanted, element_table(key), np.isnan(values[rows]), rows)
+            by_table = unsupplied_mw(wanted, element_table(key), np.isnan(values[rows]), rows)
+            lost[rows] += sum(mw.sum(axis=1) for mw in by_table.values())
     each.scores[~solution.converged] = -np.inf
 
     scores = each.scores.reshape(n_outages, -1, len(FIGURES))
@@ -90,15 +95,6 @@ def worst_of(solution: Solution, limits: list[Limit], wanted: Inputs, n_outages:
     figures = np.arange(len(FIGURES))
     n_failed = (~solution.converged).reshape(n_outages, -1).sum(axis=1)
     return Worst(each.scores[rows, figures], each.places[rows, figures], n_failed, {})
-
-
-def _unsupplied(inputs: Inputs, bus: str, dark: Array, rows: Array) -> Array:
-    """The demand on the `dark` buses in each of the scenarios `rows`."""
-    lost = np.zeros(len(rows))
-    for table in (table for table, at in LOADS.items() if at == bus and len(inputs[table])):
-        demand = demand_mw(inputs, table)
-        lost += ((demand if len(demand) == 1 else demand[rows]) * dark[:, inputs[table][bus]]).sum(axis=1)
-    return lost
 
 
 @compiled

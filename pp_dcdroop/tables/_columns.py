@@ -2,13 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from math import nan
-from typing import Literal
+from typing import Any, Literal
+
+from pp_dcdroop._types import Array
 
 Kind = Literal["number", "positive", "non_negative", "percent", "bound", "flag", "choice", "reference"]
 """A "bound" is any number, infinite too. A "choice" is read as its position among `choices`."""
+
+Finding = tuple[Array, str, str]
+"""Where a rule is broken (by scenario and element), the column to blame, and the message."""
+Rule = Callable[..., Iterator[Finding]]
+"""A function of a `Table` and the `Inputs`."""
 
 
 @dataclass(frozen=True)
@@ -39,10 +47,21 @@ class TableSchema:
     columns: tuple[Column, ...]
     results: tuple[str, ...] = ()
     ours: bool = False
+    rules: tuple[Rule, ...] = ()
+    """Those that span several cells. They hold for the net and for each scenario alike."""
+    doubts: tuple[Rule, ...] = ()
+    """Like the rules, but for a warning."""
+    steps: str = ""
+    """The table of the net in which its elements can look their steps up."""
 
     @cached_property
     def by_name(self) -> dict[str, Column]:
         return {column.name: column for column in self.columns}
+
+    @cached_property
+    def terminals(self) -> tuple[Column, ...]:
+        """The references that must be given."""
+        return tuple(column for column in self.columns if column.target and column.default is None)
 
     @cached_property
     def limit_pairs(self) -> tuple[tuple[str, str], ...]:
@@ -59,6 +78,26 @@ def limits(quantity: str, meaning: str = "", kind: Kind = "number") -> tuple[Col
         Column(f"min_{quantity}", kind, nan, f"lowest {meaning}", limit="min"),
         Column(f"max_{quantity}", kind, nan, f"highest {meaning}", limit="max"),
     )
+
+
+def each(kind: Kind, names: str, default: float | None = None, varies: bool = True) -> list[Column]:
+    """Columns of pandapower's, whose manual gives their meaning."""
+    return [Column(name, kind, default, varies=varies) for name in names.split()]
+
+
+def fixed(kind: Kind, names: str, default: float | None = None) -> list[Column]:
+    return each(kind, names, default, varies=False)
+
+
+def choice_column(name: str, *choices: str) -> Column:
+    return Column(name, "choice", None, varies=False, choices=choices)
+
+
+def pandapower_table(
+    name: str, buses: str, columns: list[Column], results: str = "", **more: Any
+) -> TableSchema:
+    references = [reference(bus, "bus_dc" if bus == "bus_dc" else "bus") for bus in buses.split()]
+    return TableSchema(name, "", (*references, *columns, IN_SERVICE), tuple(results.split()), **more)
 
 
 IN_SERVICE = Column("in_service", "flag", None, "whether it takes part", initial=True)

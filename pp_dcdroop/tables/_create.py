@@ -1,4 +1,4 @@
-"""The create functions: each adds rows to a table of the schema, or leaves the net as it was."""
+"""Add rows to a table of the schema, or leave the net as it was: the work of every create function."""
 
 from __future__ import annotations
 
@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from pp_dcdroop._types import Array, Net
 from pp_dcdroop.errors import InvalidNet, Problem
@@ -16,108 +15,6 @@ from pp_dcdroop.tables._columns import Column
 from pp_dcdroop.tables._read import frame_index, locate
 from pp_dcdroop.tables._schema import SCHEMA
 from pp_dcdroop.tables._version import require_known_format, stamp_format
-
-
-def create_droop_dc(net: Net, bus_dc: int, vm_set_pu: float = 1.0, **columns: Any) -> int:
-    """Add a DC droop converter and return its index.
-
-    Give exactly one law: `r_droop_ohm`, `droop_pu_per_mw` or `curve`. The other keywords are the
-    columns of `droop_dc`, `name` and `index`.
-    """
-    return int(create_droops_dc(net, [bus_dc], vm_set_pu, **columns)[0])
-
-
-def create_droops_dc(net: Net, buses_dc: ArrayLike, vm_set_pu: ArrayLike = 1.0, **columns: Any) -> Array:
-    """Add a DC droop converter on each bus and return the indices. A keyword is one value or an array."""
-    return add_rows(net, "droop_dc", {"bus_dc": buses_dc, "vm_set_pu": vm_set_pu, **columns})
-
-
-def create_sgen_dc(net: Net, bus_dc: int, p_mw: float, **columns: Any) -> int:
-    """Add a DC generator of constant power and return its index.
-
-    The keywords are the columns of `sgen_dc`, `name` and `index`.
-    """
-    return int(create_sgens_dc(net, [bus_dc], p_mw, **columns)[0])
-
-
-def create_sgens_dc(net: Net, buses_dc: ArrayLike, p_mw: ArrayLike, **columns: Any) -> Array:
-    """Add a DC generator on each bus and return the indices. A keyword is one value or an array."""
-    return add_rows(net, "sgen_dc", {"bus_dc": buses_dc, "p_mw": p_mw, **columns})
-
-
-def create_droop_ac(net: Net, bus: int, **columns: Any) -> int:
-    """Add an AC unit with P-f and Q-V droop and return its index.
-
-    The keywords are the columns of `droop_ac`, `name` and `index`. The gains may be left for
-    `apply_droop_scheme` or `design_droop_ac` to fill.
-    """
-    return int(create_droops_ac(net, [bus], **columns)[0])
-
-
-def create_droops_ac(net: Net, buses: ArrayLike, **columns: Any) -> Array:
-    """Add an AC droop unit on each bus and return the indices. A keyword is one value or an array."""
-    return add_rows(net, "droop_ac", {"bus": buses, "f_set_hz": net.f_hz, **columns})
-
-
-def create_zip_load_dc(
-    net: Net, bus_dc: int, p_mw: float = 0.0, i_ka: float = 0.0, g_siemens: float = 0.0, **columns: Any
-) -> int:
-    """Add a `load_dc` row made of a constant power, a constant current and a conductance.
-
-    The keywords are `scaling`, `in_service`, `name`, `type` and `index`. Returns the index.
-    """
-    return int(create_zip_loads_dc(net, [bus_dc], p_mw, i_ka, g_siemens, **columns)[0])
-
-
-def create_zip_loads_dc(
-    net: Net,
-    buses_dc: ArrayLike,
-    p_mw: ArrayLike = 0.0,
-    i_ka: ArrayLike = 0.0,
-    g_siemens: ArrayLike = 0.0,
-    **columns: Any,
-) -> Array:
-    """Add a ZIP load on each bus and return the indices. An argument is one value or an array."""
-    for derived in ("p_dc_mw", "const_z_percent", "const_i_percent"):
-        if derived in columns:
-            raise TypeError(f"{derived} follows from p_mw, i_ka and g_siemens: give those")
-    buses = np.atleast_1d(buses_dc)
-    index = _new_index(net, "load_dc", len(buses), columns.get("index"))
-    at = _require_targets(net, "load_dc", index, SCHEMA["load_dc"].by_name["bus_dc"], buses)
-    kv = net.bus_dc["vn_kv"].to_numpy(float)[at]
-    p, i, g = (
-        _numbers("load_dc", name, part, index)
-        for name, part in (("p_mw", p_mw), ("i_ka", i_ka), ("g_siemens", g_siemens))
-    )
-    total = p + i * kv + g * kv**2
-    cancel = np.abs(total) < 1e-9 * (np.abs(p) + np.abs(i * kv))
-    problems = [Problem("load_dc", row, "g_siemens", "must not be negative") for row in index[g < 0]]
-    problems += [
-        Problem("load_dc", row, "p_dc_mw", "the parts cancel at nominal voltage: make them separate loads")
-        for row in index[cancel]
-    ]
-    if problems:
-        raise InvalidNet(problems)
-    percent = 100 / np.where(total == 0, 1.0, total)
-    shares = {"p_dc_mw": total, "const_z_percent": g * kv**2 * percent, "const_i_percent": i * kv * percent}
-    native = {"type": None, "controllable": False}
-    return add_rows(net, "load_dc", {"bus_dc": buses, **shares, **columns}, native)
-
-
-def create_droop_curve(
-    net: Net, vm_pu: ArrayLike, p_mw: ArrayLike | None = None, i_ka: ArrayLike | None = None
-) -> int:
-    """Add a curve of power or of current over voltage, and return its id for `droop_dc.curve`."""
-    if (p_mw is None) == (i_ka is None):
-        raise InvalidNet(Problem("droop_curve", None, "p_mw", "give exactly one of p_mw and i_ka"))
-    points = np.atleast_1d(vm_pu)
-    # Ids that units still name count as taken, or a new curve would silently become theirs.
-    tables = [net[table] for table in ("droop_curve", "droop_dc") if len(frame_index(net, table))]
-    taken = [pd.to_numeric(t["curve"], errors="coerce").max() for t in tables if "curve" in t]
-    curve = int(np.nanmax([-1, *taken])) + 1
-    columns = {"curve": np.full(len(points), curve), "vm_pu": points, "p_mw": p_mw, "i_ka": i_ka}
-    add_rows(net, "droop_curve", columns)
-    return curve
 
 
 def add_rows(
@@ -135,7 +32,7 @@ def add_rows(
         if name not in allowed:
             hint = "".join(f"; did you mean {close}?" for close in get_close_matches(name, allowed, 1))
             raise TypeError(f"{table} has no column {name}{hint}")
-    index = _new_index(net, table, np.size(values[schema.columns[0].name]), values.get("index"))
+    index = new_index(net, table, np.size(values[schema.columns[0].name]), values.get("index"))
     data = {name: _per_row(table, name, values.get(name, fill), index) for name, fill in others.items()}
     for column in schema.columns:
         fill = column.default if column.initial is None else column.initial
@@ -159,7 +56,7 @@ def _appended(old: pd.DataFrame | None, new: pd.DataFrame) -> pd.DataFrame:
     return pd.concat([old.astype(blank) if blank else old, new.astype(empty) if empty else new])[columns]
 
 
-def _new_index(net: Net, table: str, size: int, wanted: Any) -> pd.Index:
+def new_index(net: Net, table: str, size: int, wanted: Any) -> pd.Index:
     used = frame_index(net, table)
     if wanted is None:
         first = int(used.max()) + 1 if len(used) else 0
@@ -181,7 +78,7 @@ def _per_row(table: str, name: str, value: Any, index: pd.Index) -> Array:
     return cells
 
 
-def _numbers(table: str, name: str, value: Any, index: pd.Index) -> Array:
+def numbers_for(table: str, name: str, value: Any, index: pd.Index) -> Array:
     cells = _per_row(table, name, value, index)
     try:
         return cells.astype(np.float64)
@@ -194,20 +91,20 @@ def _numbers(table: str, name: str, value: Any, index: pd.Index) -> Array:
 
 
 def _typed(net: Net, table: str, column: Column, value: Any, index: pd.Index) -> Array:
-    numbers = _numbers(table, column.name, value, index)
+    numbers = numbers_for(table, column.name, value, index)
     if column.kind == "flag":
         if len(bad := index[(numbers != 0) & (numbers != 1)]):
             raise InvalidNet(Problem(table, row, column.name, "must be True or False") for row in bad)
         return numbers == 1
     if column.target:
-        _require_targets(net, table, index, column, numbers)
+        require_targets(net, table, index, column, numbers)
         if column.default is None:
             fits = numbers.size == 0 or (numbers.min() >= 0 and numbers.max() < 2**32)
             return numbers.astype(np.uint32 if fits else np.int64)
     return numbers
 
 
-def _require_targets(net: Net, table: str, index: pd.Index, column: Column, labels: Array) -> Array:
+def require_targets(net: Net, table: str, index: pd.Index, column: Column, labels: Array) -> Array:
     found = locate(frame_index(net, column.target), labels)
     unknown = (found < 0) & ~(pd.isna(labels) & (column.default is not None))
     if unknown.any():

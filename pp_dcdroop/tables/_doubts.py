@@ -12,9 +12,9 @@ import pandas as pd
 from pp_dcdroop._types import Array
 from pp_dcdroop._warn import warn
 from pp_dcdroop.errors import InputWarning, Problem
+from pp_dcdroop.tables._columns import Finding
 from pp_dcdroop.tables._read import Inputs, Table, takes_part
-from pp_dcdroop.tables._rules import Finding
-from pp_dcdroop.tables._schema_ac import AC_REACTIVE, DC_VOLTAGE
+from pp_dcdroop.tables._schema import SCHEMA
 
 
 class _Usual(NamedTuple):
@@ -28,15 +28,15 @@ class _Usual(NamedTuple):
         return (values > self.high) | ((values > 0) & (values <= self.low))
 
 
-_PER_UNIT = "but is taken as per unit of the bus's vn_kv, not as V, kV or percent"
-_VOLTAGE = _Usual(0.45, 2.0, _PER_UNIT)
+PER_UNIT = "but is taken as per unit of the bus's vn_kv, not as V, kV or percent"
+_VOLTAGE = _Usual(0.45, 2.0, PER_UNIT)
 _PERCENT = _Usual(1.5, inf, "but is taken as percent, where 100 is the whole")
 _FACTOR = "but is taken as a factor, where 1 is the whole, not as percent"
 _USUAL = {
     **dict.fromkeys(("vm_pu", "vm_set_pu", "vm_from_pu", "vm_to_pu"), _VOLTAGE),
-    "min_vm_pu": _Usual(0.0, 1.5, _PER_UNIT),
-    "max_vm_pu": _Usual(0.45, 10.0, _PER_UNIT),
-    "deadband_pu": _Usual(0.0, 0.25, _PER_UNIT),
+    "min_vm_pu": _Usual(0.0, 1.5, PER_UNIT),
+    "max_vm_pu": _Usual(0.45, 10.0, PER_UNIT),
+    "deadband_pu": _Usual(0.0, 0.25, PER_UNIT),
     "vn_kv": _Usual(0.0, 1200.0, "but is taken as kV, not as V"),
     **dict.fromkeys(("efficiency_percent", "max_loading_percent", "loading_percent"), _PERCENT),
     "tap_step_percent": _PERCENT._replace(low=0.05),
@@ -51,6 +51,10 @@ _ZIP_SHARES = {
     "load_dc": [("const_z_percent", "const_i_percent")],
     "load": [("const_z_p_percent", "const_i_p_percent"), ("const_z_q_percent", "const_i_q_percent")],
 }
+
+
+def doubtful_voltage(values: Array) -> Array:
+    return _VOLTAGE.doubts(values)
 
 
 def warn_of(table: str, index: Sequence | pd.Index, column: str | None, text: str) -> None:
@@ -90,19 +94,15 @@ def _findings(table: Table, inputs: Inputs) -> Iterator[Finding]:
     if table.name == "droop_curve":
         # A curve may well have points far below nominal voltage, but not only such.
         vm, curve = table["vm_pu"], table["curve"]
-        yield (vm > 5 * _VOLTAGE.high) | ~np.isin(curve, curve[vm > _VOLTAGE.low]), "vm_pu", _PER_UNIT
+        yield (vm > 5 * _VOLTAGE.high) | ~np.isin(curve, curve[vm > _VOLTAGE.low]), "vm_pu", PER_UNIT
         return
     for column in (name for name in table.columns if name in _USUAL):
         yield _USUAL[column].doubts(table[column]), column, _USUAL[column].hint
     if "f_set_hz" in table.columns:
         text = f"but is taken as Hz, and net.f_hz is {inputs.f_hz:g}"
         yield np.abs(table["f_set_hz"] / inputs.f_hz - 1) > 0.15, "f_set_hz", text
-    if table.name == "vsc":
-        for column, is_voltage in (
-            ("control_value_ac", table["control_mode_ac"] != AC_REACTIVE),
-            ("control_value_dc", table["control_mode_dc"] == DC_VOLTAGE),
-        ):
-            yield is_voltage & _VOLTAGE.doubts(table[column]), column, _PER_UNIT
+    for doubt in SCHEMA[table.name].doubts:
+        yield from doubt(table, inputs)
     for z, i in _ZIP_SHARES.get(table.name, ()):
         if (both := table[z] + table[i]).any():
             # Small shares that were worked out from a load's parts are no round numbers.

@@ -16,6 +16,7 @@ from pp_dcdroop._types import Array, Key, Net
 from pp_dcdroop.errors import Problem
 from pp_dcdroop.tables._columns import Column
 from pp_dcdroop.tables._schema import SCHEMA
+from pp_dcdroop.tables._steps import step_table
 
 _NO_INDEX = pd.Index([], dtype=np.int64)
 
@@ -36,6 +37,8 @@ class Table:
     columns: dict[str, Array]
     gaps: tuple[Gap, ...] = ()
     """The faulty cells. They hold a harmless number, so that a row out of service can be carried along."""
+    steps: pd.DataFrame | None = None
+    """The table in which its elements can look their steps up."""
 
     def __len__(self) -> int:
         return len(self.index)
@@ -69,7 +72,7 @@ class Inputs:
             if array.shape[1] != len(table) or (len(array) != 1 and rows not in (1, len(array))):
                 raise ValueError(f"{name}.{column} cannot take values of shape {array.shape}")
             rows = max(rows, len(array))
-            tables[name] = Table(name, table.index, {**table.columns, column: array}, table.gaps)
+            tables[name] = Table(name, table.index, {**table.columns, column: array}, table.gaps, table.steps)
         return Inputs(tables, self.f_hz, rows if n_scenarios is None else n_scenarios)
 
     def filled(self, key: Key, positions: Array) -> Inputs:
@@ -95,6 +98,8 @@ def read_inputs(net: Net, problems: list[Problem]) -> Inputs:
         name: read_table(net, name, schema.columns, problems) if len(frame_index(net, name)) else _empty(name)
         for name, schema in SCHEMA.items()
     }
+    for name in (name for name, schema in SCHEMA.items() if schema.steps and len(tables[name])):
+        tables[name] = replace(tables[name], steps=step_table(net, SCHEMA[name].steps))
     inputs = Inputs(tables, float(net.f_hz))
     for name in (name for name, table in tables.items() if table.gaps):
         on = takes_part(inputs, name)[0]
@@ -116,11 +121,16 @@ def takes_part(inputs: Inputs, name: str) -> Array:
         ends = np.array([lines["from_bus"], lines["to_bus"]])
         live = lines["in_service"].any(axis=0) & on[0, ends].any(axis=0)
         return on | np.isin(np.arange(len(table)), ends[:, live])
-    if name in ("line", "trafo3w", "switch"):
-        return on
-    for column in SCHEMA[name].columns:
-        if column.target and column.default is None and len(inputs[column.target]):
-            on = on & (inputs[column.target]["in_service"][:, table[column.name]] | (table[column.name] < 0))
+    return active(inputs, name) if "in_service" in table.columns and name not in ("line", "trafo3w") else on
+
+
+def active(inputs: Inputs, name: str) -> Array:
+    """By scenario and element: whether it is in service, on buses that are."""
+    table = inputs[name]
+    on = table["in_service"]
+    for column in SCHEMA[name].terminals if len(table) else ():
+        if not (bus_on := inputs[column.target]["in_service"]).all():
+            on = on & (bus_on[:, table[column.name]] | (table[column.name] < 0))
     return on
 
 

@@ -11,7 +11,6 @@ import pytest
 import pp_dcdroop as dcd
 from pp_dcdroop.extend._branch_flow import add_branch_flow, cone_slack, losses, values
 from pp_dcdroop.extend._network import dc_network
-from pp_dcdroop.extend._network_ac import ac_network, find_loop
 from pp_dcdroop.extend._run import Run
 from pp_dcdroop.model._scenarios import read_scenarios
 from pp_dcdroop.powerflow._solver import PowerFlow

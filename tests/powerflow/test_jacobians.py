@@ -7,11 +7,11 @@ import pytest
 
 import pp_dcdroop as dcd
 from pp_dcdroop.laws._pieces import tabulate
-from pp_dcdroop.model._system_values import system_values
 from pp_dcdroop.powerflow import _ac_equations, _ac_kernel, _coupled, _dc_kernel, _dc_work
 from pp_dcdroop.powerflow._factor import solve_blocks, solve_resistive
 from pp_dcdroop.powerflow._lanes import load, spread
 from pp_dcdroop.powerflow._solver import PowerFlow
+from pp_dcdroop.powerflow._system_values import system_values
 
 from support.dc import Equations, grid_around_solution
 from support.hybrid import add_vsc, random_hybrid

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from pp_dcdroop._types import Array
 from pp_dcdroop.extend._confirm import Claim, Figure
-from pp_dcdroop.extend._replay import TOLERANCE, limits_of
+from pp_dcdroop.model import ACCURACY
+from pp_dcdroop.model import limits as limits_in
 from pp_dcdroop.optimization.allocation._island import loaded_buses
 from pp_dcdroop.optimization.allocation._result import AllocationResult
 from pp_dcdroop.powerflow import Solution
@@ -21,13 +21,11 @@ def pair_differences(volts: Array) -> Array:
     return np.abs(volts[:, :, None] - volts[:, None]).sum(axis=(1, 2)) / 2
 
 
-def limits_claim(states: Inputs, inside: Array, voltage_limits: tuple[Any, Any]) -> Claim:
+def limits_claim(states: Inputs, inside: Array) -> Claim:
     """Every load of the grid is supplied, and its buses, lines and units hold their limits."""
     return Claim(
-        bus_table="bus_dc",
-        voltage_limits=voltage_limits,
-        supplied=loaded_buses(states) & inside,
-        limits=lambda inputs: limits_of(inputs, ("bus_dc", "line_dc", "droop_dc"), inside),
+        supplied={"bus_dc": loaded_buses(states) & inside},
+        limits=lambda inputs: limits_in(inputs, ("bus_dc", "line_dc", "droop_dc"), inside),
     )
 
 
@@ -46,7 +44,7 @@ def claims(result: AllocationResult, limits: Claim, kv: float, reserve: float) -
         factor = np.where(inputs["bus_dc"].index[loads["bus_dc"]].isin(result.vm_pu.columns), 1 + reserve, 1)
         return inputs.replace({("load_dc", "scaling"): loads["scaling"] * factor})
 
-    mismatch = Figure(mismatch_v, weights, n * n * TOLERANCE * 1e3 * kv * weights.sum())
+    mismatch = Figure(mismatch_v, weights, n * n * ACCURACY * 1e3 * kv * weights.sum())
     objective = Figure(total_i_ka, weights, 0.0) if result.method == "exact" else mismatch
     found = [replace(limits, figures={"objective": objective, "mismatch_v": mismatch})]
     return found + [replace(limits, operation=with_reserve)] * bool(reserve)

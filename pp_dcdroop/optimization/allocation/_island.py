@@ -10,12 +10,14 @@ import numpy as np
 import pandas as pd
 
 from pp_dcdroop._arguments import bad_argument
+from pp_dcdroop._arrays import group_rows, sum_at
 from pp_dcdroop._types import Array, Net
+from pp_dcdroop.devices import create_droops_dc
 from pp_dcdroop.errors import InvalidNet, Problem
 from pp_dcdroop.extend._study import candidate_buses
-from pp_dcdroop.model import active, components, group_rows, sum_at
+from pp_dcdroop.model import components
 from pp_dcdroop.powerflow import PowerFlow
-from pp_dcdroop.tables import Inputs, add_rows, create_droops_dc
+from pp_dcdroop.tables import Inputs, active, add_rows
 
 _PANDAPOWER_NO_LIMIT = {"min_vm_pu": 0.0, "max_vm_pu": 2.0}
 """What `create_bus_dc` writes on the other buses once one bus has a limit."""
@@ -40,7 +42,7 @@ def cut_island(net: Net, inputs: Inputs, candidates: Any) -> Island:
     buses, lines = inputs["bus_dc"], inputs["line_dc"]
     if not buses["in_service"].any():
         raise InvalidNet(Problem("bus_dc", None, None, "there is no DC bus in service to put a unit on"))
-    on = active(inputs, "line_dc", "from_bus_dc", "to_bus_dc").any(axis=0)
+    on = active(inputs, "line_dc").any(axis=0)
     island = components(len(buses), lines["from_bus_dc"][on], lines["to_bus_dc"][on])
     loaded = np.flatnonzero(loaded_buses(inputs).any(axis=0))
     fed = np.append(_buses_with(inputs, "source_dc"), _buses_with(inputs, "droop_dc"))

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Literal
 import pandas as pd
 
 from pp_dcdroop._types import Net
+from pp_dcdroop.devices import create_droops_dc
 from pp_dcdroop.errors import NoOperatingPoint
 from pp_dcdroop.extend._result import OptimizationResult
 from pp_dcdroop.model import checked_inputs
 from pp_dcdroop.optimization.allocation._island import refuse_supplies, supplies
-from pp_dcdroop.tables import create_droops_dc
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

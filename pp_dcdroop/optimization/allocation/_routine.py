@@ -17,7 +17,8 @@ from pp_dcdroop.errors import Infeasible, SolverFailed
 from pp_dcdroop.extend._confirm import deliver, refutation
 from pp_dcdroop.extend._registry import register_routine
 from pp_dcdroop.extend._run import Customize, Run
-from pp_dcdroop.model import checked_inputs, read_scenarios, read_weights, refuse_links, with_voltage_limits
+from pp_dcdroop.extend._study import Study
+from pp_dcdroop.model import Scope
 from pp_dcdroop.optimization.allocation._claims import claims, limits_claim, pair_differences
 from pp_dcdroop.optimization.allocation._island import cut_island, supplies
 from pp_dcdroop.optimization.allocation._result import AllocationResult
@@ -34,6 +35,12 @@ from pp_dcdroop.optimization.allocation._task import (
     new_task,
 )
 
+_SCOPE = Scope(
+    "allocate_droop_dc",
+    "dc",
+    ("load_dc", "sgen_dc"),
+    dict.fromkeys(("source_dc", "droop_dc"), "in other grids"),
+)
 _MISMATCH_GAP = 1e-2
 _EDGE = 1e-3
 """A design is marginal if this share more load leaves it without an operating point."""
@@ -115,12 +122,10 @@ def allocate_droop_dc(
         for name, value in (("k", k), ("scenarios", scenarios), ("weights", weights)):
             if method == "exact" and value is not None:
                 raise bad_argument(name, 'needs method="piecewise"')
-        inputs = checked_inputs(net)
-        cases = read_scenarios(inputs, scenarios)
-        states = with_voltage_limits(cases.over(inputs), "bus_dc", min_vm_pu, max_vm_pu)
-        refuse_links(states, "allocate_droop_dc")
+        study = Study(net, _SCOPE, scenarios, weights, min_vm_pu=min_vm_pu, max_vm_pu=max_vm_pu)
+        inputs, states = study.flow.inputs, study.inputs
         island = cut_island(net, states, candidates)
-        by_scenario = pd.Series(read_weights(weights, cases.labels), cases.labels)
+        by_scenario = pd.Series(study.weights, study.labels)
         task = new_task(island, n_units, cap, reserve, by_scenario.to_numpy())
         run.require_solver()
         if island.unsupplied:
@@ -128,7 +133,7 @@ def allocate_droop_dc(
                 f"The loads on bus_dc {island.unsupplied} are in another grid and stay unsupplied."
             )
 
-        _refuse_imbalance(task, None if scenarios is None else cases.labels, island.row)
+        _refuse_imbalance(task, None if scenarios is None else study.labels, island.row)
         design, bound, k, k_proven, errors = _search(task, run, method, k)
         if not task.explains(design):
             run.notes.append(
@@ -144,14 +149,13 @@ def allocate_droop_dc(
         if not k_proven:
             note = "A smaller k was neither found nor ruled out."
             result = replace(result, status="feasible", notes=(*result.notes, note))
-        voltages = min_vm_pu, max_vm_pu
         if scenarios is not None and (
-            state := refutation(result, net, None, limits_claim(inputs, island.inside, voltages))
+            state := refutation(study.as_it_stands(), result, limits_claim(inputs, island.inside))
         ):
             note = f"The design is for the scenarios. With the net's own loads {state}."
             result = replace(result, notes=(*result.notes, note))
-        limits = limits_claim(states, island.inside, voltages)
-        return deliver(run, result, net, scenarios, *claims(result, limits, task.kv, reserve))
+        limits = limits_claim(states, island.inside)
+        return deliver(run, study, result, *claims(result, limits, task.kv, reserve))
 
 
 def _refuse_imbalance(task: Task, labels: pd.Index | None, row: Array) -> None:

@@ -16,10 +16,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pp_dcdroop._arrays import sum_at
 from pp_dcdroop._types import Array, Key
 from pp_dcdroop.errors import InvalidNet, Problem
-from pp_dcdroop.extend._network import dc_network
-from pp_dcdroop.model import components, dc_grid, line_rating_ka, sum_at
+from pp_dcdroop.extend._network import network_of
+from pp_dcdroop.model import components, line_rating_ka
 from pp_dcdroop.optimization.allocation._island import Island, loaded_buses
 from pp_dcdroop.powerflow import PowerFlow, Solution
 from pp_dcdroop.tables import Inputs
@@ -243,8 +244,8 @@ def new_task(island: Island, n_units: int, max_i_ka: float, reserve: float, weig
         tightest = buses.index[sites[buses["min_vm_pu"][:, sites].max(axis=0).argmax()]]
         text = f"is {min_vm:g}, which leaves the units no range to droop in below max_vm_pu = {max_vm:g}"
         raise InvalidNet(Problem("bus_dc", tightest, "min_vm_pu", text))
-    x = dc_grid(inputs, flow.dc).values
-    load_mw = (x.load_size * (x.load_p / min_vm + x.load_i + x.load_z * max_vm)).sum(axis=1).max()
+    x = flow.circuit.over(inputs).dc.node_demand(["load_dc"])
+    load_mw = (x.power / min_vm + x.current + x.impedance * max_vm).sum(axis=1).max()
     if load_mw <= 0:
         raise InvalidNet(Problem("load_dc", None, "p_dc_mw", "the grid's loads add up to no demand"))
 
@@ -253,8 +254,9 @@ def new_task(island: Island, n_units: int, max_i_ka: float, reserve: float, weig
         scaling = inputs["load_dc"]["scaling"] * np.repeat([1.0, 1 + reserve], n)[:, None]
         inputs = inputs.replace({("load_dc", "scaling"): scaling})
     base_mw, band, kv = float(load_mw) / LOAD, max_vm - min_vm, float(buses["vn_kv"][0, 0])
-    grid = dc_grid(inputs, flow.dc)
-    network = dc_network(grid, base_mw=base_mw, live=inputs["bus_dc"]["in_service"])
+    circuit = flow.circuit.over(inputs)
+    grid = circuit.dc
+    network = network_of(circuit, "bus_dc", base_mw=base_mw, live=inputs["bus_dc"]["in_service"])
     ka = base_mw / kv
     limit = line_rating_ka(inputs) * inputs["line_dc"]["max_loading_percent"] / (100 * ka)
     # A part that a scenario cuts off may stay dark, unless it has a load or all the candidates.
@@ -269,7 +271,7 @@ def new_task(island: Island, n_units: int, max_i_ka: float, reserve: float, weig
         cap=max_i_ka / ka,
         weights=np.bincount(island.row, weights),
         sites=sites,
-        site_node=grid.topology.unit_node,
+        site_node=grid.leader[sites],
         part=np.where(lit, part, -1),
         max_vm=max_vm,
         band=band,
@@ -284,6 +286,6 @@ def new_task(island: Island, n_units: int, max_i_ka: float, reserve: float, weig
         end=network.end,
         on=network.on,
         r=network.z / band,
-        leak=(network.on & lit[:, network.start]) * grid.values.line_leak / base_mw,
+        leak=(network.on & lit[:, network.start]) * grid.lines.leak / base_mw,
         limit=np.where(network.on & ~np.isnan(limit), limit, np.inf),
     )

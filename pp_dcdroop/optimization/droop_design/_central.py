@@ -11,6 +11,7 @@ import numpy as np
 import pyomo.environ as pyo
 from scipy import sparse
 
+from pp_dcdroop._arrays import group_rows
 from pp_dcdroop._types import Array
 from pp_dcdroop.errors import Infeasible, SolverFailed
 from pp_dcdroop.extend._branch_flow import cone_slack, settled_state, values
@@ -19,7 +20,6 @@ from pp_dcdroop.extend._matrices import Matrices, matrices
 from pp_dcdroop.extend._network import Network
 from pp_dcdroop.extend._run import Run
 from pp_dcdroop.extend._solvers import ACCURATE_SCIP, free_integers
-from pp_dcdroop.model import group_rows
 from pp_dcdroop.optimization.droop_design._island import Island
 from pp_dcdroop.optimization.droop_design._model import dispatch_model, output_state, outputs, unit_nodes
 

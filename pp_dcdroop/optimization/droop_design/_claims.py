@@ -4,15 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from pp_dcdroop._types import Array
 from pp_dcdroop.extend._confirm import Claim, Figure
-from pp_dcdroop.extend._replay import limits_of
-from pp_dcdroop.model import Limit
-from pp_dcdroop.optimization.droop_design._exact_dispatch import ACCURACY, Replay, holding
+from pp_dcdroop.model import TOLERANCE, Limit
+from pp_dcdroop.model import limits as limits_in
+from pp_dcdroop.optimization.droop_design._exact_dispatch import Replay, holding
 from pp_dcdroop.optimization.droop_design._island import (
     GRID_TABLES,
     NO_COST,
@@ -25,7 +24,7 @@ from pp_dcdroop.powerflow import Solution
 from pp_dcdroop.tables import Inputs
 
 
-def design_claim(island: Island, voltage_limits: tuple[Any, Any], band: tuple[float, float]) -> Claim:
+def design_claim(island: Island, band: tuple[float, float]) -> Claim:
     """The limits of the grid, the cost, and the frequency band."""
 
     def frequency(inputs: Inputs) -> list[Limit]:
@@ -33,17 +32,17 @@ def design_claim(island: Island, voltage_limits: tuple[Any, Any], band: tuple[fl
         sides = zip(("min_f_hz", "max_f_hz"), band, strict=True)
         return [Limit("droop_ac", column, "f_hz", np.where(on, f_hz, np.nan)) for column, f_hz in sides]
 
-    return _claim(island, voltage_limits, frequency)
+    return _claim(island, frequency)
 
 
-def dispatch_claim(island: Island, voltage_limits: tuple[Any, Any], found: Replay) -> Claim:
+def dispatch_claim(island: Island, found: Replay) -> Claim:
     """The limits of the grid and the units, and the cost, on droop lines through each scenario's dispatch."""
-    slack_mw = ACCURACY * island.network.peak_mw
+    slack_mw = TOLERANCE * island.network.peak_mw
 
     def ranges(inputs: Inputs) -> list[Limit]:
         return [
             limit._replace(values=limit.values + (slack_mw if limit.column.startswith("max") else -slack_mw))
-            for limit in limits_of(inputs, ("droop_ac",))
+            for limit in limits_in(inputs, ("droop_ac",))
         ]
 
     def operation(inputs: Inputs, rows: slice) -> Inputs:
@@ -53,14 +52,14 @@ def dispatch_claim(island: Island, voltage_limits: tuple[Any, Any], found: Repla
         settings = {column: np.where(clipped, values, np.nan) for column, values in given.items()}
         return with_settings(inputs, holding(island, found.output[rows], found.vm[rows], True) | settings)
 
-    return replace(_claim(island, voltage_limits, ranges), operation=operation, tolerance=ACCURACY)
+    return replace(_claim(island, ranges), operation=operation, tolerance=TOLERANCE)
 
 
 def _own_buses(island: Island) -> Array:
     return np.asarray(island.live.any(axis=0))
 
 
-def _claim(island: Island, voltage_limits: tuple[Any, Any], more: Callable[[Inputs], list[Limit]]) -> Claim:
+def _claim(island: Island, more: Callable[[Inputs], list[Limit]]) -> Claim:
     def cost(solution: Solution) -> Array:
         p_mw = solution["res_droop_ac", "p_mw"]
         on = solution.inputs["droop_ac"]["in_service"] & (solution["res_droop_ac", "vm_pu"] > 0)
@@ -69,9 +68,7 @@ def _claim(island: Island, voltage_limits: tuple[Any, Any], more: Callable[[Inpu
 
     zero = NO_COST * island.cost_scale * island.weights.sum()
     return Claim(
-        bus_table="bus",
-        voltage_limits=voltage_limits,
-        supplied=island.live,
-        limits=lambda inputs: limits_of(inputs, GRID_TABLES, _own_buses(island)) + more(inputs),
+        supplied={"bus": island.live},
+        limits=lambda inputs: limits_in(inputs, GRID_TABLES, _own_buses(island)) + more(inputs),
         figures={"objective": Figure(cost, island.weights, zero)},
     )

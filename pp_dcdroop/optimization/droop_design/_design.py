@@ -115,8 +115,8 @@ def design_droop_ac(
 
         judge = Judge(island, space, run)
         central = _find(judge, run, method)
-        claim = design_claim(island, (min_vm_pu, max_vm_pu), (f_min_hz, f_max_hz))
-        return deliver(run, design_result(judge, run, central), net, scenarios, claim)
+        claim = design_claim(island, (f_min_hz, f_max_hz))
+        return deliver(run, island.study, design_result(judge, run, central), claim)
 
 
 def _find(judge: Judge, run: Run, method: str) -> float:

@@ -15,16 +15,9 @@ from pp_dcdroop.extend._confirm import deliver
 from pp_dcdroop.extend._registry import register_routine
 from pp_dcdroop.extend._result import OptimizationResult
 from pp_dcdroop.extend._run import Customize, Run, refutes
-from pp_dcdroop.model import clear_results, write_results
+from pp_dcdroop.model import TOLERANCE, clear_results, write_results
 from pp_dcdroop.optimization.droop_design._claims import dispatch_claim
-from pp_dcdroop.optimization.droop_design._exact_dispatch import (
-    ACCURACY,
-    Replay,
-    as_set,
-    holding,
-    mended,
-    replay,
-)
+from pp_dcdroop.optimization.droop_design._exact_dispatch import Replay, as_set, holding, mended, replay
 from pp_dcdroop.optimization.droop_design._island import NO_COST, Island, read_island, with_settings
 from pp_dcdroop.powerflow import PowerFlow
 
@@ -164,7 +157,7 @@ def dispatch_ac(
             _names=island.names,
             _settings=settings,
         )
-        return deliver(run, result, net, scenarios, dispatch_claim(island, voltages, found))
+        return deliver(run, island.study, result, dispatch_claim(island, found))
 
 
 def _conic(island: Island, run: Run, joint: bool) -> tuple[Central, float, Obeys | None]:
@@ -198,10 +191,10 @@ def _exact(island: Island, central: Central, run: Run) -> Replay:
     target += run.gap * np.abs(target) + NO_COST * island.cost_scale
 
     def lacking(s: int) -> bool:
-        return bool(found.excess[s, 0] > ACCURACY or found.cost[s] > target[s])
+        return bool(found.excess[s, 0] > TOLERANCE or found.cost[s] > target[s])
 
     def offer(s: int, other: Replay) -> None:
-        if other.holds[0] and (found.excess[s, 0] > ACCURACY or other.cost[0] < found.cost[s]):
+        if other.holds[0] and (found.excess[s, 0] > TOLERANCE or other.cost[0] < found.cost[s]):
             for column, value in zip(found, other._replace(excess=other.excess.max(axis=1)), strict=True):
                 column[s] = value[0]
 

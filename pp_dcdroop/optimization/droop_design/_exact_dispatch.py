@@ -7,19 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 from pp_dcdroop._types import Array
+from pp_dcdroop.model import TOLERANCE, excesses
 from pp_dcdroop.optimization.droop_design._island import (
     P_LIMITS,
     Q_LIMITS,
     Island,
-    excesses,
     grid_limits,
     has_gains,
     unit_output,
 )
 from pp_dcdroop.optimization.droop_design._local import minimise
 
-ACCURACY = 1e-6
-"""The relative excess over a limit that the tolerances of a conic solver may leave."""
 _STIFFNESS = 0.02
 """The share of frequency and of voltage that a unit gives up for the island's peak power."""
 
@@ -40,7 +38,7 @@ class Replay(NamedTuple):
 
     @property
     def holds(self) -> Array:
-        return np.isfinite(self.cost) & (self.excess.max(axis=1) <= ACCURACY)
+        return np.isfinite(self.cost) & (self.excess.max(axis=1) <= TOLERANCE)
 
 
 def holding(island: Island, output: Array, vm: Array, clipped: bool) -> dict[str, Array]:

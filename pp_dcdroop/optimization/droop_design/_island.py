@@ -12,28 +12,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pp_dcdroop._arrays import group_rows, side_by_side, sum_at
 from pp_dcdroop._types import Array, Net, ScenarioFrames
 from pp_dcdroop.costs import Cost, read_costs
+from pp_dcdroop.devices import require_gains
 from pp_dcdroop.errors import InvalidNet, Problem
-from pp_dcdroop.extend._network import Network
-from pp_dcdroop.extend._network_ac import ac_network
-from pp_dcdroop.extend._replay import limits_of, relative_excess
-from pp_dcdroop.model import (
-    BRANCH_TABLES,
-    AcGrid,
-    Limit,
-    group_rows,
-    read_scenarios,
-    read_weights,
-    refuse_dclines,
-    refuse_links,
-    require_gains,
-    side_by_side,
-    sum_at,
-    with_voltage_limits,
-)
+from pp_dcdroop.extend._network import Network, network_of
+from pp_dcdroop.extend._study import Study
+from pp_dcdroop.model import AC_DEMANDS, BRANCH_TABLES, Limit, Scope
+from pp_dcdroop.model import excesses as excesses
+from pp_dcdroop.model import limits as limits_in
 from pp_dcdroop.powerflow import PowerFlow, Solution
-from pp_dcdroop.tables import Inputs
+from pp_dcdroop.tables import Inputs, active
 
 P_LIMITS, Q_LIMITS = ("min_p_mw", "max_p_mw"), ("min_q_mvar", "max_q_mvar")
 MAXIMA = ("max_p_mw", "max_q_mvar")
@@ -49,6 +39,7 @@ _BY_SCENARIO = ("labels", "part", "live", "powerless", "demand_mw", "load_mw", "
 class Island:
     """The parts of a net that droop units supply: one island or several. Arrays have a row per scenario."""
 
+    study: Study
     flow: PowerFlow
     own: Inputs
     """The net as it stands, with the caller's voltage limits. Here and below, an empty `min_p_mw` is 0."""
@@ -121,13 +112,13 @@ class Island:
 
     def chunks(self, n: int, rows_each: int = 1) -> Iterator[Array]:
         """The positions up to `n`, in parts whose power flows take little memory and time."""
-        step = max(1, _CELLS_AT_ONCE // (rows_each * self.flow.ac.n_nodes))
+        step = max(1, _CELLS_AT_ONCE // (rows_each * self.flow.circuit.ac.n_nodes))
         return (np.arange(first, min(first + step, n)) for first in range(0, n, step))
 
     @cached_property
     def _relaxable(self) -> Network | InvalidNet:
         try:
-            return ac_network(self.flow, self.inputs)
+            return network_of(self.flow.circuit.over(self.inputs), "bus")
         except InvalidNet as refusal:
             return refusal
 
@@ -186,13 +177,12 @@ def unit_output(solution: Solution, columns: tuple[str, str] = ("p_mw", "q_mvar"
 
 def grid_limits(inputs: Inputs) -> list[Limit]:
     """The limits of AC buses and branches. Those of the units hold in every power flow."""
-    return limits_of(inputs, GRID_TABLES)
+    return limits_in(inputs, GRID_TABLES)
 
 
-def excesses(solution: Solution, held: Iterable[Limit]) -> Array:
-    """By scenario, the relative excess over each of the limits: -1 at the least, and where none applies."""
-    parts = [relative_excess(solution, limit) for limit in held]
-    return np.fmax(np.concatenate([np.zeros((len(solution.converged), 0)), *parts], axis=1), -1.0)
+def island_scope(routine: str) -> Scope:
+    in_others = dict.fromkeys(("ext_grid",), "in other grids")
+    return Scope(routine, "ac", (*AC_DEMANDS, "xward", "gen", "droop_ac"), in_others)
 
 
 def read_island(
@@ -204,18 +194,21 @@ def read_island(
     required: tuple[str, ...] = ("max_p_mw",),
 ) -> Island:
     """Raises `InvalidNet` for a tie to a grid, or a unit without a convex cost or the `required` limits."""
-    flow = PowerFlow(net)
-    checked = read_scenarios(flow.inputs, scenarios)
-    own = with_voltage_limits(flow.inputs, "bus", *voltage_limits)
-    inputs = with_voltage_limits(checked.over(flow.inputs), "bus", *voltage_limits)
-    shares = read_weights(weights, checked.labels)
-    refuse_links(inputs, routine)
-    refuse_dclines(inputs, routine)
-
+    study = Study(
+        net,
+        island_scope(routine),
+        scenarios,
+        weights,
+        min_vm_pu=voltage_limits[0],
+        max_vm_pu=voltage_limits[1],
+    )
+    flow, inputs, own = study.flow, study.inputs, study.as_it_stands().inputs
     units = inputs["droop_ac"]
     used = own["droop_ac"]["in_service"][0] | units["in_service"].any(axis=0)
-    working = flow.working_units(inputs)
-    inputs = inputs if working is units["in_service"] else with_settings(inputs, {"in_service": working})
+    working = units["in_service"] & (study.supplied["bus"] | ~inputs["bus"]["in_service"])[:, units["bus"]]
+    inputs = (
+        inputs if (working == units["in_service"]).all() else with_settings(inputs, {"in_service": working})
+    )
     part, bus_live, bus_tied, problems = _connections(flow, inputs, routine)
     if not (part >= 0).any():
         raise InvalidNet(Problem("droop_ac", None, None, "the net has no droop unit in service"))
@@ -241,7 +234,7 @@ def read_island(
         raise InvalidNet(list(dict.fromkeys(problems)))
 
     dark = ~bus_live & ~bus_tied
-    grid = AcGrid(inputs, flow.ac.network, flow.options)
+    grid = flow.circuit.over(inputs).ac
     load, nodes = grid.loads.p, sum_at(grid.network.bus_node, bus_live, grid.n_nodes) > 0
     notes = _remarks(net, inputs, dark, bus_tied)
     if empty.any():
@@ -251,19 +244,20 @@ def read_island(
         off = {("ext_grid", "in_service"): np.zeros(len(inputs["ext_grid"]), bool)}
         inputs = inputs.replace(off | {("gen", "in_service"): gens["in_service"] & ~gens["slack"]})
     return Island(
+        study=study,
         flow=flow,
         own=_only_supplying(own),
         inputs=_only_supplying(inputs),
         given=inputs,
-        labels=checked.labels,
-        weights=shares,
+        labels=study.labels,
+        weights=study.weights,
         costs=[cost if use else None for cost, use in zip(costs, used, strict=True)],
         names=pd.Series(net["droop_ac"].get("name"), units.index, dtype=object),
         used=used,
         part=part,
         live=bus_live & inputs["bus"]["in_service"],
         powerless=np.broadcast_to((units["in_service"] & ~working).any(axis=1), len(part)),
-        demand_mw=(np.real(sum(grid.node_zip())) * nodes).sum(axis=1),
+        demand_mw=(np.real(sum(grid.node_demand())) * nodes).sum(axis=1),
         load_mw=np.broadcast_to(load.sum(axis=1), len(part)),
         unsupplied_mw=(load * dark[:, inputs["load"]["bus"]]).sum(axis=1),
         notes=notes,
@@ -286,7 +280,6 @@ def _connections(flow: PowerFlow, inputs: Inputs, routine: str) -> tuple[Array, 
         return part, live, tied, []
     layout = [inputs[table]["in_service"] for table in (*BRANCH_TABLES, "ext_grid", "gen", "droop_ac")]
     groups = [rows for _, rows in group_rows(side_by_side(layout))]
-    holders = [(table, index) for table in ("ext_grid", "gen") for index in inputs[table].index]
     text = (
         f"ties the droop units to a grid, and {routine} needs an island: take it out of service, and the "
         "answer will be for the island without it"
@@ -296,15 +289,17 @@ def _connections(flow: PowerFlow, inputs: Inputs, routine: str) -> tuple[Array, 
     capped, buses = (inputs["bus"]["max_vm_pu"] < 2).all(axis=0), inputs["droop_ac"]["bus"]
     problems = []
     for rows in groups if len(groups) > 1 else [np.arange(inputs.n_scenarios)]:
-        grid = AcGrid(inputs.take(rows[:1]), flow.ac.network, flow.options)
-        part[rows] = numbers = np.where(grid.active("droop_ac")[0], grid.island[grid.node("droop_ac")], -1)
-        slacks = np.flatnonzero(grid.holders.on & grid.holders.is_slack)
-        fed, of_bus = grid.island[grid.holders.node[slacks]], grid.island[grid.network.bus_node]
+        grid = flow.circuit.over(inputs.take(rows[:1])).ac
+        part[rows] = numbers = np.where(
+            active(grid.inputs, "droop_ac")[0], grid.island[grid.node("droop_ac")], -1
+        )
+        slacks = np.flatnonzero(grid.sources.on[0] & grid.is_slack)
+        fed, of_bus = grid.island[grid.sources.node[slacks]], grid.island[grid.network.bus_node]
         live[rows], tied[rows] = np.isin(of_bus, numbers), np.isin(of_bus, fed)
         for k in slacks[np.isin(fed, numbers)]:
-            table, index = holders[k]
+            table, index = grid.source_name(k)
             problems.append(Problem(table, index, "in_service", text))
-        held = [-1, *of_bus[capped], *grid.island[grid.holders.node[grid.holders.on]]]
+        held = [-1, *of_bus[capped], *grid.island[grid.sources.node[grid.sources.on[0]]]]
         for index in inputs["bus"].index[buses[~np.isin(numbers, held)]]:
             problems.append(Problem("bus", index, "max_vm_pu", f"{open_ended}: set it, or pass max_vm_pu"))
     return part, live, tied, list(dict.fromkeys(problems))

@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pp_dcdroop._types import Array
-from pp_dcdroop.extend._replay import breaches, describe
 from pp_dcdroop.extend._run import Run
-from pp_dcdroop.optimization.droop_design._island import NO_COST, Island, excesses, grid_limits
+from pp_dcdroop.model import breaches, describe, excesses
+from pp_dcdroop.optimization.droop_design._island import NO_COST, Island, grid_limits
 from pp_dcdroop.powerflow import Solution
 from pp_dcdroop.schemes import Bands
 

@@ -7,8 +7,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from pp_dcdroop._types import Array
-from pp_dcdroop.extend._replay import TOLERANCE
-from pp_dcdroop.optimization.droop_design._island import GRID_TABLES, Island, excesses, grid_limits
+from pp_dcdroop.model import ACCURACY, excesses
+from pp_dcdroop.optimization.droop_design._island import GRID_TABLES, Island, grid_limits
 from pp_dcdroop.powerflow import Solution
 
 
@@ -19,9 +19,9 @@ def measures(island: Island, solution: Solution, rows: Array, band: tuple[float,
     off_middle = np.nan_to_num(np.abs(f_hz - np.mean(band)), nan=-1.0)
     f_hz = f_hz[np.arange(len(rows)), off_middle.argmax(axis=1)]
     off_band = np.fmax(band[0] - f_hz, f_hz - band[1])
-    off_band = np.where(off_band > TOLERANCE * band[1], off_band, 0.0)
+    off_band = np.where(off_band > ACCURACY * band[1], off_band, 0.0)
     outside = np.fmax(buses["min_vm_pu"] - vm, vm - buses["max_vm_pu"])
-    outside = np.where(outside > TOLERANCE * vm, outside, 0.0)
+    outside = np.where(outside > ACCURACY * vm, outside, 0.0)
     loading = np.hstack([solution[f"res_{table}", "loading_percent"] for table in GRID_TABLES[1:]])
     figures = {
         "cost": island.cost(solution["res_droop_ac", "p_mw"], rows),
@@ -38,10 +38,7 @@ def measures(island: Island, solution: Solution, rows: Array, band: tuple[float,
     table = {
         "weight": island.weights[rows],
         "converged": solution.converged,
-        "within_limits": solution.converged
-        & (worst <= TOLERANCE)
-        & (off_band == 0)
-        & ~island.powerless[rows],
+        "within_limits": solution.converged & (worst <= ACCURACY) & (off_band == 0) & ~island.powerless[rows],
         **{name: np.where(solution.converged, values, np.nan) for name, values in figures.items()},
         "unsupplied_mw": island.unsupplied_mw[rows],
     }

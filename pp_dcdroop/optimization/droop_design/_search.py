@@ -40,7 +40,7 @@ class Search:
     def run(self) -> bool:
         """Whether it has tried every design."""
         judge, space = self._judge, self._space
-        each = len(judge.island.labels) * judge.island.flow.ac.n_nodes
+        each = len(judge.island.labels) * judge.island.flow.circuit.ac.n_nodes
         count = space.n_gains ** (2 * space.n_units)
         if count == 1 or (not space.free and count * each <= _MOST_LISTED):
             steps = np.arange(count)[:, None] // space.n_gains ** np.arange(2 * space.n_units) % space.n_gains

@@ -16,14 +16,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pp_dcdroop._arrays import sum_at
 from pp_dcdroop._types import Array, Key
 from pp_dcdroop.extend._network import exchanged_mw
-from pp_dcdroop.extend._replay import limits_of
-from pp_dcdroop.laws import BASE, CURRENT_DROOP, CURVED, DEADBAND, GAIN, HIGH, KIND, A, C, tabulate
-from pp_dcdroop.model import DcGrid, Limit, active, dc_grid, line_rating_ka, sum_at, working_units
+from pp_dcdroop.laws import BASE, CURRENT_DROOP, DEADBAND, GAIN, HIGH, KIND, A, C
+from pp_dcdroop.model import Circuit, DcGrid, Limit, line_rating_ka
+from pp_dcdroop.model import limits as limits_in
 from pp_dcdroop.optimization.opf_dc._program import Curves, Linear, Products
 from pp_dcdroop.powerflow import PowerFlow, Solution
-from pp_dcdroop.tables import Inputs
+from pp_dcdroop.tables import Inputs, active
 
 POWER = {"source_dc": "p_dc_mw", "droop_dc": "p_mw", "sgen_dc": "p_mw"}
 """The tables of units, and the result column of their power."""
@@ -75,22 +76,19 @@ class Units:
         return self.gather({table: self.inputs[table][column] for table, column in SET_POINT.items()})
 
 
-def supplied_buses(grid: DcGrid) -> Array:
+def supplied_buses(circuit: Circuit) -> Array:
     """Those that have a voltage, or get one if the generators that may move give their most."""
-    inputs, island, sgens = grid.inputs, grid.values.island[0, grid.topology.bus_node], grid.inputs["sgen_dc"]
+    sgens = circuit.inputs["sgen_dc"]
     most = np.where(sgens["controllable"], np.nan_to_num(sgens["max_p_mw"], nan=1.0), sgens["p_mw"])
-    units = working_units(dc_grid(inputs.replace({("sgen_dc", "p_mw"): most}), grid))
-    feeding = {"source_dc": active(inputs, "source_dc"), "droop_dc": units}
-    fed = [island[inputs[table]["bus_dc"][on[0]]] for table, on in feeding.items()]
-    return np.isin(island, np.concatenate(fed)) & inputs["bus_dc"]["in_service"][0]
+    return circuit.over({("sgen_dc", "p_mw"): most}).supplied("bus_dc")[0]
 
 
 def find_units(grid: DcGrid, live: Array, move_droop: bool) -> Units:
-    inputs, node = grid.inputs, grid.topology.source_node
+    inputs, node = grid.inputs, grid.leader[grid.inputs["source_dc"]["bus_dc"]]
     pinned = node[active(inputs, "source_dc")[0] & ~inputs["source_dc"]["controllable"][0]]
     free = {
         "source_dc": ~np.isin(node, pinned),
-        "droop_dc": (grid.parameters[0, :, KIND] != CURVED) & move_droop,
+        "droop_dc": np.isnan(inputs["droop_dc"]["curve"][0]) & move_droop,
         "sgen_dc": inputs["sgen_dc"]["controllable"][0] & (inputs["sgen_dc"]["scaling"][0] > 0),
     }
     parts = []
@@ -114,26 +112,27 @@ class Formulation:
     With a `flow`, the bases allow for the power that the units which stay exchange among themselves.
     """
 
-    def __init__(self, whole: DcGrid, move_droop: bool, flow: PowerFlow | None = None) -> None:
-        self.inputs = inputs = whole.inputs
-        self.live = supplied_buses(whole)
+    def __init__(self, circuit: Circuit, move_droop: bool, flow: PowerFlow | None = None) -> None:
+        self.inputs, inputs, whole = circuit.inputs, circuit.inputs, circuit.dc
+        self.live = supplied_buses(circuit)
         self.units = find_units(whole, self.live, move_droop)
         self.kv = inputs["bus_dc"]["vn_kv"][0]
         self.base = _island_bases(whole, self.units)
         if flow is not None:
             self.base = np.fmax(self.base, _exchange_mw(flow, whole, self.units))
-        self.grid = dc_grid(inputs.replace({("sgen_dc", "p_mw"): np.zeros(len(inputs["sgen_dc"]))}), whole)
+        self.circuit = circuit.over({("sgen_dc", "p_mw"): np.zeros(len(inputs["sgen_dc"]))})
+        self.grid = self.circuit.dc
         self.linear = Linear()
         self.soft: list[Array] = []
         self._add_voltages()
         self._add_loads()
         self._add_lines()
-        self._add_units(whole.values.sgen_p)
+        self._add_units(_sgen_p(inputs))
         self._add_laws()
 
     def _add_voltages(self) -> None:
         buses, units, live = self.inputs["bus_dc"], self.units, self.live
-        nodes, node = np.unique(self.grid.topology.bus_node[live], return_inverse=True)
+        nodes, node = np.unique(self.grid.leader[live], return_inverse=True)
         self.voltages = self.linear.variables(len(nodes), 0.0)
         self.v = np.full(len(live), -1)
         self.v[live] = self.voltages[node]
@@ -145,31 +144,24 @@ class Formulation:
         self.soft.append(np.setdiff1d(self.voltages, held))
 
     def _add_loads(self) -> None:
-        x, lines, live = self.grid.values, self.inputs["line_dc"], self.live
-
-        def by_bus(bus: Array, values: Array) -> Array:
-            return (sum_at(bus, values, len(live))[0] / self.base)[live]
-
-        p, i, z = (
-            by_bus(self.inputs["load_dc"]["bus_dc"], x.load_size * s) for s in (x.load_p, x.load_i, x.load_z)
+        live = self.live
+        p, i, z, self.leak = (
+            (x[0] / self.base)[live] for x in (*self.grid.node_demand(), self.grid.node_leak)
         )
-        self.leak = by_bus(lines["from_bus_dc"], x.line_leak) + by_bus(lines["to_bus_dc"], x.line_leak)
         self._balance = np.full(len(live), -1)
         self._balance[live] = self.linear.equations(i, (self.v[live], -z - self.leak))
         self._constant_power = self._balance[live][p != 0], self.v[live][p != 0], -p[p != 0]
 
     def _add_lines(self) -> None:
-        lines, x, linear = self.inputs["line_dc"], self.grid.values, self.linear
-        self.lines = at = np.flatnonzero(
-            ((x.line_g[0] > 0) | self.grid.joints) & self.live[lines["from_bus_dc"]]
-        )
-        a, b, joint = lines["from_bus_dc"][at], lines["to_bus_dc"][at], self.grid.joints[at]
+        lines, x, linear = self.inputs["line_dc"], self.grid.lines, self.linear
+        self.lines = at = np.flatnonzero(((x.g[0] > 0) | x.joints) & self.live[lines["from_bus_dc"]])
+        a, b, joint = lines["from_bus_dc"][at], lines["to_bus_dc"][at], x.joints[at]
         rated = (
             (line_rating_ka(self.inputs) * lines["max_loading_percent"] / 100)[0, at]
             * self.kv[a]
             / self.base[a]
         )
-        rated, leak = np.where(np.isnan(rated), np.inf, rated), x.line_leak[0, at] / self.base[a]
+        rated, leak = np.where(np.isnan(rated), np.inf, rated), x.leak[0, at] / self.base[a]
         most = np.where(leak > 0, np.inf, rated)
         f = linear.variables(len(at), -most, most)
         self.f = np.full(len(lines), -1)
@@ -179,7 +171,7 @@ class Formulation:
         for bus, sign in ((a, 1), (b, -1)):
             linear.add(self._balance[bus], f, -sign)
             self.soft.append(linear.within(-rated[k], rated[k], (f[k], sign), (self.v[bus[k]], leak[k])))
-        self.r = np.divide(self.base[a], x.line_g[0, at], out=np.zeros(len(at)), where=~joint)
+        self.r = np.divide(self.base[a], x.g[0, at], out=np.zeros(len(at)), where=~joint)
         k = ~joint
         scale = 1 / np.maximum(self.r[k], _LEAST_R)
         linear.equations(0.0, (self.v[a[k]], scale), (self.v[b[k]], -scale), (f[k], -scale * self.r[k]))
@@ -218,7 +210,7 @@ class Formulation:
     def _add_laws(self) -> None:
         units = self.units
         self.following = held = np.flatnonzero((units.table == "droop_dc") & ~units.moves)
-        laws = tabulate(self.grid.parameters, self.grid.curves)
+        laws = self.grid.laws("droop_dc")
         first, last = laws.first[0, units.position[held]], np.flatnonzero(laws.pieces[:, HIGH] == np.inf)
         last = last[np.searchsorted(last, first)]
         width = int((last - first).max(initial=0)) + 1
@@ -240,7 +232,7 @@ class Formulation:
             limit._replace(values=np.where(moved, limit.values, np.nan))
             if limit.table == "sgen_dc"
             else limit
-            for limit in limits_of(inputs, ("bus_dc", "line_dc", *POWER), self.live)
+            for limit in limits_in(inputs, ("bus_dc", "line_dc", *POWER), self.live)
         ]
 
     def point(self, solution: Solution | None, row: int = 0) -> Array:
@@ -262,7 +254,7 @@ class Formulation:
         units, base = self.units, self.base[self.units.bus]
         v, i, p = x[self.v[units.bus]], x[self.i] * base, x[self.p] * base
         kind, gain, output, deadband = (
-            units.gather({"droop_dc": self.grid.parameters[:, :, field]})
+            units.gather({"droop_dc": self.grid.units.laws[:, :, field]})
             for field in (KIND, GAIN, BASE, DEADBAND)
         )
         error = (np.where(kind == CURRENT_DROOP, i, p) - output) / gain
@@ -293,7 +285,7 @@ class Point:
             return x[None, model.v]
         if table == "line_dc":
             start = self.inputs[table]["from_bus_dc"]
-            leak = model.grid.values.line_leak * x[model.v[start]]
+            leak = model.grid.lines.leak * x[model.v[start]]
             return (
                 100
                 * (np.abs(x[model.f]) * model.base[start] + leak)
@@ -308,10 +300,14 @@ class Point:
         return values
 
 
+def _sgen_p(inputs: Inputs) -> Array:
+    return inputs["sgen_dc"]["p_mw"] * inputs["sgen_dc"]["scaling"] * active(inputs, "sgen_dc")
+
+
 def _exchange_mw(flow: PowerFlow, grid: DcGrid, units: Units) -> Array:
     """By bus: what the sources and droop units of its island exchange if those that move are left out."""
     inputs, holders = grid.inputs, ("source_dc", "droop_dc")
-    island = grid.values.island[0, grid.topology.bus_node].astype(np.int64)
+    island = grid.islands[0]
     if np.bincount(island[units.bus[(units.table != "sgen_dc") & ~units.moves]]).max(initial=0) < 2:
         return np.zeros(len(island))
     staying = {}
@@ -328,12 +324,11 @@ def _exchange_mw(flow: PowerFlow, grid: DcGrid, units: Units) -> Array:
 
 def _island_bases(grid: DcGrid, units: Units) -> Array:
     """By bus: its island's load and generation, or what its units and lines can carry if that is more."""
-    inputs, x = grid.inputs, grid.values
-    island = x.island[0, grid.topology.bus_node].astype(np.int64)
+    inputs, x = grid.inputs, grid.lines
+    island = grid.islands[0]
     n = int(island.max(initial=0)) + 1
-    load = np.abs(x.load_size) * (np.abs(x.load_p) + np.abs(x.load_i) + np.abs(x.load_z))
-    base = sum_at(island[inputs["load_dc"]["bus_dc"]], load, n)[0]
-    steady = np.abs(x.sgen_p) * ~inputs["sgen_dc"]["controllable"]
+    base = sum_at(island, sum(map(np.abs, grid.node_demand(["load_dc"]))), n)[0]
+    steady = np.abs(_sgen_p(inputs)) * ~inputs["sgen_dc"]["controllable"]
     base += sum_at(island[inputs["sgen_dc"]["bus_dc"]], steady, n)[0]
 
     def typical(bus: Array, sizes: Array) -> Array:
@@ -341,7 +336,7 @@ def _island_bases(grid: DcGrid, units: Units) -> Array:
             pd.Series(sizes[sizes > 0]).groupby(island[bus[sizes > 0]]).median().reindex(range(n)).to_numpy()
         )
 
-    carried = 0.01 * typical(inputs["line_dc"]["from_bus_dc"], x.line_g[0])
+    carried = 0.01 * typical(inputs["line_dc"]["from_bus_dc"], x.g[0])
     rated = typical(
         units.bus,
         np.fmin(units.column("max_p_mw"), units.column("max_i_ka") * inputs["bus_dc"]["vn_kv"][0, units.bus]),

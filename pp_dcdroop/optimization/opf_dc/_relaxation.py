@@ -14,7 +14,7 @@ from pp_dcdroop._types import Array
 from pp_dcdroop.extend import _branch_flow as branch_flow
 from pp_dcdroop.extend._conic import ConicSolution, solve_conic
 from pp_dcdroop.extend._matrices import Matrices, matrices
-from pp_dcdroop.extend._network import dc_network
+from pp_dcdroop.extend._network import network_of
 from pp_dcdroop.extend._run import Run
 from pp_dcdroop.optimization.opf_dc._formulation import Formulation
 from pp_dcdroop.optimization.opf_dc._objectives import Losses, Objective
@@ -93,7 +93,7 @@ class Relaxation:
     def join_cone(self, model: Formulation, objective: Objective, x: Array | None, currents: bool) -> None:
         """Add the branch-flow model, tied to the units' powers and voltages, and to the line `currents`."""
         units, linear, live = model.units, self.linear, model.live
-        network = dc_network(model.grid, base_mw=float(model.base[live].max()) / 3, live=live)
+        network = network_of(model.circuit, "bus_dc", base_mw=float(model.base[live].max()) / 3, live=live)
         low, high = linear.low[None, model.v], linear.high[None, model.v]
         network = replace(network, held_vm=np.full(network.live.shape, np.nan), min_vm=low, max_vm=high)
         cone = pyo.ConcreteModel()

@@ -16,7 +16,8 @@ from pp_dcdroop.errors import DcDroopError, Infeasible, InvalidNet, Problem, Sol
 from pp_dcdroop.extend._confirm import Claim, Figure, deliver
 from pp_dcdroop.extend._registry import register_routine
 from pp_dcdroop.extend._run import Customize, Run
-from pp_dcdroop.model import active, dc_grid, refuse_links, with_voltage_limits
+from pp_dcdroop.extend._study import Study
+from pp_dcdroop.model import DC_DEVICES, Scope
 from pp_dcdroop.optimization.opf_dc._formulation import Formulation
 from pp_dcdroop.optimization.opf_dc._interior import solve_interior
 from pp_dcdroop.optimization.opf_dc._ipopt import has_ipopt, solve_ipopt
@@ -24,12 +25,14 @@ from pp_dcdroop.optimization.opf_dc._local import LocalSearch, Solver
 from pp_dcdroop.optimization.opf_dc._objectives import Costs, Losses, Objective, SharingObjective
 from pp_dcdroop.optimization.opf_dc._result import OpfDcResult
 from pp_dcdroop.powerflow import PowerFlow
-from pp_dcdroop.tables import Inputs
+from pp_dcdroop.tables import Inputs, active
 
 if TYPE_CHECKING:
     from pp_dcdroop.optimization.opf_dc._search import Design, Search
 
 _LOCAL: dict[str, Solver] = {"ipopt": solve_ipopt, "scipy": solve_interior}
+
+_SCOPE = Scope("runopp_dc", "dc", DC_DEVICES)
 
 
 @register_routine("runopp_dc")
@@ -91,10 +94,9 @@ def runopp_dc(
         if choice("objective", objective, ("losses", "cost", "sharing")) != "sharing":
             _refuse_sharing_options(options)
         local = _local_solver(run)
-        flow = PowerFlow(net)
-        refuse_links(flow.inputs, "runopp_dc")
+        study = Study(net, _SCOPE, min_vm_pu=min_vm_pu, max_vm_pu=max_vm_pu)
+        flow, grid = study.flow, study.circuit
         _refuse_ac_opf_columns(net, flow.inputs)
-        grid = dc_grid(with_voltage_limits(flow.inputs, "bus_dc", min_vm_pu, max_vm_pu), flow.dc)
         sharers = "source_dc" if active(grid.inputs, "source_dc").any() else "droop_dc"
         if not active(grid.inputs, sharers).any():
             raise InvalidNet(
@@ -112,7 +114,7 @@ def runopp_dc(
 
         search, design, bound = _best_case(run, flow, formulate, _LOCAL[local])
         result = _result(search, design, bound, str(run.solver) if _is_named(run) else local)
-        return deliver(run, result, net, None, _claim(search, (min_vm_pu, max_vm_pu)))
+        return deliver(run, study, result, _claim(search))
 
 
 def _best_case(
@@ -162,12 +164,10 @@ def _is_named(run: Run) -> bool:
     return run.solver not in (None, "cyipopt", *_LOCAL)
 
 
-def _claim(search: Search, voltage_limits: tuple[float | None, float | None]) -> Claim:
+def _claim(search: Search) -> Claim:
     measure = search.objective.measure
     return Claim(
-        bus_table="bus_dc",
-        voltage_limits=voltage_limits,
-        supplied=search.model.live[None],
+        supplied={"bus_dc": search.model.live[None]},
         limits=search.model.limits,
         figures={"objective": Figure(lambda solved: np.array([measure(solved)]), np.ones(1), search.zero)},
     )

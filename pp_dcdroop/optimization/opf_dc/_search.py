@@ -10,8 +10,8 @@ import numpy as np
 
 from pp_dcdroop._types import Array
 from pp_dcdroop.errors import DcDroopError, Infeasible, InvalidNet, Problem, SolverFailed
-from pp_dcdroop.extend._replay import TOLERANCE, breaches, describe, worst_excess
 from pp_dcdroop.extend._run import Run, none_found, relative_gap
+from pp_dcdroop.model import ACCURACY, breaches, describe, worst_excess
 from pp_dcdroop.optimization.opf_dc._bound import lower_bound
 from pp_dcdroop.optimization.opf_dc._formulation import Formulation, Point
 from pp_dcdroop.optimization.opf_dc._local import LocalSearch, Solver
@@ -147,12 +147,12 @@ class Search:
         solution = self.flow.solve(self.model.with_set_points(rows))
         excess = worst_excess(solution, self.held)
         points = {row: self.point(solution, row) for row in np.flatnonzero(self._lit(solution)).tolist()}
-        ranks = {row: (max(excess[row], TOLERANCE), self.exact.objective(x)) for row, x in points.items()}
+        ranks = {row: (max(excess[row], ACCURACY), self.exact.objective(x)) for row, x in points.items()}
         leaders: dict[bytes, int] = {}
         for row in sorted(ranks, key=ranks.__getitem__):
             leaders.setdefault(curves.piece_at(points[row][curves.column]).tobytes(), row)
         for pieces, row in list(leaders.items())[:_STARTS]:
-            scanned = self._judge(rows[row]) if excess[row] <= TOLERANCE else None
+            scanned = self._judge(rows[row]) if excess[row] <= ACCURACY else None
             if pieces not in self._walked or self._better(best, scanned) is not best:
                 self._walked.add(pieces)
                 best = self._better(self._better(best, self._walk(points[row])), scanned)

@@ -8,8 +8,8 @@ from itertools import combinations
 import numpy as np
 
 from pp_dcdroop._types import Array
-from pp_dcdroop.extend._replay import TOLERANCE
 from pp_dcdroop.extend._run import Run
+from pp_dcdroop.model import ACCURACY
 from pp_dcdroop.optimization.siting._problem import Design, Problem
 from pp_dcdroop.optimization.siting._sizing import best_sizes
 
@@ -113,7 +113,7 @@ def _additions(problem: Problem, design: Design, run: Run, sample: int = 0) -> I
             break
         part = slice(first, first + step)
         loss[part], excess[part] = problem.judge(sites[part], outputs[trial[part]])
-    order = np.lexsort((-trial, loss, np.where(excess <= TOLERANCE, 0, excess)))
+    order = np.lexsort((-trial, loss, np.where(excess <= ACCURACY, 0, excess)))
     for at in order[np.sort(np.unique(site[order], return_index=True)[1])]:
         yield Design(sites[at], sizes[trial[at]], outputs[trial[at]], loss[at], excess[at])
         if run.expired:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,9 +11,7 @@ import pyomo.environ as pyo
 from pp_dcdroop._types import Array
 from pp_dcdroop.extend._branch_flow import add_branch_flow, finite_bounds, losses, places, settled_state
 from pp_dcdroop.extend._customize import Value
-from pp_dcdroop.extend._network import Network
-from pp_dcdroop.laws import HIGH, LOW, A, B, C, tabulate
-from pp_dcdroop.model import dc_grid
+from pp_dcdroop.laws import HIGH, LOW, A, B, C
 from pp_dcdroop.optimization.siting._problem import Design, Problem
 
 _HIGHEST_PU = 2.0
@@ -28,7 +25,7 @@ def objective_scale(problem: Problem) -> float:
 
 def build_model(problem: Problem, *, exact: bool = False, margin: float = 0.0) -> Any:
     """The cone relaxation or, if `exact`, the nonconvex model. `margin` tightens the grid's limits."""
-    model, network = pyo.ConcreteModel("site_generators"), _tightened(problem.network, margin)
+    model, network = pyo.ConcreteModel("site_generators"), problem.network.tightened(margin)
     injection: dict[tuple[int, int], Any] = defaultdict(int)
     _add_units(model, problem)
     _add_outputs(model, problem, injection)
@@ -126,8 +123,8 @@ def _add_droop_power(
 
 def _droop_pieces(problem: Problem) -> dict[tuple[int, int], list[tuple[float, ...]]]:
     """By scenario and unit in service: each range of voltage, and the power `a v + b v^2 + c` within it."""
-    network, grid = problem.network, dc_grid(problem.inputs, problem.flow.dc)
-    laws, bus = tabulate(grid.parameters, grid.curves), problem.inputs["droop_dc"]["bus_dc"]
+    network, grid = problem.network, problem.study.circuit.dc
+    laws, bus = grid.laws("droop_dc"), problem.inputs["droop_dc"]["bus_dc"]
     first = np.broadcast_to(laws.first, (network.n_scenarios, len(bus)))
     found: dict[tuple[int, int], list[tuple[float, ...]]] = {}
     for s, unit in places((first >= 0) & network.live[:, bus]):
@@ -161,22 +158,3 @@ def _add_droop_laws(model: Any, problem: Problem) -> None:
         model.droop_law.add(chosen == 1)
         model.droop_law.add(model.v[s, bus[unit]] == voltage)
         model.droop_law.add(model.droop_p[s, unit] == power)
-
-
-def _tightened(network: Network, margin: float) -> Network:
-    if not margin:
-        return network
-    free = margin * np.isnan(network.held_vm)
-
-    def inward(low: Any, high: Any) -> tuple[Any, Any]:
-        step = np.where(low < high, 10 * margin, 0)
-        return low + step, high - step
-
-    return replace(
-        network,
-        min_vm=network.min_vm * (1 + free),
-        max_vm=network.max_vm * (1 - free),
-        rating=network.rating * (1 + 10 * margin),
-        held_p=inward(*network.held_p),
-        held_q=inward(*network.held_q),
-    )

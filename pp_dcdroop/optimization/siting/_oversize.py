@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
+from pp_dcdroop._arrays import sum_at
 from pp_dcdroop._types import Array
 from pp_dcdroop.errors import SolverFailed
 from pp_dcdroop.extend._run import Run
-from pp_dcdroop.model import components, sum_at
+from pp_dcdroop.model import components
 from pp_dcdroop.optimization.siting._model import build_model, objective_scale
 from pp_dcdroop.optimization.siting._problem import Problem
 

@@ -12,8 +12,9 @@ import pandas as pd
 
 from pp_dcdroop._types import Array
 from pp_dcdroop.extend._network import Network
-from pp_dcdroop.extend._replay import TOLERANCE, limits_of, relative_excess, worst_excess
-from pp_dcdroop.model import Limit
+from pp_dcdroop.extend._study import Study
+from pp_dcdroop.model import ACCURACY, Limit, excesses, worst_excess
+from pp_dcdroop.model import limits as limits_in
 from pp_dcdroop.powerflow import PowerFlow, Solution
 from pp_dcdroop.tables import Inputs
 
@@ -28,7 +29,7 @@ class Tables(NamedTuple):
 
     def limits(self, inputs: Inputs) -> list[Limit]:
         """The limits that siting holds. Those of generators and droop units are not its concern."""
-        return limits_of(inputs, (self.bus, *self.rated, self.source))
+        return limits_in(inputs, (self.bus, *self.rated, self.source))
 
 
 DC = Tables("bus_dc", "sgen_dc", ("line_dc",), "source_dc")
@@ -49,7 +50,7 @@ class Design(NamedTuple):
 
     @property
     def feasible(self) -> bool:
-        return self.excess <= TOLERANCE
+        return self.excess <= ACCURACY
 
     @property
     def rank(self) -> tuple[float, float]:
@@ -61,6 +62,7 @@ class Design(NamedTuple):
 class Problem:
     """`flow` and `inputs` are those of the net with an idle generator added at each candidate."""
 
+    study: Study
     tables: Tables
     flow: PowerFlow
     inputs: Inputs
@@ -132,8 +134,7 @@ class Problem:
 
     def excesses(self, solution: Solution) -> Array:
         """By row of the solution and limit: the relative excess; -1 where a limit does not apply."""
-        parts = [relative_excess(solution, limit) for limit in self.tables.limits(solution.inputs)]
-        return np.nan_to_num(np.hstack([np.zeros((len(solution.converged), 0)), *parts]), nan=-1.0)
+        return excesses(solution, self.tables.limits(solution.inputs))
 
     def judge(self, sites: Array, output: Array) -> tuple[Array, Array]:
         """The weighted loss and the worst excess of each design."""

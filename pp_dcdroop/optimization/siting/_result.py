@@ -9,16 +9,17 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
+from pp_dcdroop._arrays import side_by_side
 from pp_dcdroop._types import Array, Net
 from pp_dcdroop._warn import warn
+from pp_dcdroop.devices import create_sgens_dc
 from pp_dcdroop.errors import InvalidNet, NoOperatingPoint
 from pp_dcdroop.errors import Problem as Fault
 from pp_dcdroop.extend._confirm import Claim, Figure
 from pp_dcdroop.extend._result import OptimizationResult
-from pp_dcdroop.model import side_by_side
 from pp_dcdroop.optimization.siting._problem import AC, Design, Problem, Tables
 from pp_dcdroop.powerflow import runpp_droop
-from pp_dcdroop.tables import Inputs, create_sgens_dc, frame_index
+from pp_dcdroop.tables import Inputs, frame_index
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -134,9 +135,9 @@ def siting_fields(problem: Problem, design: Design) -> dict[str, Any]:
     }
 
 
-def siting_claim(problem: Problem, result: SitingResult, voltage_limits: tuple[Any, Any]) -> Claim:
+def siting_claim(problem: Problem, result: SitingResult) -> Claim:
     """With several scenarios the units are written at full size, and each scenario scales them."""
-    tables, network, size = problem.tables, problem.network, result.units["p_mw"].to_numpy()
+    tables, size = problem.tables, result.units["p_mw"].to_numpy()
     shares = result.output_mw.to_numpy() / np.where(size > 0, size, 1.0)
 
     def operation(inputs: Inputs, rows: slice) -> Inputs:
@@ -144,9 +145,6 @@ def siting_claim(problem: Problem, result: SitingResult, voltage_limits: tuple[A
         return inputs.replace({(tables.sgen, "scaling"): side_by_side([scaling, shares[rows]])})
 
     return Claim(
-        bus_table=tables.bus,
-        voltage_limits=voltage_limits,
-        supplied=network.live[:, network.bus_node],
         limits=tables.limits,
         figures={"objective": Figure(problem.losses, problem.weights, problem.zero_mw)},
         operation=operation if len(shares) > 1 else None,

@@ -105,4 +105,4 @@ def site_generators(
         design, bound = find_design(problem, run)
         fields = siting_fields(problem, design)
         result = SitingResult(**run.verdict(design.loss, bound, problem.zero_mw), **fields)
-        return deliver(run, result, net, scenarios, siting_claim(problem, result, (min_vm_pu, max_vm_pu)))
+        return deliver(run, problem.study, result, siting_claim(problem, result))

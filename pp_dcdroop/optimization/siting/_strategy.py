@@ -8,8 +8,8 @@ from math import inf
 import numpy as np
 
 from pp_dcdroop.errors import DcDroopError, Infeasible, SolverFailed
-from pp_dcdroop.extend._replay import breaches, describe
 from pp_dcdroop.extend._run import Run, none_found
+from pp_dcdroop.model import breaches, describe
 from pp_dcdroop.optimization.siting._direct import solve_customized, solve_relaxation
 from pp_dcdroop.optimization.siting._local import better, greedy, improve, sized
 from pp_dcdroop.optimization.siting._model import build_model, read_design

@@ -20,10 +20,10 @@ from scipy.ndimage import minimum_filter1d
 
 from pp_dcdroop._types import Array
 from pp_dcdroop.extend._run import Run
-from pp_dcdroop.model import active
 from pp_dcdroop.optimization.siting._feeder import Feeder, read_feeder
 from pp_dcdroop.optimization.siting._problem import Problem
 from pp_dcdroop.optimization.siting._tree_kernels import cross, gather, spread
+from pp_dcdroop.tables import active
 
 _STEPS = 300
 """Grid steps to a typical size, with one scenario."""

@@ -15,7 +15,7 @@ from pp_dcdroop._progress import Progress
 from pp_dcdroop._types import Array, Net, ScenarioFrames
 from pp_dcdroop.errors import Infeasible, InvalidNet, SolverFailed
 from pp_dcdroop.extend._run import Run
-from pp_dcdroop.model import AcGrid, sample_loads, scale_loads
+from pp_dcdroop.model import sample_loads, scale_loads
 from pp_dcdroop.optimization.droop_design import DroopDesignResult, design_droop_ac
 from pp_dcdroop.optimization.droop_design._island import MAXIMA, Island, read_island
 from pp_dcdroop.schemes import SCHEMES, read_bands, scheme_gains
@@ -193,7 +193,7 @@ def _load_sets(
     if not n_levels and not n_samples:
         return {}
     if low is None or high is None:
-        own = AcGrid(island.own, island.flow.ac.network, island.flow.options).loads.p.sum()
+        own = island.flow.circuit.ac.loads.p.sum()
         if own <= 0 or np.ptp(island.load_mw) <= 1e-9 * own:
             text = "must be given, and high too: the design scenarios span no range of the net's loads"
             raise bad_argument("low", text)

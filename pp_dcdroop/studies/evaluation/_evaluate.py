@@ -12,7 +12,7 @@ import pandas as pd
 
 from pp_dcdroop._progress import Progress, ProgressBar
 from pp_dcdroop._types import Array, Net, ScenarioFrames
-from pp_dcdroop.model import require_gains
+from pp_dcdroop.devices import require_gains
 from pp_dcdroop.optimization.droop_design._island import NO_COST, Island, read_island
 from pp_dcdroop.optimization.droop_design._measures import excess_percent, measures
 from pp_dcdroop.schemes import check_frequency_band

@@ -1,0 +1,125 @@
+"""`droop_ac`: an AC unit with P-f and Q-V droop."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from math import nan
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pp_dcdroop._types import Array, Net
+from pp_dcdroop.devices._common import BUS, POWERS, resolvable
+from pp_dcdroop.devices._device import INJECTS, Device, define
+from pp_dcdroop.devices._terminals import Elements, Push, Terminal
+from pp_dcdroop.errors import InvalidNet, Problem
+from pp_dcdroop.laws import BASE, CURRENT_DROOP, GAIN, KIND, MAX_I, MIN_I, SET, pack
+from pp_dcdroop.tables import IN_SERVICE, Column, Finding, Inputs, Table, TableSchema, add_rows, limits
+
+
+def _gains_resolvable(units: Table, inputs: Inputs) -> Iterator[Finding]:
+    yield resolvable(units, inputs, "droop_hz_per_mw", inputs.f_hz, "an ext_grid")
+    yield resolvable(units, inputs, "droop_pu_per_mvar", 1.0, "an ext_grid")
+
+
+def require_gains(inputs: Inputs) -> None:
+    """Only a power flow needs them: schemes and designs start from units without gains."""
+    units = inputs["droop_ac"]
+    text = "the unit has no gain: set this column, or call apply_droop_scheme or design_droop_ac"
+    problems = [
+        Problem("droop_ac", index, gain, text)
+        for gain in (("droop_hz_per_mw", "droop_pu_per_mvar") if len(units) else ())
+        for index in units.index[(units["in_service"] & np.isnan(units[gain])).any(axis=0)]
+    ]
+    if problems:
+        raise InvalidNet(problems)
+
+
+_SCHEMA = TableSchema(
+    "droop_ac",
+    "An AC unit with P-f and Q-V droop; injection is positive. "
+    "Its gains may stay empty until a scheme or a design fills them.",
+    (
+        BUS,
+        Column("f_set_hz", "positive", nan, "frequency at which it gives `p_set_mw`; empty is `net.f_hz`"),
+        Column("droop_hz_per_mw", "positive", nan, "frequency lost per MW"),
+        Column("p_set_mw", "number", 0.0, "power at `f_set_hz`"),
+        Column("vm_set_pu", "positive", 1.0, "voltage at which it gives `q_set_mvar`"),
+        Column("droop_pu_per_mvar", "positive", nan, "voltage lost per Mvar"),
+        Column("q_set_mvar", "number", 0.0, "reactive power at `vm_set_pu`"),
+        *limits("p_mw", "power"),
+        *limits("q_mvar", "reactive power"),
+        IN_SERVICE,
+    ),
+    ours=True,
+    rules=(_gains_resolvable,),
+)
+
+
+def _line(units: Elements, level: Array, gain: str, output: str, limit: str) -> Array:
+    """The output falls from its set value at `level` by 1 / gain, within its limits."""
+    values = {SET: level, GAIN: 1 / units[gain], BASE: units[output]}
+    return pack(
+        len(units),
+        {KIND: CURRENT_DROOP, MIN_I: units["min_" + limit], MAX_I: units["max_" + limit], **values},
+    )
+
+
+def _p_law(units: Elements) -> Array:
+    f_set_hz = np.where(np.isnan(units["f_set_hz"]), units.inputs.f_hz, units["f_set_hz"])
+    return _line(units, f_set_hz, "droop_hz_per_mw", "p_set_mw", "p_mw")
+
+
+def _q_law(units: Elements) -> Array:
+    return _line(units, units["vm_set_pu"], "droop_pu_per_mvar", "q_set_mvar", "q_mvar")
+
+
+def _by_p_gain(at: Terminal) -> Push:
+    return Push(p=at.p_regulates * (at.elements["p_set_mw"] - at.p) / at.elements["droop_hz_per_mw"])
+
+
+def _by_q_gain(at: Terminal) -> Push:
+    return Push(q=at.q_regulates * (at.elements["q_set_mvar"] - at.q) / at.elements["droop_pu_per_mvar"])
+
+
+define(
+    Device(
+        schema=_SCHEMA,
+        sign=INJECTS,
+        law=_p_law,
+        reactive_law=_q_law,
+        forms_grid=True,
+        results={
+            **POWERS,
+            "vm_pu": lambda at: at.vm,
+            "f_hz": lambda at: at.f_hz,
+            "p_at_limit": lambda at: at.p_at_limit,
+            "q_at_limit": lambda at: at.q_at_limit,
+        },
+        slopes={
+            "f_set_hz": lambda at: Push(p=at.p_regulates / at.elements["droop_hz_per_mw"]),
+            "droop_hz_per_mw": _by_p_gain,
+            "p_set_mw": lambda at: Push(p=at.p_regulates),
+            "vm_set_pu": lambda at: Push(q=at.q_regulates / at.elements["droop_pu_per_mvar"]),
+            "droop_pu_per_mvar": _by_q_gain,
+            "q_set_mvar": lambda at: Push(q=at.q_regulates),
+        },
+        without_it="Taking it out of service removes its power, and an sgen in its place follows neither voltage nor "
+        "frequency",
+    )
+)
+
+
+def create_droop_ac(net: Net, bus: int, **columns: Any) -> int:
+    """Add an AC unit with P-f and Q-V droop and return its index.
+
+    The keywords are the columns of `droop_ac`, `name` and `index`. The gains may be left for
+    `apply_droop_scheme` or `design_droop_ac` to fill.
+    """
+    return int(create_droops_ac(net, [bus], **columns)[0])
+
+
+def create_droops_ac(net: Net, buses: ArrayLike, **columns: Any) -> Array:
+    """Add an AC droop unit on each bus and return the indices. A keyword is one value or an array."""
+    return add_rows(net, "droop_ac", {"bus": buses, "f_set_hz": net.f_hz, **columns})

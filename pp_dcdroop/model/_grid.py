@@ -1,0 +1,301 @@
+"""What the AC and the DC side of a circuit have alike: nodes, branches, and the devices gathered on them.
+
+Powers are in MW and Mvar and voltages per unit, whatever `sn_mva` is. A current is then in MW at nominal
+voltage, and an impedance per unit on 1 MVA. Arrays have a column per element, and one row or a row per
+scenario. Every device lies between a node and earth, which is assumed here alone.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from pp_dcdroop._arrays import plain, side_by_side, sum_at
+from pp_dcdroop._lazy import lazy
+from pp_dcdroop._types import Array
+from pp_dcdroop.devices import DEVICES, ON_BUSES, Device, Elements
+from pp_dcdroop.laws import KIND, KV, Curves, Laws, can_deliver, read_curves, tabulate
+from pp_dcdroop.model._graph import components
+from pp_dcdroop.tables import Inputs, Options
+
+_NONE = np.zeros(0, np.int64)
+
+
+class Demand(NamedTuple):
+    """Consumption by element: `p * (1 + p_i * (v - 1) + p_z * (v**2 - 1))`, and likewise `q`."""
+
+    node: Array
+    p: Array
+    q: Array
+    p_i: Array
+    p_z: Array
+    q_i: Array
+    q_z: Array
+
+    def p_at(self, v: Array) -> Array:
+        """Given each element's voltage."""
+        return self.p * (1 - self.p_i - self.p_z + v * (self.p_i + v * self.p_z))
+
+    def q_at(self, v: Array) -> Array:
+        return self.q * (1 - self.q_i - self.q_z + v * (self.q_i + v * self.q_z))
+
+
+def demand(node: Array, p: Array, q: Array | None = None, *shares: Array | None) -> Demand:
+    """What is left out is zero."""
+    none = np.zeros((1, len(node)))
+    return Demand(node, p, *(none if x is None else x for x in (q, *shares, *[None] * (4 - len(shares)))))
+
+
+def joined(demands: Iterable[Demand]) -> Demand:
+    used = [part for part in demands if len(part.node)] or [demand(_NONE, np.zeros((1, 0)))]
+    if len(used) == 1:
+        return used[0]
+    nodes, *values = zip(*used, strict=True)
+    return Demand(np.concatenate(nodes), *map(side_by_side, values))
+
+
+class NodeDemand(NamedTuple):
+    """A node consumes `power + current * v + impedance * v**2`. On AC these are complex, as P + jQ."""
+
+    power: Array
+    current: Array
+    impedance: Array
+
+
+class Branches(NamedTuple):
+    """An ideal transformer of ratio `tap` at the start, then `shunt_from`, the impedance, and `shunt_to`."""
+
+    spans: dict[str, slice]
+    """The branches of each table, in its order. `trafo3w` has all HV, then all MV, then all LV windings."""
+    start: Array
+    end: Array
+    tap: Array
+    on: Array
+    z_from: Array
+    """The series impedance as seen from the start; only an `impedance` has another `z_to`."""
+    z_to: Array
+    shunt_from: Array
+    shunt_to: Array
+    rating: Array
+    """At the start and at the end, by scenario: the current of 100 % loading; NaN for none."""
+    allowed: Array
+    """The share of that rating which may flow."""
+
+
+class Sources(NamedTuple):
+    """The terminals that hold their node's voltage, in service or not."""
+
+    spans: dict[str, slice]
+    node: Array
+    on: Array
+    vm: Array
+
+
+@dataclass(frozen=True)
+class Units:
+    """The elements that follow a law, in service or not."""
+
+    spans: dict[str, slice]
+    node: Array
+    on: Array
+    forms_grid: Array
+    laws: Array
+    """Packed parameters, as if all were on. On AC, every unit's P law comes first, and then every Q law."""
+    curves: Curves
+
+    def __len__(self) -> int:
+        return len(self.node)
+
+    @lazy
+    def parameters(self) -> Array:
+        """The laws, with those of the units that are off set to give nothing."""
+        if self.on.all():
+            return self.laws
+        on = np.tile(self.on, self.laws.shape[1] // len(self))
+        parameters = np.repeat(self.laws, max(len(on) // len(self.laws), 1), axis=0)
+        parameters[:, :, KIND] *= on
+        return parameters
+
+
+def spans_of(sizes: Iterable[tuple[str, int]]) -> dict[str, slice]:
+    spans, first = {}, 0
+    for name, size in sizes:
+        spans[name] = slice(first, first := first + size)
+    return spans
+
+
+class Grid:
+    """All AC grids or all DC grids of a circuit, in each of its scenarios."""
+
+    buses: ClassVar[str]
+    """The table of its buses: "bus" or "bus_dc"."""
+    bus_node: Array
+    """The node of each bus. On DC the nodes are the buses."""
+    node_kv: Array
+    """The nominal voltage of each node."""
+
+    def __init__(self, inputs: Inputs, options: Options) -> None:
+        self.inputs, self.options = inputs, options
+        self.elements = {
+            device.name: Elements(inputs, device.name, options)
+            for device in ON_BUSES[self.buses]
+            if len(inputs[device.name].index)
+        }
+
+    @property
+    def n_nodes(self) -> int:
+        """The number of nodes."""
+        return len(self.node_kv)
+
+    def node(self, table: str) -> Array:
+        """The node of each element of a device's table. With several terminals, all first ones lead."""
+        device, rows = DEVICES[table], self.inputs[table]
+        at = [
+            rows[c]
+            for c, buses in zip(device.terminals, device.bus_tables, strict=True)
+            if buses == self.buses
+        ]
+        return self.bus_node[at[0] if len(at) == 1 else np.concatenate(at)]
+
+    def having(self, part: str) -> Iterator[tuple[Device, Elements, Any]]:
+        """Each device with rows that has this part, with its elements and that part."""
+        for name, elements in self.elements.items():
+            if function := getattr(DEVICES[name], part):
+                yield DEVICES[name], elements, function
+
+    @lazy
+    def zip_loads(self) -> dict[str, Demand]:
+        """By table: the consumption that follows the voltage."""
+        found = {}
+        for device, elements, power in self.having("zip_power"):
+            x = power(elements)
+            p, q = _consumed(device, (x.p, x.q))
+            found[device.name] = demand(self.node(device.name), p, q, x.p_i, x.p_z, x.q_i, x.q_z)
+        return found
+
+    @lazy
+    def constant_loads(self) -> dict[str, Demand]:
+        """By table: the consumption that does not. That of a generator is negative."""
+        return self._gathered("constant_power")
+
+    @lazy
+    def shunt_loads(self) -> dict[str, Demand]:
+        """By table: the consumption of impedances at nominal voltage and frequency."""
+        return self._gathered("shunt")
+
+    def _gathered(self, part: str) -> dict[str, Demand]:
+        return {
+            device.name: demand(self.node(device.name), *_consumed(device, power(elements)))
+            for device, elements, power in self.having(part)
+        }
+
+    def node_demand(self, tables: Collection[str] | None = None) -> NodeDemand:
+        """What these devices, by default all, consume at each node. Laws and sources do not count."""
+        n, ac = self.n_nodes, self.buses == "bus"
+        power = current = impedance = np.zeros((1, n), complex if ac else float)
+
+        def picked(loads: dict[str, Demand]) -> Iterator[Demand]:
+            return (part for name, part in loads.items() if tables is None or name in tables)
+
+        def total(x: Demand, of_p: Array | float = 1.0, of_q: Array | float = 1.0) -> Array:
+            return sum_at(x.node, x.p * of_p + 1j * (x.q * of_q) if ac else x.p * of_p, n)
+
+        for x in picked(self.zip_loads):
+            power = power + total(x, 1 - x.p_i - x.p_z, 1 - x.q_i - x.q_z)
+            current, impedance = current + total(x, x.p_i, x.q_i), impedance + total(x, x.p_z, x.q_z)
+        power = sum(map(total, picked(self.constant_loads)), power)
+        return NodeDemand(power, current, sum(map(total, picked(self.shunt_loads)), impedance))
+
+    @lazy
+    def sources(self) -> Sources:
+        """The terminals that hold a voltage."""
+        found = sorted(self.having("held_voltage"), key=lambda each: each[0].name in self._inner_nodes)
+        if not found:
+            return Sources({}, _NONE, np.zeros((1, 0), bool), np.zeros((1, 0)))
+        nodes = {d.name: self._inner_nodes.get(d.name, self.node(d.name)) for d, _, _ in found}
+        return Sources(
+            spans_of((name, len(node)) for name, node in nodes.items()),
+            np.concatenate(list(nodes.values())),
+            side_by_side([elements.on for _, elements, columns in found for _ in columns]),
+            side_by_side([elements[column] for _, elements, columns in found for column in columns]),
+        )
+
+    @property
+    def _inner_nodes(self) -> dict[str, Array]:
+        """By table: the nodes behind the impedances of elements that have their own."""
+        return {}
+
+    @lazy
+    def units(self) -> Units:
+        """The elements that follow a law."""
+        found, curves = list(self.having("law")), read_curves(self.inputs)
+        if not found:
+            return Units({}, _NONE, np.zeros((1, 0), bool), _NONE > 0, np.zeros((1, 0, KV + 1)), curves)
+        laws = [law(elements) for _, elements, law in found]
+        for device, elements, _ in found if self.buses == "bus" else ():
+            law = device.reactive_law
+            laws.append(law(elements) if law else np.zeros((1, len(elements), KV + 1)))
+        return Units(
+            spans_of((device.name, len(elements)) for device, elements, _ in found),
+            np.concatenate([self.node(device.name) for device, _, _ in found]),
+            side_by_side([elements.on for _, elements, _ in found]),
+            np.concatenate([np.full(len(elements), device.forms_grid) for device, elements, _ in found]),
+            side_by_side(laws),
+            curves,
+        )
+
+    def laws(self, table: str) -> Laws:
+        """The smooth pieces of one table's laws: over the voltage on DC, and of P over the frequency on AC."""
+        span = self.units.spans.get(table, slice(0))
+        return tabulate(plain(self.units.parameters[:, span]), self.units.curves)
+
+    @lazy
+    def units_deliver(self) -> Array:
+        """By scenario and unit, in service or not: whether it can ever feed its bus."""
+        return can_deliver(self.units.laws[:, : len(self.units)], self.units.curves, self._laws_shift)
+
+    @property
+    def _laws_shift(self) -> Array | bool:
+        return False
+
+    @property
+    def branches(self) -> Branches:
+        """The lines, and on AC the transformers and all other impedances between nodes."""
+        raise NotImplementedError
+
+    @property
+    def islands(self) -> Array:
+        """By scenario and node: the number of its connected part."""
+        raise NotImplementedError
+
+    @property
+    def leader(self) -> Array:
+        """For each node, the first that branches without impedance join it to in the first scenario."""
+        raise NotImplementedError
+
+
+def _consumed(device: Device, powers: Sequence[Any]) -> Sequence[Any]:
+    return powers if device.sign > 0 else [None if x is None else -x for x in powers]
+
+
+def islands_of(n: int, start: Array, end: Array, on: Array) -> Array:
+    """By row of `on`, and node: the number of its connected part."""
+    always = on.all(axis=0)
+    group = components(n, start[always], end[always])
+    if len(on) == 1:
+        return group[None]
+    # Only the branches that differ between the scenarios are left to join the groups.
+    some = np.flatnonzero(~always & on.any(axis=0))
+    a, b, size = group[start[some]], group[end[some]], int(group.max(initial=-1)) + 1
+    return np.array([components(size, a[row], b[row]) for row in on[:, some]]).take(group, axis=1)
+
+
+def leaders_of(n: int, start: Array, end: Array) -> Array:
+    """For each node, the first of those that these branches join it to."""
+    if not len(start):
+        return np.arange(n)
+    group = components(n, start, end)
+    return np.unique(group, return_index=True)[1][group]
