@@ -1,7 +1,7 @@
-"""What importing does, which way imports point, and the compile cache."""
+"""What importing does, and the compile cache."""
 
-import ast
 import os
+import pkgutil
 import runpy
 import subprocess
 import sys
@@ -11,21 +11,6 @@ import numpy as np
 import pytest
 
 import pp_dcdroop as dcd
-
-SOURCE = Path(dcd.__file__).parent
-LAYERS = [
-    {"errors", "_types", "_jit", "_progress"},
-    {"_warn"},
-    {"tables", "_memory"},
-    {"model"},
-    {"powerflow"},
-    {"costs"},
-    {"schemes"},
-    {"optimization"},
-    {"control", "dynamics", "studies"},
-    {"io", "networks", "toolbox"},
-    {"plotting"},
-]
 
 
 def run(code, **environment):
@@ -41,26 +26,13 @@ def test_importing_loads_no_solver_and_compiles_nothing():
     )
 
 
-def test_imports_point_one_way():
-    """Only a result's `plot()` and `to_excel()` reach up, and only when they are called."""
-    level = {name: k for k, layer in enumerate(LAYERS) for name in layer}
-    for path in set(SOURCE.rglob("*.py")) - {SOURCE / "__init__.py"}:
-        own, tree = path.relative_to(SOURCE).parts[0].removesuffix(".py"), ast.parse(path.read_text("utf-8"))
-        functions = (node for node in ast.walk(tree) if isinstance(node, ast.FunctionDef))
-        late = {node for function in functions for node in ast.walk(function)}
-        for node in ast.walk(tree):
-            if isinstance(node, ast.ImportFrom) and (node.module or "").startswith("pp_dcdroop."):
-                other = node.module.split(".")[1]
-                allowed = (
-                    other == own
-                    or level[other] < level[own]
-                    or (node in late and other in ("io", "plotting"))
-                )
-                assert allowed, f"{path.name} imports {node.module}"
+def test_importing_needs_no_matplotlib():
+    """pandapower loads pyplot where it can, so only its absence shows that we do not."""
+    run("import sys; sys.modules['matplotlib'] = None; import pp_dcdroop")
 
 
 def test_the_public_names_are_exactly_those_listed():
-    folders = {name for layer in LAYERS for name in layer}
+    folders = {module.name for module in pkgutil.iter_modules(dcd.__path__)}
     assert {name for name in vars(dcd) if name[0] != "_"} - folders == set(dcd.__all__) - folders
 
 

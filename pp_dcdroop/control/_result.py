@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Literal
 
 import pandas as pd
 
+from pp_dcdroop.results import Result, draw
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FeedbackResult:
+class FeedbackResult(Result):
     """What `run_feedback` returns. Time series have a row per period, indexed by the time `t_s`.
 
     Attributes:
@@ -55,18 +56,14 @@ class FeedbackResult:
 
     def plot(self, ax: Axes | None = None, quantity: Literal["vm_pu", "i_ka", "objective"] = "vm_pu") -> Axes:
         """Draw a quantity over time with its limits, and return the axes."""
-        from pp_dcdroop.plotting._feedback import plot_feedback
+        return draw(self, ax, quantity, limits=self._limits)
 
-        return plot_feedback(self, ax, quantity)
-
-    def to_excel(self, path: str | os.PathLike[str]) -> None:
-        """Write a summary and every table to a workbook."""
-        from pp_dcdroop.io._excel import write_excel
-
+    def sheets(self) -> dict[str, pd.DataFrame]:
+        """A summary and every table."""
         figures = {
             name: getattr(self, name) for name in ("settled", "remaining_v", "messages", "alpha_limit")
         }
         tables = ("units", "vm_pu", "i_ka", "objective", "broken_limits", "sensitivity")
-        sheets = {"summary": pd.Series(figures, name="value", dtype=object)}
-        sheets |= {name: getattr(self, name) for name in tables}
-        write_excel(path, sheets | {"links": pd.DataFrame(self.links, columns=["unit", "other_unit"])})
+        sheets = {"summary": pd.Series(figures, name="value", dtype=object).to_frame()}
+        sheets |= {name: pd.DataFrame(getattr(self, name)) for name in tables}
+        return sheets | {"links": pd.DataFrame(self.links, columns=["unit", "other_unit"])}

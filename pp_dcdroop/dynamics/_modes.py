@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
@@ -19,6 +18,7 @@ from pp_dcdroop.dynamics._model import DEFAULT_C_FARAD, Averaged, positive, requ
 from pp_dcdroop.errors import ResultTooLarge
 from pp_dcdroop.model import refuse_links
 from pp_dcdroop.powerflow import PowerFlow, Solution
+from pp_dcdroop.results import Result, draw
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,7 +31,7 @@ _BYTES_PER_ENTRY = 80
 
 
 @dataclass(frozen=True, eq=False)
-class SmallSignalResult:
+class SmallSignalResult(Result):
     """The modes of the DC grids at their power flow, the least damped first."""
 
     eigenvalues: Array = field(repr=False)
@@ -55,19 +55,13 @@ class SmallSignalResult:
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the eigenvalues in the complex plane."""
-        from pp_dcdroop.plotting._dynamics import plot_eigenvalues
+        return draw(self, ax)
 
-        return plot_eigenvalues(self, ax)
-
-    def to_excel(self, path: str | os.PathLike[str]) -> None:
-        """Write the verdict, the modes and their participation to a workbook."""
-        from pp_dcdroop.io._excel import write_excel
-
+    def sheets(self) -> dict[str, pd.DataFrame]:
+        """The verdict, the modes and their participation."""
         verdict = pd.Series({"stable": self.stable, "marginal": self.marginal, "message": self.message})
         modes = self.modes.assign(buses=self.modes.buses.map(listed))
-        write_excel(
-            path, {"summary": verdict.to_frame("value"), "modes": modes, "participation": self.participation}
-        )
+        return {"summary": verdict.to_frame("value"), "modes": modes, "participation": self.participation}
 
 
 def small_signal_dc(

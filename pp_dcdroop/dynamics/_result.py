@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -13,6 +12,7 @@ import pandas as pd
 
 from pp_dcdroop.dynamics._modes import SmallSignalResult, analyse, listed
 from pp_dcdroop.powerflow import Solution
+from pp_dcdroop.results import Result, draw
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,7 +22,7 @@ _LAST_SHARE = 0.05
 
 
 @dataclass(frozen=True, eq=False)
-class SimulationResult:
+class SimulationResult(Result):
     """A run of the averaged model. Time is in seconds, and a row at an event's time is just after it."""
 
     vm_pu: pd.DataFrame = field(repr=False)
@@ -95,14 +95,10 @@ class SimulationResult:
 
     def plot(self, ax: Axes | None = None, quantity: Literal["vm_pu", "i_ka"] = "vm_pu") -> Axes:
         """Draw the voltages, or the units' currents, over time with their limits and the events."""
-        from pp_dcdroop.plotting._dynamics import plot_simulation
+        return draw(self, ax, quantity, inputs=self._final.inputs)
 
-        return plot_simulation(self, self._final.inputs, quantity, ax)
-
-    def to_excel(self, path: str | os.PathLike[str]) -> None:
-        """Write the outcome, the voltages and the currents to a workbook."""
-        from pp_dcdroop.io._excel import write_excel
-
+    def sheets(self) -> dict[str, pd.DataFrame]:
+        """The outcome, the voltages and the currents."""
         names = ("t_s", "settled", "marginal", "collapsed", "collapse_t_s", "message")
         summary = pd.Series({name: getattr(self, name) for name in names}).to_frame("value")
-        write_excel(path, {"summary": summary, "vm_pu": self.vm_pu, "i_ka": self.i_ka})
+        return {"summary": summary, "vm_pu": self.vm_pu, "i_ka": self.i_ka}

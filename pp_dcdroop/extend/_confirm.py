@@ -76,8 +76,8 @@ def refutation(
 ) -> str | None:
     """What the power flow of the net with the design says against the claim, if anything."""
     trial = copy.copy(net)
-    trial.update({name: net[name].copy() for name in result._edits if name in net})
-    result._write(trial)
+    trial.update({name: net[name].copy() for name in result.edits if name in net})
+    result.write(trial)
     flow = PowerFlow(trial)
     cases, buses = read_scenarios(flow.inputs, scenarios), flow.inputs[claim.bus_table].index
     totals = dict.fromkeys(claim.figures, 0.0)

@@ -11,8 +11,8 @@ from pandapower import pandapowerNet
 
 from pp_dcdroop._types import Net
 from pp_dcdroop.errors import InvalidNet, Problem
-from pp_dcdroop.io._excel import write_excel
-from pp_dcdroop.studies._stale import warn_if_stale
+from pp_dcdroop.results import Result, write_excel
+from pp_dcdroop.studies import warn_if_stale
 
 
 def to_excel(results: Any, path: str | os.PathLike[str]) -> None:
@@ -33,7 +33,7 @@ def to_excel(results: Any, path: str | os.PathLike[str]) -> None:
         write_excel(path, _net_sheets(results))
     elif isinstance(results, pd.DataFrame | pd.Series):
         write_excel(path, {"results": results})
-    elif hasattr(results, "to_excel"):
+    elif isinstance(results, Result) or hasattr(results, "to_excel"):  # a plugin's may have no base
         results.to_excel(path)
     elif isinstance(results, Mapping) and all(
         isinstance(v, pd.DataFrame | pd.Series) for v in results.values()

@@ -5,19 +5,20 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 
+from pp_dcdroop.optimization.allocation import AllocationResult, AllocationSweep
 from pp_dcdroop.plotting import _style
+from pp_dcdroop.results import draw
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from pp_dcdroop.optimization.allocation import AllocationResult
 
 _NO_MISMATCH_V = 1e-3
 
 
-def plot_allocation(result: AllocationResult, quantity: str, ax: Axes | None) -> Axes:
+@draw.register(AllocationResult)
+def plot_allocation(result: AllocationResult, ax: Axes | None, quantity: str) -> Axes:
     """Each unit's rating and current as bars, or the range of each bus's voltage."""
     if quantity not in ("i_ka", "vm_pu"):
         raise ValueError(f'quantity must be "i_ka" or "vm_pu", not {quantity!r}')
@@ -46,10 +47,11 @@ def plot_allocation(result: AllocationResult, quantity: str, ax: Axes | None) ->
     return ax
 
 
-def plot_sweep(table: pd.DataFrame, ax: Axes | None) -> Axes:
+@draw.register(AllocationSweep)
+def plot_sweep(sweep: AllocationSweep, ax: Axes | None) -> Axes:
     """Bars of the total rating, each with its mismatch if any design has one."""
     ax = _style.axes(ax, "Number of units allowed", "Total rating [kA]")
-    table = table.sort_index()
+    table = sweep.table.sort_index()
     at, found = np.arange(len(table)), table.total_i_ka.notna().to_numpy()
     bars = ax.bar(at[found], table.total_i_ka[found], 0.6, color=_style.BLUE)
     if (table.mismatch_v > _NO_MISMATCH_V).any():

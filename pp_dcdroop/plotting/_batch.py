@@ -12,7 +12,8 @@ from pp_dcdroop.model import limits
 from pp_dcdroop.plotting import _style as style
 from pp_dcdroop.plotting._elements import drawable
 from pp_dcdroop.powerflow import BatchResult, result_keys
-from pp_dcdroop.studies._rules import VOLTAGES
+from pp_dcdroop.results import draw
+from pp_dcdroop.studies import VOLTAGES
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,6 +31,7 @@ _QUANTITIES = {
 _MOST_DOTS = 60
 
 
+@draw.register(BatchResult)
 def plot_batch(
     result: BatchResult, table: str | None = None, column: str | None = None, ax: Axes | None = None
 ) -> Axes:

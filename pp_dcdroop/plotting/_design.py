@@ -6,14 +6,18 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
+from pp_dcdroop._types import Array
+from pp_dcdroop.optimization.droop_design import DispatchResult, DroopDesignResult
 from pp_dcdroop.plotting import _style
+from pp_dcdroop.results import draw
+from pp_dcdroop.schemes import Bands
+from pp_dcdroop.studies.evaluation import DroopComparison, DroopEvaluation
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from pp_dcdroop.optimization.droop_design import DispatchResult, DroopDesignResult
-    from pp_dcdroop.studies.evaluation import DroopComparison, DroopEvaluation
 
 _MOST_BARS = 48
 _MARKED = 30
@@ -50,7 +54,8 @@ def _legend(ax: Axes) -> None:
     _style.legend(ax, loc="center left", bbox_to_anchor=(1, 0.5))
 
 
-def plot_dispatch(result: DispatchResult, ax: Axes | None) -> Axes:
+@draw.register(DispatchResult)
+def plot_dispatch(result: DispatchResult, ax: Axes | None, *, names: pd.Series) -> Axes:
     power, many = result.p_mw, len(result.p_mw) > _MOST_BARS
     ax = _style.axes(ax, "Scenarios, by rising total power" if many else "Scenario", "Active power [MW]")
     if many:
@@ -60,7 +65,7 @@ def plot_dispatch(result: DispatchResult, ax: Axes | None) -> Axes:
     at, stacks = np.arange(len(power)), np.zeros((2, len(power)))
     for position, (unit, column) in enumerate(power.items()):
         turn, color = divmod(position, len(_style.COLORS))
-        label = _style.element_label("droop_ac", unit, result._names[unit])
+        label = _style.element_label("droop_ac", unit, names[unit])
         look: dict[str, Any] = {
             "facecolor": _style.COLORS[color],
             "hatch": ("", "//", "..")[turn % 3],
@@ -78,25 +83,38 @@ def plot_dispatch(result: DispatchResult, ax: Axes | None) -> Axes:
     return ax
 
 
-def plot_design(result: DroopDesignResult, ax: Axes | None, quantity: str) -> Axes:
+@draw.register(DroopDesignResult)
+def plot_design(
+    result: DroopDesignResult,
+    ax: Axes | None,
+    quantity: str,
+    *,
+    names: pd.Series,
+    bands: Bands,
+    levels: Array,
+    ranges: Array,
+) -> Axes:
     _require(quantity, _LINES)
     kind, (xlabel, ylabel, *columns) = list(_LINES).index(quantity), _LINES[quantity]
     ax = _style.axes(ax, xlabel, ylabel)
-    low, high = result._bands.low[kind], result._bands.high[kind]
+    low, high = bands.low[kind], bands.high[kind]
     for k, (unit, (level, gain, start)) in enumerate(result.units[columns].iterrows()):
-        ends, points = result._ranges[:, kind, k], getattr(result, quantity)[unit].to_numpy()
-        label, look = _style.element_label("droop_ac", unit, result._names[unit]), _style.series(k)
+        ends, points = ranges[:, kind, k], getattr(result, quantity)[unit].to_numpy()
+        label, look = _style.element_label("droop_ac", unit, names[unit]), _style.series(k)
         ax.plot(ends.repeat(2), [high[k], *(level - gain * (ends - start)), low[k]], label=label, **look)
         size = 5 if len(points) <= _MARKED else 2
         marker = _style.MARKERS[k % len(_style.MARKERS)]
-        ax.plot(points, result._levels[:, kind, k], marker, color=look["color"], markersize=size)
+        ax.plot(points, levels[:, kind, k], marker, color=look["color"], markersize=size)
     ax.plot([], [], "o", color=_style.GREY, markersize=5, label="Scenarios")
     _style.limit_lines(ax, [low, high], "Band")
     _legend(ax)
     return ax
 
 
-def plot_evaluation(result: DroopEvaluation, ax: Axes | None, quantity: str) -> Axes:
+@draw.register(DroopEvaluation)
+def plot_evaluation(
+    result: DroopEvaluation, ax: Axes | None, quantity: str, *, limits: Mapping[str, Array]
+) -> Axes:
     _require(quantity, _BY_SCENARIO)
     ax, table = _style.axes(ax, "Total load [MW]", _BY_SCENARIO[quantity]), result.scenarios
     for flags, marker, color, label in (
@@ -116,11 +134,12 @@ def plot_evaluation(result: DroopEvaluation, ax: Axes | None, quantity: str) -> 
             transform=place,
             label="No operating point",
         )
-    _style.limit_lines(ax, result._limits.get(quantity))
+    _style.limit_lines(ax, limits.get(quantity))
     _legend(ax)
     return ax
 
 
+@draw.register(DroopComparison)
 def plot_comparison(result: DroopComparison, ax: Axes | None, quantity: str) -> Axes:
     _require(quantity, _SUMMARIES)
     ax, table = _style.axes(ax, "Droop settings", _SUMMARIES[quantity]), result.table

@@ -28,12 +28,17 @@ from pp_dcdroop.laws import (
 from pp_dcdroop.model import require_gains, rule_problems
 from pp_dcdroop.plotting import _style as style
 from pp_dcdroop.plotting._elements import drawable
-from pp_dcdroop.studies._rules import frequency_band, with_voltage_band, without_branches
-from pp_dcdroop.studies._solved import is_solved, readable_inputs, result_column
-from pp_dcdroop.studies._stale import warn_if_stale
+from pp_dcdroop.studies import (
+    frequency_band,
+    is_solved,
+    readable_inputs,
+    result_column,
+    warn_if_stale,
+    with_voltage_band,
+    without_branches,
+)
 from pp_dcdroop.tables import Inputs
-from pp_dcdroop.toolbox._references import known_labels
-from pp_dcdroop.toolbox._topology import create_nxgraph
+from pp_dcdroop.toolbox import create_nxgraph, known_labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

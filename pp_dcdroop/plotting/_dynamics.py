@@ -7,19 +7,21 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pp_dcdroop._types import Array
+from pp_dcdroop.dynamics import SimulationResult, SmallSignalResult
 from pp_dcdroop.plotting import _style
+from pp_dcdroop.results import draw
+from pp_dcdroop.tables import Inputs
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from pp_dcdroop.dynamics import SimulationResult, SmallSignalResult
-    from pp_dcdroop.tables import Inputs
 
 _QUANTITIES = {"vm_pu": ("bus_dc", "Voltage [pu]"), "i_ka": ("droop_dc", "Current [kA]")}
 _MOST_LINES = 12
 
 
-def plot_simulation(result: SimulationResult, inputs: Inputs, quantity: str, ax: Axes | None) -> Axes:
+@draw.register(SimulationResult)
+def plot_simulation(result: SimulationResult, ax: Axes | None, quantity: str, *, inputs: Inputs) -> Axes:
     """A line for each bus or unit. Of many, the range is shaded and the two extremes are drawn."""
     if quantity not in _QUANTITIES:
         raise ValueError(f'quantity must be "vm_pu" or "i_ka", not {quantity!r}')
@@ -53,6 +55,7 @@ def _limits(ax: Axes, values: Array) -> None:
     ax.plot([], [], color=_style.GREY, linewidth=0.7, label="Own limit")
 
 
+@draw.register(SmallSignalResult)
 def plot_eigenvalues(result: SmallSignalResult, ax: Axes | None) -> Axes:
     """The complex plane. An axis that spans many decades is logarithmic on both sides of zero."""
     ax = _style.axes(ax, "Real part [1/s]", "Imaginary part [rad/s]")

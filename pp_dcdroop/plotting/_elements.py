@@ -11,9 +11,15 @@ import pandas as pd
 from pp_dcdroop._types import Array, Net
 from pp_dcdroop.errors import InvalidNet
 from pp_dcdroop.plotting import _style as style
-from pp_dcdroop.studies._rules import all_limits, widened, with_voltage_band
-from pp_dcdroop.studies._solved import is_solved, readable_inputs, result_column
-from pp_dcdroop.toolbox._topology import Node, in_service
+from pp_dcdroop.studies import (
+    all_limits,
+    is_solved,
+    readable_inputs,
+    result_column,
+    widened,
+    with_voltage_band,
+)
+from pp_dcdroop.toolbox import Node, in_service
 
 SIDES = {"bus": ("AC", "o"), "bus_dc": ("DC", "s")}
 """The name and the marker of each kind of bus."""

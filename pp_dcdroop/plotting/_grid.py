@@ -13,10 +13,16 @@ from pp_dcdroop._types import Array, Net
 from pp_dcdroop.plotting import _style as style
 from pp_dcdroop.plotting._elements import BRANCH_MARKS, SIDES, Mark, bus_table, units
 from pp_dcdroop.plotting._layout import bus_positions, coordinates
-from pp_dcdroop.studies._rules import BRANCHES, all_limits, widened
-from pp_dcdroop.studies._solved import is_solved, readable_inputs, result_column
-from pp_dcdroop.studies._stale import warn_if_stale
-from pp_dcdroop.toolbox._topology import Node, create_nxgraph
+from pp_dcdroop.studies import (
+    BRANCHES,
+    all_limits,
+    is_solved,
+    readable_inputs,
+    result_column,
+    warn_if_stale,
+    widened,
+)
+from pp_dcdroop.toolbox import Node, create_nxgraph
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

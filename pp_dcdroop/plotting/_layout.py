@@ -15,7 +15,7 @@ from scipy.spatial import KDTree
 
 from pp_dcdroop._types import Array, Net
 from pp_dcdroop.errors import InvalidNet, Problem
-from pp_dcdroop.toolbox._topology import Node, sources
+from pp_dcdroop.toolbox import Node, sources
 
 _LARGEST_MESH = 400
 """The layout for loops takes time with the square of the buses, so larger grids are drawn as trees."""

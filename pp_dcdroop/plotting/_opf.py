@@ -7,31 +7,33 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from pp_dcdroop.optimization.opf_dc import OpfDcResult
 from pp_dcdroop.plotting import _style
+from pp_dcdroop.results import draw
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from pp_dcdroop.optimization.opf_dc import OpfDcResult
 
 _LABELS = {"vm_pu": "Voltage [pu]", "i_ka": "Current [kA]", "p_mw": "Power [MW]"}
 _FEW = 150
 
 
-def plot_opf(result: OpfDcResult, ax: Axes | None, quantity: str) -> Axes:
+@draw.register(OpfDcResult)
+def plot_opf(result: OpfDcResult, ax: Axes | None, quantity: str, *, unit_limits: pd.DataFrame) -> Axes:
     if quantity not in _LABELS:
         raise ValueError(f"quantity must be one of {', '.join(map(repr, _LABELS))}, not {quantity!r}")
     if quantity == "vm_pu":
         ax = _style.axes(ax, "DC bus", _LABELS[quantity])
         limits, vm = result.buses, result.buses["vm_pu"].to_numpy()
-        fed = result.buses.index.get_indexer(result._unit_limits["bus_dc"])
+        fed = result.buses.index.get_indexer(unit_limits["bus_dc"])
         size = 4 if len(vm) <= _FEW else 1
         ax.plot(np.arange(len(vm)), vm, "o", markersize=size, color=_style.BLUE, label="Bus")
         ax.plot(fed, vm[fed], "s", markersize=size + 3, color=_style.ORANGE, label="Bus with a unit")
         _style.category_ticks(ax, result.buses.index.tolist())
     else:
         ax = _style.axes(ax, "Unit", _LABELS[quantity])
-        limits = result._unit_limits
+        limits = unit_limits
         ax.bar(np.arange(len(limits)), result.units[quantity], 0.6, color=_style.BLUE, label="Optimum")
         _style.category_ticks(ax, [f"{table} {index}" for table, index in limits.index])
     for side in ("min_", "max_"):

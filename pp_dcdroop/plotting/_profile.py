@@ -14,9 +14,8 @@ from pp_dcdroop.errors import InvalidNet
 from pp_dcdroop.plotting import _style as style
 from pp_dcdroop.plotting._elements import BRANCH_MARKS, SIDES, Mark, bus_table, units
 from pp_dcdroop.plotting._layout import roots
-from pp_dcdroop.studies._solved import solved_inputs
-from pp_dcdroop.studies._stale import warn_if_stale
-from pp_dcdroop.toolbox._topology import Node, create_nxgraph
+from pp_dcdroop.studies import solved_inputs, warn_if_stale
+from pp_dcdroop.toolbox import Node, create_nxgraph
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,14 +6,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pp_dcdroop.optimization.siting import SitingResult
 from pp_dcdroop.plotting import _style
+from pp_dcdroop.results import draw
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from pp_dcdroop.optimization.siting._result import SitingResult
 
-
+@draw.register(SitingResult)
 def plot_siting(result: SitingResult, ax: Axes | None = None) -> Axes:
     """Each bus's voltage without and with the units; over several scenarios, its range."""
     ax = _style.axes(ax, "Bus", "Voltage [pu]")

@@ -15,6 +15,7 @@ from pp_dcdroop._types import Array, Key
 from pp_dcdroop.errors import NoOperatingPoint
 from pp_dcdroop.model import Extremes, extremes_of
 from pp_dcdroop.powerflow._solver import PowerFlow, Solution
+from pp_dcdroop.results import Result, draw, require_fit, write_excel
 from pp_dcdroop.tables import FLAG_RESULTS, SCHEMA, Inputs
 
 if TYPE_CHECKING:
@@ -48,7 +49,7 @@ def result_keys(inputs: Inputs, keys: Iterable[Key] | None) -> list[Key]:
     return listed
 
 
-class BatchResult:
+class BatchResult(Result):
     """The power flows of many scenarios.
 
     `result["res_bus_dc", "vm_pu"]` is a DataFrame with a row per scenario and a column per element,
@@ -147,17 +148,18 @@ class BatchResult:
 
     def plot(self, table: str | None = None, column: str | None = None, ax: Axes | None = None) -> Axes:
         """Draw a result column over the scenarios, by default the bus voltages. Returns the axes."""
-        from pp_dcdroop.plotting._batch import plot_batch
-
-        return plot_batch(self, table, column, ax)
+        return draw(self, table, column, ax)
 
     def to_excel(self, path: str | PathLike[str], columns: Iterable[Key] | None = None) -> None:
-        """Write a workbook: which scenarios converged, then a sheet for each result column.
+        """Write the tables of `sheets(columns)` to an .xlsx workbook."""
+        write_excel(path, self.sheets(columns))
 
-        `columns` picks among those at hand, such as `[("res_bus_dc", "vm_pu")]`.
+    def sheets(self, columns: Iterable[Key] | None = None) -> dict[str, pd.DataFrame]:
+        """Which scenarios converged, then a table for each result column.
+
+        `columns` picks among those at hand, such as `[("res_bus_dc", "vm_pu")]`. One that is too large for
+        a sheet is refused before any is worked out.
         """
-        from pp_dcdroop.io._excel import require_fit, write_excel
-
         summary = self.converged.to_frame().assign(reason=None)
         summary.iloc[~self._converged, 1] = self.reasons.to_numpy()
         keys = self.keys() if columns is None else result_keys(self._inputs, columns)
@@ -165,7 +167,7 @@ class BatchResult:
             require_fit(f"{key[0]} {key[1]}", len(self), len(self._elements(key)))
         sheets = {f"{table[4:]} {column}": self[table, column] for table, column in keys}
         sheets |= {f"{key[0][4:]} {key[1]} range": self.extremes(*key) for key in self._extremes}
-        write_excel(path, {"scenarios": summary, **sheets})
+        return {"scenarios": summary, **sheets}
 
     def __repr__(self) -> str:
         return f"<BatchResult: {self._converged.sum()} of {len(self)} scenarios converged>"

@@ -1,6 +1,18 @@
 """Limit checks and outage studies."""
 
 from pp_dcdroop.studies._contingency import run_contingency
+from pp_dcdroop.studies._rules import BRANCHES as BRANCHES
+from pp_dcdroop.studies._rules import VOLTAGES as VOLTAGES
+from pp_dcdroop.studies._rules import all_limits as all_limits
+from pp_dcdroop.studies._rules import frequency_band as frequency_band
+from pp_dcdroop.studies._rules import widened as widened
+from pp_dcdroop.studies._rules import with_voltage_band as with_voltage_band
+from pp_dcdroop.studies._rules import without_branches as without_branches
+from pp_dcdroop.studies._solved import is_solved as is_solved
+from pp_dcdroop.studies._solved import readable_inputs as readable_inputs
+from pp_dcdroop.studies._solved import result_column as result_column
+from pp_dcdroop.studies._solved import solved_inputs as solved_inputs
+from pp_dcdroop.studies._stale import warn_if_stale as warn_if_stale
 from pp_dcdroop.studies._violations import violations
 
 __all__ = ["run_contingency", "violations"]

@@ -10,13 +10,17 @@ from pp_dcdroop.toolbox._drop import (
     set_isolated_areas_out_of_service,
 )
 from pp_dcdroop.toolbox._merge import merge_nets
+from pp_dcdroop.toolbox._references import known_labels as known_labels
 from pp_dcdroop.toolbox._reindex import (
     create_continuous_bus_index,
     create_continuous_elements_index,
     reindex_buses,
     reindex_elements,
 )
+from pp_dcdroop.toolbox._topology import Node as Node
 from pp_dcdroop.toolbox._topology import create_nxgraph, unsupplied_buses
+from pp_dcdroop.toolbox._topology import in_service as in_service
+from pp_dcdroop.toolbox._topology import sources as sources
 
 __all__ = [
     "create_continuous_bus_index",

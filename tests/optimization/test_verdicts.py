@@ -66,7 +66,7 @@ def test_the_replay_catches_a_routine_that_ignores_its_scenario(routine, write, 
 
 
 def test_the_replay_catches_set_points_that_are_not_written(monkeypatch):
-    monkeypatch.setattr(opf_result.OpfDcResult, "_write", lambda *_: None)
+    monkeypatch.setattr(opf_result.OpfDcResult, "write", lambda *_: None)
     with pytest.raises(dcd.SolverFailed, match="its objective is"):
         dcd.runopp_dc(dc_opf.two_source(), **QUIET)
 

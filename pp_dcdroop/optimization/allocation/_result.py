@@ -13,6 +13,7 @@ from pp_dcdroop.errors import NoOperatingPoint
 from pp_dcdroop.extend._result import OptimizationResult
 from pp_dcdroop.model import checked_inputs
 from pp_dcdroop.optimization.allocation._island import refuse_supplies, supplies
+from pp_dcdroop.results import draw
 from pp_dcdroop.tables import create_droops_dc
 
 if TYPE_CHECKING:
@@ -54,14 +55,13 @@ class AllocationResult(OptimizationResult):
 
     def plot(self, ax: Axes | None = None, quantity: Literal["i_ka", "vm_pu"] = "i_ka") -> Axes:
         """Draw each unit's rating and current, or the voltage of each bus."""
-        from pp_dcdroop.plotting._allocation import plot_allocation
+        return draw(self, ax, quantity)
 
-        return plot_allocation(self, quantity, ax)
-
-    def _objective_unit(self) -> str:
+    @property
+    def objective_unit(self) -> str:
         return "kA" if self.method == "exact" else "V"
 
-    def _write(self, net: Net) -> None:
+    def write(self, net: Net) -> None:
         inputs, units = checked_inputs(net), self.units
         there = supplies(inputs, inputs["bus_dc"].index.isin(self.vm_pu.columns))
         refuse_supplies(supply for supply in there if supply not in self._switched_off)
@@ -74,9 +74,9 @@ class AllocationResult(OptimizationResult):
             max_i_ka=units.max_i_ka,
         )
 
-    def _write_results(self, net: Net) -> None:
+    def write_results(self, net: Net) -> None:
         try:
-            super()._write_results(net)
+            super().write_results(net)
         except NoOperatingPoint:
             # The net's own loads need not be among the scenarios. A note says so, and the results are NaN.
             if not self._for_scenarios:

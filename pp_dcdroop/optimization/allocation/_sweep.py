@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -16,6 +15,7 @@ from pp_dcdroop._types import Net
 from pp_dcdroop.errors import Infeasible
 from pp_dcdroop.optimization.allocation._result import AllocationResult
 from pp_dcdroop.optimization.allocation._routine import Undecided, allocate_droop_dc
+from pp_dcdroop.results import Result, draw
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,7 +24,7 @@ _FIGURES = ("total_i_ka", "mismatch_v", "k", "gap", "runtime_s")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class AllocationSweep:
+class AllocationSweep(Result):
     """What each number of units achieves.
 
     Attributes:
@@ -41,19 +41,15 @@ class AllocationSweep:
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the total rating over the number of units, and the mismatch if there is any."""
-        from pp_dcdroop.plotting._allocation import plot_sweep
+        return draw(self, ax)
 
-        return plot_sweep(self.table, ax)
-
-    def to_excel(self, path: str | os.PathLike[str]) -> None:
-        """Write the table, and the units of every design, to a workbook."""
-        from pp_dcdroop.io._excel import write_excel
-
+    def sheets(self) -> dict[str, pd.DataFrame]:
+        """The table, and the units of every design."""
         sheets = {"sweep": self.table.assign(buses=[", ".join(map(str, b)) for b in self.table.buses])}
         if self.results:
             units = {n_units: result.units for n_units, result in self.results.items()}
             sheets["units"] = pd.concat(units, names=["n_units", "unit"])
-        write_excel(path, sheets)
+        return sheets
 
 
 def sweep_droop_dc(

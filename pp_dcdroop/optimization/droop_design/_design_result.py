@@ -15,6 +15,7 @@ from pp_dcdroop.extend._run import Run, relative_gap
 from pp_dcdroop.optimization.droop_design._island import has_gains, unit_output, with_settings
 from pp_dcdroop.optimization.droop_design._judge import Judge
 from pp_dcdroop.optimization.droop_design._measures import excess_percent, measures
+from pp_dcdroop.results import draw
 from pp_dcdroop.schemes import Bands
 from pp_dcdroop.tables import frame_index, stamp_format
 
@@ -48,18 +49,19 @@ class DroopDesignResult(OptimizationResult):
     _ranges: Array
     """The units' least and most, by P or Q and unit."""
 
-    _edits: ClassVar[tuple[str, ...]] = ("droop_ac",)
+    edits: ClassVar[tuple[str, ...]] = ("droop_ac",)
 
     def plot(self, ax: Axes | None = None, quantity: str = "p_mw") -> Axes:
         """Draw the droop lines of "p_mw" or "q_mvar" in their band, with each scenario's point on them."""
-        from pp_dcdroop.plotting._design import plot_design
+        return draw(
+            self, ax, quantity, names=self._names, bands=self._bands, levels=self._levels, ranges=self._ranges
+        )
 
-        return plot_design(self, ax, quantity)
-
-    def _objective_unit(self) -> str:
+    @property
+    def objective_unit(self) -> str:
         return "cost"
 
-    def _write(self, net: Net) -> None:
+    def write(self, net: Net) -> None:
         if len(missing := self.units.index.difference(frame_index(net, "droop_ac"))):
             raise InvalidNet(
                 Problem("droop_ac", index, None, "was designed but does not exist") for index in missing
@@ -73,9 +75,9 @@ class DroopDesignResult(OptimizationResult):
             table["min_p_mw"] = least.mask(empty, 0.0)
         stamp_format(net)
 
-    def _write_results(self, net: Net) -> None:
+    def write_results(self, net: Net) -> None:
         try:
-            super()._write_results(net)
+            super().write_results(net)
         except NoOperatingPoint:
             # The net's own loads need not be among the scenarios. The notes say so.
             net["converged"] = False

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -27,6 +28,7 @@ from pp_dcdroop.optimization.droop_design._exact_dispatch import (
 )
 from pp_dcdroop.optimization.droop_design._island import NO_COST, Island, read_island, with_settings
 from pp_dcdroop.powerflow import PowerFlow
+from pp_dcdroop.results import draw
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -60,24 +62,30 @@ class DispatchResult(OptimizationResult):
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Stack the units' powers by scenario."""
-        from pp_dcdroop.plotting._design import plot_dispatch
+        return draw(self, ax, names=self._names)
 
-        return plot_dispatch(self, ax)
-
-    def _objective_unit(self) -> str:
+    @property
+    def objective_unit(self) -> str:
         return "cost"
 
-    def _write(self, net: Net) -> None:
+    def write(self, net: Net) -> None:
         if not self.units.index.equals(net.get("droop_ac", pd.DataFrame()).index):
             raise InvalidNet(Problem("droop_ac", None, None, "its units are not those that were dispatched"))
 
-    def _write_results(self, net: Net) -> None:
+    def write_results(self, net: Net) -> None:
         if self._settings is None:
             clear_results(net)
             return
         flow = PowerFlow(net)
         solution = flow.solve(with_settings(flow.inputs, self._settings)).require()
         write_results(net, solution.inputs, solution.__getitem__)
+
+
+def central_yardstick(island: Island, stop: Callable[[], bool | None]) -> Central:
+    """The conic dispatch of each scenario, for comparisons. Only this call loads the solvers."""
+    from pp_dcdroop.optimization.droop_design._central import central_dispatch
+
+    return central_dispatch(island, stop)
 
 
 @register_routine(_ROUTINE)

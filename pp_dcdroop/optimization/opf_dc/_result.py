@@ -11,6 +11,7 @@ from pp_dcdroop._types import Net
 from pp_dcdroop.errors import InvalidNet, Problem
 from pp_dcdroop.extend._result import OptimizationResult
 from pp_dcdroop.optimization.opf_dc._formulation import SET_POINT
+from pp_dcdroop.results import draw
 from pp_dcdroop.tables import frame_index
 
 if TYPE_CHECKING:
@@ -35,18 +36,17 @@ class OpfDcResult(OptimizationResult):
     _unit: str
     _unit_limits: pd.DataFrame
 
-    _edits: ClassVar[tuple[str, ...]] = tuple(SET_POINT)
+    edits: ClassVar[tuple[str, ...]] = tuple(SET_POINT)
 
     def plot(self, ax: Axes | None = None, quantity: Literal["vm_pu", "i_ka", "p_mw"] = "vm_pu") -> Axes:
         """Draw the voltage of each bus, or the current or power of each unit, with their limits."""
-        from pp_dcdroop.plotting._opf import plot_opf
+        return draw(self, ax, quantity, unit_limits=self._unit_limits)
 
-        return plot_opf(self, ax, quantity)
-
-    def _objective_unit(self) -> str:
+    @property
+    def objective_unit(self) -> str:
         return self._unit
 
-    def _write(self, net: Net) -> None:
+    def write(self, net: Net) -> None:
         moved = self.units["set_point"].dropna()
         text = "the result has a set point for it, but this net has no such unit"
         if missing := [Problem(t, i, None, text) for t, i in moved.index if i not in frame_index(net, t)]:
@@ -55,6 +55,6 @@ class OpfDcResult(OptimizationResult):
             net[table][SET_POINT[table]] = net[table][SET_POINT[table]].astype(float)
             net[table].loc[values.index.get_level_values("index"), SET_POINT[table]] = values.to_numpy()
 
-    def _write_results(self, net: Net) -> None:
-        super()._write_results(net)
+    def write_results(self, net: Net) -> None:
+        super().write_results(net)
         net["OPF_converged"] = True

@@ -18,6 +18,7 @@ from pp_dcdroop.extend._result import OptimizationResult
 from pp_dcdroop.model import side_by_side
 from pp_dcdroop.optimization.siting._problem import AC, Design, Problem, Tables
 from pp_dcdroop.powerflow import runpp_droop
+from pp_dcdroop.results import draw
 from pp_dcdroop.tables import Inputs, create_sgens_dc, frame_index
 
 if TYPE_CHECKING:
@@ -50,14 +51,13 @@ class SitingResult(OptimizationResult):
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the voltages before and after, with the limits and the new units."""
-        from pp_dcdroop.plotting._siting import plot_siting
+        return draw(self, ax)
 
-        return plot_siting(self, ax)
-
-    def _objective_unit(self) -> str:
+    @property
+    def objective_unit(self) -> str:
         return "MW" if np.isclose(self.scenarios["weight"].sum(), 1) else "MW x weight"
 
-    def _write(self, net: Net) -> None:
+    def write(self, net: Net) -> None:
         tables, buses, size = self._tables, self.units["bus"], self.units["p_mw"].to_numpy()
         if len(unknown := buses[~buses.isin(frame_index(net, tables.bus))]):
             raise InvalidNet(
@@ -74,7 +74,7 @@ class SitingResult(OptimizationResult):
         scaling = self.output_mw.to_numpy()[0] / np.maximum(size, 1e-300) if len(self.output_mw) == 1 else 1.0
         add_generators(net, tables, buses, size, np.where(size > 0, scaling, 1.0))
 
-    def _write_results(self, net: Net) -> None:
+    def write_results(self, net: Net) -> None:
         try:
             runpp_droop(net)
         except NoOperatingPoint as error:

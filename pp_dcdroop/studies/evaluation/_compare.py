@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from os import PathLike
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -16,8 +15,14 @@ from pp_dcdroop._types import Array, Net, ScenarioFrames
 from pp_dcdroop.errors import Infeasible, InvalidNet, SolverFailed
 from pp_dcdroop.extend._run import Run
 from pp_dcdroop.model import AcGrid, sample_loads, scale_loads
-from pp_dcdroop.optimization.droop_design import DroopDesignResult, design_droop_ac
-from pp_dcdroop.optimization.droop_design._island import MAXIMA, Island, read_island
+from pp_dcdroop.optimization.droop_design import (
+    MAXIMA,
+    DroopDesignResult,
+    Island,
+    design_droop_ac,
+    read_island,
+)
+from pp_dcdroop.results import Result, draw
 from pp_dcdroop.schemes import SCHEMES, read_bands, scheme_gains
 from pp_dcdroop.studies.evaluation._evaluate import DroopEvaluation, Evaluator
 
@@ -29,7 +34,7 @@ _DESIGNS: tuple[Literal["fixed", "free"], ...] = ("fixed", "free")
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class DroopComparison:
+class DroopComparison(Result):
     """Five kinds of droop settings, each on several sets of scenarios.
 
     Attributes:
@@ -47,19 +52,15 @@ class DroopComparison:
 
     def plot(self, ax: Axes | None = None, quantity: str = "excess_cost_percent") -> Axes:
         """Draw a column of `table` as bars, hatched where limits are broken."""
-        from pp_dcdroop.plotting._design import plot_comparison
+        return draw(self, ax, quantity)
 
-        return plot_comparison(self, ax, quantity)
-
-    def to_excel(self, path: str | PathLike[str]) -> None:
-        """Write a workbook: the table, each design's settings, every scenario of every row, and the notes."""
-        from pp_dcdroop.io._excel import write_excel
-
+    def sheets(self) -> dict[str, pd.DataFrame]:
+        """The table, each design's settings, every scenario of every row, and the notes."""
         sheets = {"comparison": self.table, **{name: design.units for name, design in self.designs.items()}}
         for label in self.table.index.unique("scenarios"):
             frames = {kind: found.scenarios for (on, kind), found in self.evaluations.items() if on == label}
             sheets[f"on {label}"] = pd.concat(frames, names=["settings"])
-        write_excel(path, sheets | {"notes": pd.DataFrame({"note": self.notes}, dtype=object)})
+        return sheets | {"notes": pd.DataFrame({"note": self.notes}, dtype=object)}
 
     def __repr__(self) -> str:
         shown = self.table[["cost", "excess_cost_percent", "scenarios_violated_percent", "max_violation_pu"]]

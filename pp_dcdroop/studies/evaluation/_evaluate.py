@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,8 +12,15 @@ import pandas as pd
 from pp_dcdroop._progress import Progress, ProgressBar
 from pp_dcdroop._types import Array, Net, ScenarioFrames
 from pp_dcdroop.model import require_gains
-from pp_dcdroop.optimization.droop_design._island import NO_COST, Island, read_island
-from pp_dcdroop.optimization.droop_design._measures import excess_percent, measures
+from pp_dcdroop.optimization.droop_design import (
+    NO_COST,
+    Island,
+    central_yardstick,
+    excess_percent,
+    measures,
+    read_island,
+)
+from pp_dcdroop.results import Result, draw
 from pp_dcdroop.schemes import check_frequency_band
 
 if TYPE_CHECKING:
@@ -22,7 +28,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class DroopEvaluation:
+class DroopEvaluation(Result):
     """How droop settings do over some scenarios.
 
     Attributes:
@@ -45,16 +51,12 @@ class DroopEvaluation:
 
     def plot(self, ax: Axes | None = None, quantity: str = "excess_cost_percent") -> Axes:
         """Draw a column of `scenarios` against the load, with the scenarios that break a limit marked."""
-        from pp_dcdroop.plotting._design import plot_evaluation
+        return draw(self, ax, quantity, limits=self._limits)
 
-        return plot_evaluation(self, ax, quantity)
-
-    def to_excel(self, path: str | PathLike[str]) -> None:
-        """Write a workbook with the summary and the scenarios."""
-        from pp_dcdroop.io._excel import write_excel
-
+    def sheets(self) -> dict[str, pd.DataFrame]:
+        """The summary and the scenarios."""
         summary = pd.Series({**self.summary, "notes": " ".join(self.notes)}, name="value")
-        write_excel(path, {"summary": summary.to_frame(), "scenarios": self.scenarios})
+        return {"summary": summary.to_frame(), "scenarios": self.scenarios}
 
     def __repr__(self) -> str:
         figures = self.summary.to_string(float_format="{:.6g}".format)
@@ -101,10 +103,8 @@ class Evaluator:
         if island.obstacle is not None:
             self._notes.append(f"There is no central dispatch to compare with: {island.obstacle}.")
             return
-        from pp_dcdroop.optimization.droop_design._central import central_dispatch
-
         with ProgressBar(progress, n, "Central dispatch", "scenarios") as bar:
-            central = central_dispatch(island, bar.advance)
+            central = central_yardstick(island, bar.advance)
         self._central = np.where(np.isfinite(central.bound), central.bound, np.nan)
         self._slack = central.slack_mva > 0
         for flags, text in (

@@ -1,0 +1,119 @@
+"""Packages are rooms with doors. Every import counts, late and typing-only ones too."""
+
+import ast
+from pathlib import Path
+from typing import NamedTuple
+
+import networkx as nx
+import pytest
+
+import pp_dcdroop
+
+TOP = "pp_dcdroop"
+ROOT = Path(pp_dcdroop.__file__).parent
+# From the bottom up. A part may import the parts of lower layers, and of its own short of a cycle.
+LAYERS = [
+    {"errors", "helpers"},
+    {"tables"},
+    {"laws"},
+    {"devices"},
+    {"model"},
+    {"results"},
+    {"powerflow"},
+    {"costs", "schemes", "_sharing"},
+    {"extend"},
+    {"optimization"},
+    {"control", "dynamics", "studies"},
+    {"io", "networks", "toolbox"},
+    {"plotting"},
+    {TOP},
+]
+LAYER = {part: k for k, parts in enumerate(LAYERS) for part in parts}
+FILES = {
+    ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in sorted(ROOT.rglob("*.py"))
+}
+PACKAGES = {module for module, path in FILES.items() if path.name == "__init__.py"}
+
+
+class Import(NamedTuple):
+    importer: str
+    module: str
+    name: str  # empty if the module itself is imported
+
+
+def imports_of(importer):
+    for node in ast.walk(ast.parse(FILES[importer].read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (Import(importer, alias.name, "") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{importer} has a relative import, which these tests cannot follow"
+            for alias in node.names:
+                if (module := f"{node.module}.{alias.name}") in FILES:
+                    yield Import(importer, module, "")
+                else:
+                    yield Import(importer, node.module, alias.name)
+
+
+IMPORTS = [found for module in FILES for found in imports_of(module) if found.module.split(".")[0] == TOP]
+
+
+def room(module):
+    """The package of a module. A module beside the top ``__init__`` is a room by itself, and open to all."""
+    return module if module in PACKAGES or module.count(".") == 1 else module.rpartition(".")[0]
+
+
+def part(module):
+    name = module.split(".")[1] if "." in module else TOP
+    return "helpers" if name.startswith("_") and name not in LAYER else name
+
+
+def private(name):
+    return name.startswith("_") and not name.startswith("__")
+
+
+def trespasses():
+    return [
+        found
+        for found in IMPORTS
+        if room(found.importer) != room(found.module)
+        and (
+            private(found.name)
+            or (room(found.module) != found.module and private(found.module.split(".")[-1]))
+        )
+    ]
+
+
+def listed(imports):
+    return sorted({f"{found.importer} imports {found.module} {found.name}".strip() for found in imports})
+
+
+def of_the_kit_or_the_top(found):
+    return room(found.module) == f"{TOP}.extend" or found.importer == TOP
+
+
+def test_no_package_imports_what_is_private_to_another():
+    assert listed(found for found in trespasses() if not of_the_kit_or_the_top(found)) == []
+
+
+@pytest.mark.xfail(strict=True, reason="pp_dcdroop.extend offers no names yet")
+def test_the_kit_is_entered_by_its_door_and_the_top_uses_doors():
+    assert listed(filter(of_the_kit_or_the_top, trespasses())) == []
+
+
+@pytest.mark.parametrize("node", [str, room, part], ids=["modules", "packages", "parts"])
+def test_there_is_no_import_cycle(node):
+    edges = {(node(found.importer), node(found.module)) for found in IMPORTS}
+    graph = nx.DiGraph((start, end) for start, end in edges if start != end)
+    knots = [nodes for nodes in nx.strongly_connected_components(graph) if len(nodes) > 1]
+    assert [nx.find_cycle(graph.subgraph(nodes)) for nodes in knots] == []
+
+
+def test_imports_point_down_the_layers():
+    assert {part(module) for module in FILES} <= set(LAYER), "give the new part a layer"
+    assert listed(found for found in IMPORTS if LAYER[part(found.module)] > LAYER[part(found.importer)]) == []
+
+
+def test_results_need_only_tables():
+    used = {part(found.module) for found in IMPORTS if part(found.importer) == "results"}
+    assert used <= {"results", "tables", "errors", "helpers"}
