@@ -10,6 +10,7 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 from scipy.sparse import identity
+from scipy.sparse.csgraph import shortest_path
 from scipy.sparse.linalg import splu
 from scipy.spatial import KDTree
 
@@ -65,21 +66,46 @@ def bus_positions(net: Net, graph: nx.Graph, use_geo: bool) -> tuple[Array, bool
 
 def _generated(net: Net, graph: nx.Graph) -> Array:
     """A tree from left to right, or for a small grid with loops the layout of Kamada and Kawai."""
-    import igraph
-
     place = {node: at for at, node in enumerate(graph)}
-    edges = [(place[start], place[end]) for start, end in graph.edges()]
-    simple = igraph.Graph(len(place), edges).simplify()
+    simple = nx.empty_graph(len(place))
+    simple.add_edges_from((place[start], place[end]) for start, end in graph.edges() if start != end)
     first = [place[node] for node in roots(net, graph)]
-    points = np.array(simple.layout_reingold_tilford(mode="all", root=first).coords)[:, ::-1]
-    radial = simple.ecount() == len(place) - len(first)
-    if not radial and len(place) <= _LARGEST_MESH:
-        start = _widened(points) + np.random.default_rng(0).uniform(0, 0.1, points.shape)
-        points = np.array(simple.layout_kamada_kawai(seed=start.tolist(), maxiter=100 * len(place)).coords)
-        points -= points.mean(axis=0)
-        points = points @ np.linalg.svd(points, full_matrices=False)[2].T
-        return -points if points[first[0], 0] > 0 else points
-    return _widened(points)
+    points = _widened(_tree(simple, first))
+    radial = simple.number_of_edges() == len(place) - len(first)
+    if radial or len(place) > _LARGEST_MESH:
+        return points
+    hops = shortest_path(nx.to_scipy_sparse_array(simple))
+    hops = hops.clip(max=hops[np.isfinite(hops)].max() + 1)  # separate parts stay near each other
+    start = points + np.random.default_rng(0).uniform(0, 0.1, points.shape)
+    distances = {node: dict(enumerate(row)) for node, row in enumerate(hops.tolist())}
+    points = np.array(list(nx.kamada_kawai_layout(simple, distances, dict(enumerate(start))).values()))
+    points = points @ np.linalg.svd(points, full_matrices=False)[2].T
+    return -points if points[first[0], 0] > 0 else points
+
+
+def _tree(graph: nx.Graph, first: list[int]) -> Array:
+    """The layout of Reingold and Tilford, for the shortest paths from the buses `first`.
+
+    Subtrees are stacked as closely as their outlines allow, and a bus stands level with its children's mean.
+    """
+    top, graph = len(graph), graph.copy()
+    graph.add_edges_from((top, node) for node in first)
+    children = dict(nx.bfs_successors(graph, top))
+    points, leaf = np.zeros((top + 1, 2)), (np.zeros(1), np.zeros(1))
+    outlines: dict[int, tuple[Array, Array]] = {}  # of a subtree: its lowest and highest bus at each depth
+    for node, family in reversed(children.items()):
+        low, high = outlines.pop(family[0], leaf)
+        for child in family[1:]:
+            bottom, peak = outlines.pop(child, leaf)
+            both = min(len(high), len(bottom))
+            points[child, 1] = shift = (high[:both] - bottom[:both]).max() + 1
+            low, high = np.append(low, bottom[both:] + shift), np.append(peak + shift, high[both:])
+        middle = points[family, 1].mean()
+        points[family] += 1, -middle
+        outlines[node] = np.append(0, low - middle), np.append(0, high - middle)
+    for node, family in children.items():
+        points[family] += points[node]
+    return points[:top]
 
 
 def _widened(points: Array) -> Array:

@@ -13,6 +13,7 @@ from scipy.spatial.distance import cdist, pdist
 
 import pp_dcdroop as dcd
 from pp_dcdroop.plotting import plot_grid, plot_voltage_profile
+from pp_dcdroop.plotting._layout import bus_positions
 
 from support import assert_inputs_equal, empty_net, input_tables
 from support.studies import hybrid, legend_texts, limit_levels, random_dc
@@ -199,3 +200,14 @@ def test_the_profile_runs_on_through_converters():
     points = dict(zip(net.bus_dc.index, labelled(plot_voltage_profile(net), "DC bus"), strict=True))
     assert points[5] == pytest.approx([0.55, net.res_bus_dc.vm_pu[5]])
     assert points[6] == pytest.approx([0.35, net.res_bus_dc.vm_pu[6]])
+
+
+@pytest.mark.parametrize("side", [20, 32])
+def test_a_lattice_is_laid_out_with_a_place_for_each_bus(side):
+    """It has countless shortest paths, of which a layout may follow only one to each bus."""
+    net, bus = pp.create_empty_network(), np.arange(side**2).reshape(side, side)
+    pp.create_buses_dc(net, side**2, 0.4)
+    starts, ends = np.append(bus[:-1], bus[:, :-1]), np.append(bus[1:], bus[:, 1:])
+    pp.create_lines_dc_from_parameters(net, starts, ends, 1.0, 0.1, 1.0)
+    points, _ = bus_positions(net, dcd.toolbox.create_nxgraph(net), use_geo=False)
+    assert pdist(points).min() > np.ptp(points) / side / 10
