@@ -5,6 +5,7 @@ from math import isnan
 from pathlib import Path
 
 import pp_dcdroop as dcd
+from pp_dcdroop._arguments import OLDER_SPELLINGS
 from pp_dcdroop.tables._schema import SCHEMA
 from pp_dcdroop.tables._version import FORMAT_KEY, FORMAT_VERSION
 
@@ -38,6 +39,12 @@ are positive into the line. A unit's `loading_percent` is its share of the neare
 in which it works, and NaN without one.
 """
 
+OLDER = """These keep working: the keywords in every function that takes a frequency band, and the losses
+on an `OpfDcResult`, whose workbook uses the older name. Two spellings with two values are an `InvalidNet`.
+"""
+
+HOOKS = ("edits", "objective_unit", "write", "write_results")
+"""For the authors of routines: shown on `OptimizationResult` alone."""
 KINDS = {"positive": "> 0", "non_negative": "≥ 0", "percent": "0 to 100", "flag": "True or False"}
 
 
@@ -65,8 +72,8 @@ def tables_page():
 
 
 def _signature(function):
-    """The parameters with their defaults, but without annotations."""
-    signature = inspect.signature(function)
+    """The parameters with their defaults, but without annotations or older spellings."""
+    signature = inspect.signature(inspect.unwrap(function))
     plain = [p.replace(annotation=p.empty) for name, p in signature.parameters.items() if name != "self"]
     return str(signature.replace(parameters=plain, return_annotation=signature.empty))
 
@@ -80,8 +87,11 @@ def _entry(prefix, name, thing):
         return [f"- **`{prefix}{name}{_signature(thing)}`**  \n  {_summary(thing)}"]
     lines = [f"- **`{prefix}{name}`**  \n  {_summary(thing)}"]
     ours = [base for base in reversed(thing.__mro__) if base.__module__.startswith("pp_dcdroop")]
+    hidden = {*OLDER_SPELLINGS.values(), *(() if thing is dcd.OptimizationResult else HOOKS)}
     members = {key: value for base in ours for key, value in vars(base).items() if key[0] != "_"}
+    members = {key: value for key, value in members.items() if key not in hidden}
     fields = [key for base in ours for key in inspect.get_annotations(base) if key[0] != "_"]
+    fields = [key for key in fields if key not in hidden]
     if fields:
         lines.append(f"  - Fields: {', '.join(f'`{field}`' for field in dict.fromkeys(fields))}.")
     for key, member in members.items():
@@ -97,6 +107,7 @@ def reference_page():
         "model": "Checks, scenarios and events",
         "powerflow": "Power flow",
         "schemes": "Schemes",
+        "extend": "Optimisation",
         "optimization": "Optimisation",
         "control": "Feedback control",
         "dynamics": "Dynamics",
@@ -120,6 +131,8 @@ def reference_page():
     lines.append("Anything not listed here is private and may change.")
     for title, entries in found.items():
         lines += [f"\n## {title}\n", *entries]
+    lines += ["\n## Older spellings\n", OLDER, "| Name | Older spelling |", "| --- | --- |"]
+    lines += [f"| `{name}` | `{old}` |" for name, old in OLDER_SPELLINGS.items()]
     return "\n".join(lines) + "\n"
 
 

@@ -11,7 +11,7 @@ print(dcd.dispatch_ac(net, scenarios, write=False), end="\n\n")
 # The search alone, stopped within 0.7 % of central dispatch, takes seconds. The defaults take a minute
 # for each design, most of it to raise the bound, and draw 1,000 samples.
 comparison = dcd.compare_droop_ac(
-    net, scenarios, f_min_hz=49, f_max_hz=51, method="search", gap=0.007, n_samples=200
+    net, scenarios, min_f_hz=49, max_f_hz=51, method="search", gap=0.007, n_samples=200
 )
 print(comparison, end="\n\n")
 

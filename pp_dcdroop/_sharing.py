@@ -13,12 +13,12 @@ from collections import defaultdict
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from itertools import combinations
-from numbers import Real
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from pp_dcdroop._arguments import bad_argument, number
 from pp_dcdroop._types import Array
 from pp_dcdroop.errors import InvalidNet, Problem
 from pp_dcdroop.model import DcGrid, active, components
@@ -30,12 +30,13 @@ ByUnit: TypeAlias = "float | Mapping[Any, float] | pd.Series"
 Links: TypeAlias = Iterable[tuple[Hashable, Hashable]]
 ShareBy: TypeAlias = "Literal['amperes', 'rating'] | Mapping[Any, float] | pd.Series"
 
-_RANGES = {
-    "positive": (lambda x: 0 < x < np.inf, "a positive number"),
-    "non_negative": (lambda x: 0 <= x < np.inf, "a number that is not negative"),
-    "finite": (lambda x: abs(x) < np.inf, "a finite number"),
-    "limit": (lambda x: True, "a number, or NaN for no limit"),
+_KINDS: dict[str, dict[str, Any]] = {
+    "positive": {"positive": True},
+    "non_negative": {},
+    "finite": {"signed": True},
+    "limit": {"signed": True, "infinite": True, "empty": True},
 }
+"""The keywords of `number` for each kind of value."""
 
 
 @dataclass(frozen=True)
@@ -71,42 +72,36 @@ class Sharing:
         return [(labels[a], labels[b]) for a, b in self.links]
 
 
-def _entry(name: str, value: Any, kind: str, unit: Hashable | None = None) -> float:
-    fits, wanted = _RANGES[kind]
-    if isinstance(value, bool) or not isinstance(value, Real) or not fits(value):
-        raise InvalidNet(Problem(name, unit, None, f"must be {wanted}, not {value!r}"))
-    return float(value)
-
-
 def by_unit(name: str, given: Any, units: pd.Index, default: float | None, kind: str = "positive") -> Array:
     """One number per unit, from a number, a mapping or a sequence. Units left out take `default`."""
     if given is None and default is not None:
         return np.full(len(units), default)
     if isinstance(given, list | tuple | np.ndarray) and np.ndim(given) == 1:
         if len(given) != len(units):
-            raise InvalidNet(Problem(name, None, None, f"has {len(given)} values for {len(units)} units"))
+            raise bad_argument(name, f"has {len(given)} values for {len(units)} units")
         given = dict(zip(units, given, strict=True))
     if not isinstance(given, Mapping | pd.Series):
-        return np.full(len(units), _entry(name, given, kind))
+        return np.full(len(units), number(name, given, **_KINDS[kind]))
     values = dict(given.items())
     problems = [Problem(name, unit, None, "there is no such unit") for unit in values if unit not in units]
     if default is None:
         problems += [Problem(name, unit, None, "needs a value") for unit in units if unit not in values]
     if problems:
         raise InvalidNet(problems)
-    return np.array([_entry(name, values[u], kind, u) if u in values else default for u in units], float)
+    checked = {unit: number(name, value, index=unit, **_KINDS[kind]) for unit, value in values.items()}
+    return np.array([checked.get(unit, default) for unit in units], float)
 
 
 def link_positions(links: Links, units: pd.Index) -> Array:
     """Links by label as rows of positions. A pair that is named twice, in either order, is one link."""
     if isinstance(links, str) or not isinstance(links, Iterable):
-        raise InvalidNet(Problem("links", None, None, f"must be pairs of units, not {links!r}"))
+        raise bad_argument("links", f"must be pairs of units, not {links!r}")
     position = {unit: at for at, unit in enumerate(units)}
     pairs = set()
     for link in links:
         ends = tuple(link) if isinstance(link, Iterable) and not isinstance(link, str) else (link,)
         if len(ends) != 2 or ends[0] == ends[1]:
-            raise InvalidNet(Problem("links", None, None, f"{link!r} is not a pair of two units"))
+            raise bad_argument("links", f"{link!r} is not a pair of two units")
         for end in ends:
             if end not in position:
                 raise InvalidNet(Problem("links", end, None, f"there is no such unit (in the link {link!r})"))
@@ -120,13 +115,13 @@ def by_link(gamma: Any, links: Array, units: pd.Index, allowed: Array | None = N
     A mapping may also name the links in `allowed`, which are not in use at present.
     """
     if not isinstance(gamma, Mapping | pd.Series):
-        return np.full(len(links), _entry("gamma", gamma, "non_negative"))
+        return np.full(len(links), number("gamma", gamma))
     if not any(isinstance(key, tuple) for key, _ in gamma.items()):
         return by_unit("gamma", gamma, units, GAMMA, "non_negative")[links].mean(axis=1)
     known = {tuple(link) for link in (*links, *(() if allowed is None else allowed))}
     values: dict[tuple[int, ...], float] = {}
     for key, value in gamma.items():
-        link, checked = tuple(link_positions([key], units)[0]), _entry("gamma", value, "non_negative", key)
+        link, checked = tuple(link_positions([key], units)[0]), number("gamma", value, index=key)
         if link not in known:
             raise InvalidNet(Problem("gamma", key, None, "these units are not linked: add them to `links`"))
         if values.setdefault(link, checked) != checked:
@@ -209,7 +204,7 @@ class SharingOptions:
             text = "must be positive to share by rating; or give `share_by` a mapping of ratings"
         else:
             choices = '"amperes", "rating" or a mapping of ratings by unit'
-            raise InvalidNet(Problem("share_by", None, None, f"must be {choices}, not {self.share_by!r}"))
+            raise bad_argument("share_by", f"must be {choices}, not {self.share_by!r}")
         if len(unrated := units.index[on & ~(ratings > 0)]):
             raise InvalidNet(Problem(source, unit, column, text) for unit in unrated)
         return ratings[on]

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from numbers import Real
 from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 
+from pp_dcdroop._arguments import choice, frequency_band, with_older_spellings
 from pp_dcdroop._types import Array, Net
 from pp_dcdroop.costs import Cost, read_costs
 from pp_dcdroop.errors import InvalidNet, Problem
@@ -20,12 +20,13 @@ Scheme = Literal["traditional", "max_cost", "average_cost"]
 SCHEMES: tuple[str, ...] = get_args(Scheme)
 
 
+@with_older_spellings
 def apply_droop_scheme(
     net: Net,
     scheme: Scheme,
     *,
-    f_min_hz: float,
-    f_max_hz: float,
+    min_f_hz: float,
+    max_f_hz: float,
     min_vm_pu: float | None = None,
     max_vm_pu: float | None = None,
 ) -> None:
@@ -37,10 +38,9 @@ def apply_droop_scheme(
     override the buses' limits.
     """
     inputs = with_voltage_limits(checked_inputs(net), "bus", min_vm_pu, max_vm_pu)
-    if scheme not in SCHEMES:
-        raise InvalidNet(f"scheme must be one of {', '.join(map(repr, SCHEMES))}, not {scheme!r}")
+    choice("scheme", scheme, SCHEMES)
     on = inputs["droop_ac"]["in_service"][0]
-    bands = read_bands(inputs, on, f_min_hz, f_max_hz)
+    bands = read_bands(inputs, on, min_f_hz, max_f_hz)
     costs = [] if scheme == "traditional" else read_costs(net, "droop_ac")
     settings = bands.settings(scheme_gains(inputs, on, costs, scheme)[None], np.ones(1))
     old = net["droop_ac"].reindex(columns=list(settings))
@@ -79,14 +79,9 @@ class Bands(NamedTuple):
         }
 
 
-def check_frequency_band(f_min_hz: float, f_max_hz: float) -> None:
-    if not (isinstance(f_min_hz, Real) and isinstance(f_max_hz, Real) and 0 < f_min_hz < f_max_hz < np.inf):
-        raise InvalidNet(f"f_min_hz must be positive and below f_max_hz, not {f_min_hz!r} and {f_max_hz!r}")
-
-
-def read_bands(inputs: Inputs, on: Array, f_min_hz: float, f_max_hz: float) -> Bands:
+def read_bands(inputs: Inputs, on: Array, min_f_hz: float, max_f_hz: float) -> Bands:
     """Raises `InvalidNet` if a unit among `on` has no band or no range."""
-    check_frequency_band(f_min_hz, f_max_hz)
+    band = frequency_band(min_f_hz, max_f_hz, for_droop=True)
     units, buses = inputs["droop_ac"], inputs["bus"]
     if not on.any():
         raise InvalidNet(Problem("droop_ac", None, None, "the net has no droop unit in service"))
@@ -111,7 +106,7 @@ def read_bands(inputs: Inputs, on: Array, f_min_hz: float, f_max_hz: float) -> B
         problems += [Problem("droop_ac", index, column, text) for index in units.index[on & ~usable]]
     if problems:
         raise InvalidNet(problems)
-    f_low, f_high = (np.full(len(units), float(f)) for f in (f_min_hz, f_max_hz))
+    f_low, f_high = (np.full(len(units), f) for f in band)
     return Bands(start, span, np.array([f_low, low]), np.array([f_high, high]))
 
 

@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from pp_dcdroop._arguments import bad_argument
 from pp_dcdroop._types import Array
 from pp_dcdroop.control._law import OUT_OF_RANGE, Law, V, new_memory
 from pp_dcdroop.control._task import Task, Tuning
@@ -102,8 +103,8 @@ class FeedbackUnit:
     def _require_neighbours(self, messages: Mapping[Hashable, Any]) -> None:
         if not messages.keys() <= self._gamma.keys():
             strangers = [sender for sender in messages if sender not in self._gamma]
-            raise ValueError(
-                f"unit {self.name!r} has no link to {strangers}, only to {list(self.neighbours)}"
+            raise bad_argument(
+                "messages", f"unit {self.name!r} has no link to {strangers}, only to {list(self.neighbours)}"
             )
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_dcdroop._arguments import bad_argument, number
+from pp_dcdroop._arguments import bad_argument, number, random_numbers
 from pp_dcdroop._sharing import ByUnit, by_unit
 from pp_dcdroop._types import Array, Net
 from pp_dcdroop.control._links import without_noise
@@ -45,7 +45,7 @@ def estimate_sensitivity(
     nudge_noise = number("nudge_noise", nudge_noise)
     current_noise = number("current_noise", current_noise)
     plant = Plant(PowerFlow(net))
-    h, random = plant_sensitivity(plant, plant.vm_v, nudge_pu), np.random.default_rng(seed)
+    h, random = plant_sensitivity(plant, plant.vm_v, nudge_pu), random_numbers(seed)
     h = h * random.normal(1, current_noise, h.shape) / random.normal(1, nudge_noise, len(h))
     return pd.DataFrame(h, plant.units.copy(), plant.units.copy())
 

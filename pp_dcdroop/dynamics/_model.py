@@ -10,8 +10,7 @@ are per unit and currents in MW at nominal voltage, so C is in farad times kV sq
 
 from __future__ import annotations
 
-from numbers import Real
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import block_array, csc_array, csr_array, diags_array
@@ -32,14 +31,6 @@ class State(NamedTuple):
     bus_v: Array
     line_i: Array
     unit_i: Array
-
-
-def positive(name: str, value: Any, below: float = np.inf) -> float:
-    """An argument that must be a positive number."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < below:
-        kind = "a positive number" if below == np.inf else f"a number between 0 and {below:g}"
-        raise InvalidNet(Problem(name, None, None, f"must be {kind}, not {value!r}"))
-    return float(value)
 
 
 def steady_state(solution: Solution) -> State:

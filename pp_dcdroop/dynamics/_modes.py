@@ -12,9 +12,10 @@ from scipy.linalg import eig, eigh, eigvals, eigvalsh
 from scipy.sparse import diags_array
 from scipy.sparse.csgraph import connected_components
 
+from pp_dcdroop._arguments import number
 from pp_dcdroop._memory import free_bytes
 from pp_dcdroop._types import Array, Net
-from pp_dcdroop.dynamics._model import DEFAULT_C_FARAD, Averaged, positive, require_supply, steady_state
+from pp_dcdroop.dynamics._model import DEFAULT_C_FARAD, Averaged, require_supply, steady_state
 from pp_dcdroop.errors import ResultTooLarge
 from pp_dcdroop.model import refuse_links
 from pp_dcdroop.powerflow import PowerFlow, Solution
@@ -80,8 +81,8 @@ def small_signal_dc(
         InvalidNet: The input has faults, or no DC bus is supplied.
         NoOperatingPoint: There is no steady state.
     """
-    default_c_farad = positive("default_c_farad", default_c_farad)
-    margin_pu = positive("margin_pu", margin_pu, 1)
+    default_c_farad = number("default_c_farad", default_c_farad, positive=True)
+    margin_pu = number("margin_pu", margin_pu, positive=True, below=1)
     flow = PowerFlow(net)
     refuse_links(flow.inputs, "small_signal_dc")
     return analyse(flow.solve().require(), default_c_farad, margin_pu)
@@ -162,8 +163,8 @@ def _blocks(model: Averaged, y: Array) -> Iterator[tuple[Array, Array, bool]]:
     matrix = (diags_array(root) @ model.jacobian(0.0, y) @ diags_array(1 / root)).tocsr()
     matrix.eliminate_zeros()
     count, part = connected_components(matrix, directed=False)
-    for number in range(count):
-        states = np.flatnonzero(part == number)
+    for island in range(count):
+        states = np.flatnonzero(part == island)
         if len(states) > 1000 and _BYTES_PER_ENTRY * len(states) ** 2 > free_bytes():
             raise ResultTooLarge(f"the modes of an island with {len(states):,} states do not fit in memory")
         yield states, matrix[states][:, states].toarray(), bool(states[-1] < model.n_voltages)

@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from pp_dcdroop._arguments import choice, number
 from pp_dcdroop._memory import free_bytes
 from pp_dcdroop._progress import Progress, ProgressBar
 from pp_dcdroop._types import Array, Net
@@ -15,7 +16,6 @@ from pp_dcdroop.dynamics._model import (
     DEFAULT_C_FARAD,
     Averaged,
     State,
-    positive,
     require_supply,
     steady_state,
 )
@@ -64,11 +64,11 @@ def simulate_dc(
         NoOperatingPoint: `init` is "steady" but there is no steady state.
         SolverFailed: The integrator cannot go on.
     """
-    t_end_s, default_c_farad = positive("t_end_s", t_end_s), positive("default_c_farad", default_c_farad)
-    collapse_vm_pu = positive("collapse_vm_pu", collapse_vm_pu, 1)
-    tolerance = positive("tolerance", tolerance, 1)
-    if init not in ("steady", "nominal"):
-        raise InvalidNet(Problem("init", None, None, f'must be "steady" or "nominal", not {init!r}'))
+    t_end_s = number("t_end_s", t_end_s, positive=True)
+    default_c_farad = number("default_c_farad", default_c_farad, positive=True)
+    collapse_vm_pu = number("collapse_vm_pu", collapse_vm_pu, positive=True, below=1)
+    tolerance = number("tolerance", tolerance, positive=True, below=1)
+    choice("init", init, ("steady", "nominal"))
     flow = PowerFlow(net)
     listed = event_list(events)
     stages = [(0.0, flow.inputs), *timeline(flow.inputs, listed, t_end_s)]
@@ -119,7 +119,7 @@ def _refuse_ac_events(events: list[Event]) -> None:
 
 def _even_times(t_end_s: float, step_s: float | None, width: int) -> Array:
     """The multiples of the step, as the round numbers that a user would look up, and the end."""
-    step_s = t_end_s / _EVEN_ROWS if step_s is None else positive("step_s", step_s)
+    step_s = t_end_s / _EVEN_ROWS if step_s is None else number("step_s", step_s, positive=True)
     if (rows := t_end_s / step_s) * width * _BYTES_PER_CELL > free_bytes():
         raise ResultTooLarge(f"{rows:.3g} rows do not fit in memory: raise step_s")
     times = np.round(np.arange(int(rows) + 1) * step_s, 13 - int(np.ceil(np.log10(t_end_s))))

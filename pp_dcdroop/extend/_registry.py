@@ -6,6 +6,7 @@ from collections.abc import Callable
 from difflib import get_close_matches
 from typing import TYPE_CHECKING, Any, TypeVar
 
+from pp_dcdroop._arguments import bad_argument
 from pp_dcdroop._types import Net
 from pp_dcdroop._warn import warn
 from pp_dcdroop.errors import DcDroopError
@@ -24,7 +25,7 @@ _registered: dict[str, Routine] = {}
 def register_routine(name: str, *, replace: bool = False) -> Callable[[R], R]:
     """A decorator that makes `function(net, ...)` known to `routines` and `optimize` under `name`.
 
-    A name that another function holds is a `ValueError`, unless `replace` is set. Defining the same
+    A name that another function holds is an `InvalidNet`, unless `replace` is set. Defining the same
     function again, as when a notebook cell runs twice, replaces it.
     """
     if not isinstance(name, str) or not name:
@@ -35,7 +36,9 @@ def register_routine(name: str, *, replace: bool = False) -> Callable[[R], R]:
             raise TypeError(f"the routine {name!r} must be a function, not {function!r}")
         holder = _registered.get(name, function)
         if not replace and _origin(holder) != _origin(function):
-            raise ValueError(f"the routine {name!r} is already {_origin(holder)}: pass replace=True")
+            raise bad_argument(
+                "name", f"the routine {name!r} is already {_origin(holder)}: pass replace=True"
+            )
         _registered[name] = function
         return function
 
@@ -71,7 +74,7 @@ def optimize(net: Net, routine: str, *args: Any, **kwargs: Any) -> Any:
     known = routines() if function is None else {routine: function}
     if routine not in known:
         hint = "".join(f"; did you mean {close!r}?" for close in get_close_matches(routine, known, 1))
-        raise ValueError(f"there is no routine {routine!r}, only {', '.join(known)}{hint}")
+        raise bad_argument("routine", f"there is no routine {routine!r}, only {', '.join(known)}{hint}")
     return known[routine](net, *args, **kwargs)
 
 

@@ -11,10 +11,11 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
+from pp_dcdroop._arguments import number
 from pp_dcdroop._types import Array, Net
 from pp_dcdroop.io._branch_buses import Buses, read_names
 from pp_dcdroop.io._branch_columns import ROLES, BranchColumns
-from pp_dcdroop.io._errors import InvalidFile, require_positive, warn
+from pp_dcdroop.io._errors import InvalidFile, warn
 from pp_dcdroop.io._numbers import read_numbers
 from pp_dcdroop.io._sources import Row
 from pp_dcdroop.io._table import Table, open_table
@@ -71,7 +72,7 @@ def from_branch_table(
     Raises:
         InvalidFile: The file is faulty, too large or ambiguous. The message names the cell and the keyword.
     """
-    require_positive("vn_kv", vn_kv)
+    number("vn_kv", vn_kv, positive=True)
     if grid not in (None, "dc", "ac"):
         raise InvalidFile(f"grid is 'dc' or 'ac', not {grid!r}", keyword="grid")
     fills = _fills(empty)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
+from pp_dcdroop._arguments import bad_argument
 from pp_dcdroop._types import Key, Net, ScenarioFrames
 from pp_dcdroop.errors import InvalidNet, Problem
 from pp_dcdroop.io._errors import warn
@@ -48,7 +49,7 @@ def profiles_to_dc(profiles: ScenarioFrames, net: Net) -> dict[Key, pd.DataFrame
     problems, dropped, labels = [], [], None
     for key, frame in profiles.items():
         if not (isinstance(key, tuple) and len(key) == 2 and isinstance(frame, pd.DataFrame)):
-            raise InvalidNet(f"profiles are {{(table, column): DataFrame}}, which {key!r} is not")
+            raise bad_argument("profiles", f"must be {{(table, column): DataFrame}}, which {key!r} is not")
         table, column = key
         if not frame.shape[1] or column in _REACTIVE:
             continue

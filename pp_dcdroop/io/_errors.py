@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-from numbers import Real
 from typing import Any
 
 from pp_dcdroop import _warn
@@ -31,9 +29,3 @@ class ConversionWarning(DcDroopWarning):
 
 def warn(message: str) -> None:
     _warn.warn(message, ConversionWarning)
-
-
-def require_positive(name: str, value: Any) -> None:
-    """Refuse an argument that is not a finite number above zero."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
-        raise InvalidNet(f"{name} must be a positive number, not {value!r}")

@@ -25,8 +25,7 @@ def to_excel(results: Any, path: str | os.PathLike[str]) -> None:
         path: The file to write. One that exists is replaced, but only once the new one is complete.
 
     Raises:
-        InvalidNet: The net has no results.
-        ValueError: The name does not end in .xlsx, or a table is too large for a sheet.
+        InvalidNet: The net has no results, the name does not end in .xlsx, or a table is too large.
         OSError: The file is read-only, or the disk is full. The old file is kept.
     """
     if isinstance(results, pandapowerNet):

@@ -15,8 +15,9 @@ from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from pp_dcdroop import _arguments
 from pp_dcdroop.errors import DcDroopError
-from pp_dcdroop.io._errors import InvalidFile, require_positive
+from pp_dcdroop.io._errors import InvalidFile
 
 MAX_TEXT_BYTES = 2 * 10**9
 MAX_UNPACKED_BYTES = 4 * 10**9
@@ -72,7 +73,7 @@ def open_layouts(
 ) -> Iterator[list[Layout]]:
     """The ways in which the file may hold a table. Its kind is told by its content, not by its name."""
     if max_bytes is not None:
-        require_positive("max_bytes", max_bytes)
+        _arguments.number("max_bytes", max_bytes, positive=True)
     size = path.stat().st_size
     if not path.is_file():
         raise InvalidFile(f"{path} is not a file")

@@ -9,9 +9,10 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
+from pp_dcdroop._arguments import number
 from pp_dcdroop._types import Net
 from pp_dcdroop.io._ac_feeder import AcFeeder
-from pp_dcdroop.io._errors import require_positive, warn
+from pp_dcdroop.io._errors import warn
 from pp_dcdroop.model import components
 from pp_dcdroop.tables import SCHEMA, add_rows, frame_index
 
@@ -54,11 +55,11 @@ def to_dc(
     Raises:
         InvalidNet: The net has no such AC buses, or an element names a bus that does not exist.
     """
-    require_positive("vn_kv", vn_kv)
-    require_positive("conductors", conductors)
+    number("vn_kv", vn_kv, positive=True)
+    number("conductors", conductors, positive=True)
     for name, value in (("vm_pu", vm_pu), ("ac_vn_kv", ac_vn_kv)):
         if value is not None:
-            require_positive(name, value)
+            number(name, value, positive=True)
     work = _Conversion(AcFeeder(net, ac_vn_kv))
     work.add_buses(vn_kv)
     work.add_lines(conductors)

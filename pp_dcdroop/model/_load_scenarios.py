@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from numbers import Integral
-
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from pp_dcdroop._arguments import bad_argument, random_numbers, whole_number
 from pp_dcdroop._types import Array, Key, Net
 from pp_dcdroop.errors import InvalidNet
 from pp_dcdroop.model._scenarios import per_scenario
@@ -30,11 +29,10 @@ def sample_loads(
     net: Net, n: int, low: float, high: float, seed: int | None = None
 ) -> dict[Key, pd.DataFrame]:
     """`n` scenarios in which each load has its own multiple, uniform from `low` to `high`, for P and Q."""
-    if not isinstance(n, Integral) or n < 1:
-        raise InvalidNet(f"n must be a whole number of 1 or more, not {n!r}")
+    n = whole_number("n", n)
     if not -np.inf < low <= high < np.inf:
-        raise InvalidNet(f"low and high must be finite and in order, not {low!r} and {high!r}")
-    random = np.random.default_rng(seed)
+        raise bad_argument("low", f"low and high must be finite and in order, not {low!r} and {high!r}")
+    random = random_numbers(seed)
     factors = {table: random.uniform(low, high, (n, len(net[table]))) for table in _load_tables(net)}
     return _scaled(net, pd.RangeIndex(n), factors)
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from pp_dcdroop._arguments import bad_argument
 from pp_dcdroop._types import Net
 
 MAX_ITERATION = 200
@@ -86,16 +87,14 @@ def read_options(net: Net, given: Mapping[str, Any]) -> Options:
         if name in _CHOICES:
             if np.ndim(value) or value not in _CHOICES[name]:
                 choices = " or ".join(map(repr, _CHOICES[name]))
-                raise ValueError(
-                    f"the option {source} cannot be {value!r} in a droop power flow, only {choices}"
-                )
+                raise bad_argument(source, f"cannot be {value!r} in a droop power flow, only {choices}")
         elif name not in _OURS:
             raise TypeError(f"a droop power flow has no option {source}")
         elif (
             not isinstance(value, Integral if name == "max_iteration" else Real)
             or not 0 < float(value) < np.inf
         ):
-            raise ValueError(f"the option {source} must be a positive number, not {value!r}")
+            raise bad_argument(source, f"must be a positive number, not {value!r}")
         if name in _OURS:
             chosen[name] = value if isinstance(value, str) else type(_OURS[name])(value)
     return Options(**chosen)

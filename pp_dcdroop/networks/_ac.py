@@ -21,7 +21,7 @@ def _add_units(
     )
     for unit, linear, square in zip(units, c1, c2, strict=True):
         pp.create_poly_cost(net, unit, "droop_ac", cp1_eur_per_mw=linear, cp2_eur_per_mw2=square)
-    apply_droop_scheme(net, "traditional", f_min_hz=49, f_max_hz=51)
+    apply_droop_scheme(net, "traditional", min_f_hz=49, max_f_hz=51)
     return net
 
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pp_dcdroop._arguments import choice
 from pp_dcdroop.optimization.allocation import AllocationResult, AllocationSweep
 from pp_dcdroop.plotting import _style
 from pp_dcdroop.results import draw
@@ -20,8 +21,7 @@ _NO_MISMATCH_V = 1e-3
 @draw.register(AllocationResult)
 def plot_allocation(result: AllocationResult, ax: Axes | None, quantity: str) -> Axes:
     """Each unit's rating and current as bars, or the range of each bus's voltage."""
-    if quantity not in ("i_ka", "vm_pu"):
-        raise ValueError(f'quantity must be "i_ka" or "vm_pu", not {quantity!r}')
+    choice("quantity", quantity, ("i_ka", "vm_pu"))
     units, vm = result.units, result.vm_pu
     if quantity == "i_ka":
         ax = _style.axes(ax, "DC bus", "Current [kA]")

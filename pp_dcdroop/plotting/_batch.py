@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from pp_dcdroop._arguments import bad_argument
 from pp_dcdroop._types import Array, Key
 from pp_dcdroop.model import limits
 from pp_dcdroop.plotting import _style as style
@@ -75,6 +76,8 @@ def _choose(result: BatchResult, table: str | None, column: str | None) -> Key:
     """The first column at hand that fits what is given; voltages come first."""
     if isinstance(table, tuple):
         table, column = table
+    if not isinstance(table, str | None):
+        raise bad_argument("table", f"must be the name of a result table, not {table!r}")
     if table is not None and not table.startswith("res_"):
         table = f"res_{table}"
     if table is not None and column is not None:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from pp_dcdroop._arguments import choice
 from pp_dcdroop._types import Array
 from pp_dcdroop.optimization.droop_design import DispatchResult, DroopDesignResult
 from pp_dcdroop.plotting import _style
@@ -43,11 +44,6 @@ _SUMMARIES = _SHARED | {
     "max_excess_cost_percent": "Worst cost above central dispatch [%]",
     "scenarios_violated_percent": "Scenarios that break a limit [%]",
 }
-
-
-def _require(quantity: str, known: Mapping[str, object]) -> None:
-    if quantity not in known:
-        raise ValueError(f"quantity must be one of {', '.join(map(repr, known))}, not {quantity!r}")
 
 
 def _legend(ax: Axes) -> None:
@@ -94,7 +90,7 @@ def plot_design(
     levels: Array,
     ranges: Array,
 ) -> Axes:
-    _require(quantity, _LINES)
+    choice("quantity", quantity, _LINES)
     kind, (xlabel, ylabel, *columns) = list(_LINES).index(quantity), _LINES[quantity]
     ax = _style.axes(ax, xlabel, ylabel)
     low, high = bands.low[kind], bands.high[kind]
@@ -115,7 +111,7 @@ def plot_design(
 def plot_evaluation(
     result: DroopEvaluation, ax: Axes | None, quantity: str, *, limits: Mapping[str, Array]
 ) -> Axes:
-    _require(quantity, _BY_SCENARIO)
+    choice("quantity", quantity, _BY_SCENARIO)
     ax, table = _style.axes(ax, "Total load [MW]", _BY_SCENARIO[quantity]), result.scenarios
     for flags, marker, color, label in (
         (table["within_limits"], "o", _style.BLUE, "Within the limits"),
@@ -141,7 +137,7 @@ def plot_evaluation(
 
 @draw.register(DroopComparison)
 def plot_comparison(result: DroopComparison, ax: Axes | None, quantity: str) -> Axes:
-    _require(quantity, _SUMMARIES)
+    choice("quantity", quantity, _SUMMARIES)
     ax, table = _style.axes(ax, "Droop settings", _SUMMARIES[quantity]), result.table
     sets, kinds = (list(table.index.unique(level)) for level in ("scenarios", "settings"))
     width = 0.8 / len(sets)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import networkx as nx
 import numpy as np
 
+from pp_dcdroop._arguments import bad_argument, frequency_band, with_older_spellings
 from pp_dcdroop._types import Array, Net
 from pp_dcdroop.errors import InvalidNet, Problem
 from pp_dcdroop.laws import (
@@ -29,7 +30,6 @@ from pp_dcdroop.model import require_gains, rule_problems
 from pp_dcdroop.plotting import _style as style
 from pp_dcdroop.plotting._elements import drawable
 from pp_dcdroop.studies import (
-    frequency_band,
     is_solved,
     readable_inputs,
     result_column,
@@ -61,6 +61,7 @@ class _Units(NamedTuple):
     """Of the voltage or the frequency, a column per unit."""
 
 
+@with_older_spellings
 def plot_droop_curves(
     net: Net,
     ax: Axes | None = None,
@@ -70,8 +71,8 @@ def plot_droop_curves(
     quantity: str = "p_mw",
     min_vm_pu: float | None = None,
     max_vm_pu: float | None = None,
-    f_min_hz: float | None = None,
-    f_max_hz: float | None = None,
+    min_f_hz: float | None = None,
+    max_f_hz: float | None = None,
 ) -> Axes:
     """Draw each droop unit's voltage or frequency over its output, with its limits and operating point.
 
@@ -83,13 +84,14 @@ def plot_droop_curves(
         index: The units to draw; by default all in service.
         quantity: "p_mw"; or "i_ka" for `droop_dc`, or "q_mvar" for `droop_ac`.
         min_vm_pu: In place of the lower limit of the units' buses; likewise `max_vm_pu`.
-        f_min_hz: A limit to draw with the curves of frequency; likewise `f_max_hz`.
+        min_f_hz: A limit to draw with the curves of frequency; likewise `max_f_hz`.
     """
     inputs = with_voltage_band(readable_inputs(net), min_vm_pu, max_vm_pu)
-    band = frequency_band(f_min_hz, f_max_hz)
+    band = frequency_band(min_f_hz, max_f_hz)
     fitting = [name for name, output in _AXES if output == quantity and table in (None, name)]
     if not fitting:
-        raise ValueError(f"table and quantity are one of {list(_AXES)}, not {(table, quantity)}")
+        name = "quantity" if table in (None, "droop_dc", "droop_ac") else "table"
+        raise bad_argument(name, f"table and quantity are one of {list(_AXES)}, not {(table, quantity)}")
     table = next((name for name in fitting if inputs[name]["in_service"].any()), fitting[0])
     labels = inputs[table].index
     chosen = np.flatnonzero(inputs[table]["in_service"][0])

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pp_dcdroop._arguments import choice
 from pp_dcdroop._types import Array
 from pp_dcdroop.dynamics import SimulationResult, SmallSignalResult
 from pp_dcdroop.plotting import _style
@@ -23,8 +24,7 @@ _MOST_LINES = 12
 @draw.register(SimulationResult)
 def plot_simulation(result: SimulationResult, ax: Axes | None, quantity: str, *, inputs: Inputs) -> Axes:
     """A line for each bus or unit. Of many, the range is shaded and the two extremes are drawn."""
-    if quantity not in _QUANTITIES:
-        raise ValueError(f'quantity must be "vm_pu" or "i_ka", not {quantity!r}')
+    choice("quantity", quantity, _QUANTITIES)
     table, label = _QUANTITIES[quantity]
     ax = _style.axes(ax, "Time [s]", label)
     frame = getattr(result, quantity).dropna(axis=1, how="all")

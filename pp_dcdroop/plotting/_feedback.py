@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from pp_dcdroop._arguments import choice
 from pp_dcdroop.control import FeedbackResult
 from pp_dcdroop.plotting import _style
 from pp_dcdroop.results import draw
@@ -22,8 +23,7 @@ _LABELS = {"vm_pu": "Voltage [pu]", "i_ka": "Current [kA]", "objective": "Object
 def plot_feedback(
     result: FeedbackResult, ax: Axes | None, quantity: str, *, limits: dict[str, pd.DataFrame]
 ) -> Axes:
-    if quantity not in _LABELS:
-        raise ValueError(f"quantity must be one of {', '.join(map(repr, _LABELS))}, not {quantity!r}")
+    choice("quantity", quantity, _LABELS)
     ax = _style.axes(ax, "Time [s]", _LABELS[quantity])
     times = result.vm_pu.index.to_numpy()
     if quantity == "objective":

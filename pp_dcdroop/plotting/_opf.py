@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from pp_dcdroop._arguments import choice
 from pp_dcdroop.optimization.opf_dc import OpfDcResult
 from pp_dcdroop.plotting import _style
 from pp_dcdroop.results import draw
@@ -21,8 +22,7 @@ _FEW = 150
 
 @draw.register(OpfDcResult)
 def plot_opf(result: OpfDcResult, ax: Axes | None, quantity: str, *, unit_limits: pd.DataFrame) -> Axes:
-    if quantity not in _LABELS:
-        raise ValueError(f"quantity must be one of {', '.join(map(repr, _LABELS))}, not {quantity!r}")
+    choice("quantity", quantity, _LABELS)
     if quantity == "vm_pu":
         ax = _style.axes(ax, "DC bus", _LABELS[quantity])
         limits, vm = result.buses, result.buses["vm_pu"].to_numpy()

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import networkx as nx
 import numpy as np
 
+from pp_dcdroop._arguments import bad_argument
 from pp_dcdroop._types import Array, Net
 from pp_dcdroop.errors import InvalidNet
 from pp_dcdroop.plotting import _style as style
@@ -50,7 +51,7 @@ def plot_voltage_profile(
     graph = graph.subgraph(buses.index).copy()
     start = list(start)
     if unknown := [node for node in start if node not in graph]:
-        raise ValueError(f"start takes supplied buses such as [{next(iter(graph))}], not {unknown[0]!r}")
+        raise bad_argument("start", f"takes supplied buses such as [{next(iter(graph))}], not {unknown[0]!r}")
     km = nx.multi_source_dijkstra_path_length(graph, start) if start else {}
     if others := [node for node in roots(net, graph) if node not in km]:
         km |= nx.multi_source_dijkstra_path_length(graph, others)

@@ -146,8 +146,15 @@ class BatchResult(Result):
             )
         return frame
 
-    def plot(self, table: str | None = None, column: str | None = None, ax: Axes | None = None) -> Axes:
-        """Draw a result column over the scenarios, by default the bus voltages. Returns the axes."""
+    def plot(  # type: ignore[override]
+        self, table: str | Axes | None = None, column: str | None = None, ax: Axes | None = None
+    ) -> Axes:
+        """Draw a result column over the scenarios, by default the bus voltages. Returns the axes.
+
+        As with every other result, the axes may also come first: `plot(ax)`.
+        """
+        if hasattr(table, "get_figure") and ax is None:
+            return draw(self, None, column, table)
         return draw(self, table, column, ax)
 
     def to_excel(self, path: str | PathLike[str], columns: Iterable[Key] | None = None) -> None:

@@ -6,12 +6,12 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack
-from numbers import Integral
 from time import monotonic
 from typing import Any, TypeVar
 
 from numba import config
 
+from pp_dcdroop._arguments import whole_number
 from pp_dcdroop._warn import warn
 from pp_dcdroop.powerflow._lanes import WIDTH
 from pp_dcdroop.tables import Inputs
@@ -30,9 +30,7 @@ _PATIENCE_S, _ADAPTIVE_PATIENCE_S = 10.0, 60.0
 def worker_count(threads: int | None, executor: Executor | None) -> int:
     if threads is None:
         return int(config.NUMBA_DEFAULT_NUM_THREADS) if executor is None else _CHUNKS_IN_FLIGHT // 2
-    if not isinstance(threads, Integral) or threads < 1:
-        raise ValueError(f"threads must be a whole number of 1 or more, not {threads!r}")
-    return int(threads)
+    return whole_number("threads", threads)
 
 
 def split(
@@ -46,8 +44,7 @@ def split(
             max(-(-n // workers), _CELLS_WORTH_A_THREAD // cells),
         )
         chunk_size = max(1, -(-rows // WIDTH)) * WIDTH
-    elif not isinstance(chunk_size, Integral) or chunk_size < 1:
-        raise ValueError(f"chunk_size must be a whole number of 1 or more, not {chunk_size!r}")
+    chunk_size = whole_number("chunk_size", chunk_size)
     return [slice(first, min(first + chunk_size, n)) for first in range(0, n, chunk_size)]
 
 

@@ -19,6 +19,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pp_dcdroop._arguments import bad_argument
+from pp_dcdroop.errors import InvalidNet, Problem
+
 MAX_ROWS = 1_048_576
 MAX_COLUMNS = 16_384
 _MAX_TEXT = 32_767
@@ -30,16 +33,18 @@ def write_excel(path: str | os.PathLike[str], sheets: Mapping[str, pd.DataFrame]
     """Write each table, with its index, to a sheet. An existing file is replaced only by a whole new one.
 
     Raises:
-        ValueError: The name does not end in .xlsx, there is no table, or one does not fit on a sheet.
+        InvalidNet: The name does not end in .xlsx, there is no table, or one does not fit on a sheet.
         OSError: The file is read-only, or the disk is full.
     """
     target = Path(path).expanduser().resolve()
     if Path(path).suffix.lower() != ".xlsx":
-        raise ValueError(f"the name of a workbook ends in .xlsx, which {os.fspath(path)!r} does not")
+        raise bad_argument(
+            "path", f"the name of a workbook ends in .xlsx, which {os.fspath(path)!r} does not"
+        )
     if not target.parent.is_dir():
         raise FileNotFoundError(f"cannot write {os.fspath(path)}: there is no folder {target.parent}")
     if not sheets:
-        raise ValueError("there is no table to write")
+        raise bad_argument("results", "there is no table to write")
     frames = [table.to_frame() if isinstance(table, pd.Series) else table for table in sheets.values()]
     for name, frame in zip(sheets, frames, strict=True):
         require_fit(name, len(frame) + _header_rows(frame), frame.shape[1] + frame.index.nlevels)
@@ -91,10 +96,11 @@ def _write_draft(draft: Path, frames: Mapping[str, pd.DataFrame]) -> None:
 def require_fit(name: str, rows: int, columns: int) -> None:
     """Refuse a table that no sheet can hold."""
     if rows > MAX_ROWS or columns > MAX_COLUMNS:
-        raise ValueError(
-            f"table {name!r} needs {rows:,} rows and {columns:,} columns, but a sheet holds {MAX_ROWS:,} and "
+        text = (
+            f"the table needs {rows:,} rows and {columns:,} columns, but a sheet holds {MAX_ROWS:,} and "
             f"{MAX_COLUMNS:,}: write a part or a summary of it, or use DataFrame.to_csv"
         )
+        raise InvalidNet(Problem(name, None, None, text))
 
 
 def sheet_names(wanted: Iterable[object]) -> list[str]:
@@ -163,10 +169,11 @@ class _Sheet:
 
     def _text(self, row: int, column: int, text: str, style: Any) -> None:
         if len(text) > _MAX_TEXT:
-            raise ValueError(
-                f"sheet {self.name!r}, row {row + 1}, column {column + 1}: a text of {len(text):,} "
+            fault = (
+                f"row {row + 1}, column {column + 1}: a text of {len(text):,} "
                 f"characters does not fit in a cell, which holds {_MAX_TEXT:,}"
             )
+            raise InvalidNet(Problem(self.name, None, None, fault))
         if text.startswith("<r>") and text.endswith("</r>"):
             # XlsxWriter would take this for its own markup and write it unescaped.
             self.sheet.write_rich_string(row, column, text[:1], text[1:2], text[2:])

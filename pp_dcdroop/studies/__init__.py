@@ -4,7 +4,6 @@ from pp_dcdroop.studies._contingency import run_contingency
 from pp_dcdroop.studies._rules import BRANCHES as BRANCHES
 from pp_dcdroop.studies._rules import VOLTAGES as VOLTAGES
 from pp_dcdroop.studies._rules import all_limits as all_limits
-from pp_dcdroop.studies._rules import frequency_band as frequency_band
 from pp_dcdroop.studies._rules import widened as widened
 from pp_dcdroop.studies._rules import with_voltage_band as with_voltage_band
 from pp_dcdroop.studies._rules import without_branches as without_branches

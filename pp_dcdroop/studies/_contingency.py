@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from pp_dcdroop._arguments import frequency_band, with_older_spellings
 from pp_dcdroop._progress import Progress, ProgressBar
 from pp_dcdroop._types import Array, Net, ScenarioFrames
 from pp_dcdroop._warn import quiet
@@ -21,7 +22,6 @@ from pp_dcdroop.studies._rules import (
     BRANCHES,
     LOADS,
     all_limits,
-    frequency_band,
     warn_without_limits,
     with_voltage_band,
 )
@@ -48,6 +48,7 @@ class _Chunk(NamedTuple):
     positions: Array
 
 
+@with_older_spellings
 def run_contingency(
     net: Net,
     elements: Any = None,
@@ -55,8 +56,8 @@ def run_contingency(
     *,
     min_vm_pu: float | None = None,
     max_vm_pu: float | None = None,
-    f_min_hz: float | None = None,
-    f_max_hz: float | None = None,
+    min_f_hz: float | None = None,
+    max_f_hz: float | None = None,
     threads: int | None = None,
     executor: Executor | None = None,
     progress: Progress = None,
@@ -70,7 +71,7 @@ def run_contingency(
             transformer, droop unit, converter, `dcline`, source, `ext_grid` and `gen` in service.
         scenarios: As for `run_batch`. Each outage is solved in each scenario.
         min_vm_pu: In place of the lower limit of every bus; likewise `max_vm_pu`.
-        f_min_hz: The lowest frequency allowed at a `droop_ac`; likewise `f_max_hz`.
+        min_f_hz: The lowest frequency allowed at a `droop_ac`; likewise `max_f_hz`.
         threads: As for `run_batch`, and so are `executor`, `progress` and `chunk_size`.
         **options: As for `runpp_droop`.
 
@@ -88,7 +89,7 @@ def run_contingency(
     flow = PowerFlow(net, **options)
     checked = read_scenarios(flow.inputs, scenarios)
     runs = read_outages(flow.inputs, checked, elements)
-    bands = (min_vm_pu, max_vm_pu), frequency_band(f_min_hz, f_max_hz)
+    bands = (min_vm_pu, max_vm_pu), frequency_band(min_f_hz, max_f_hz)
     warn_without_limits(with_voltage_band(flow.inputs, *bands[0]), checked.changes)
 
     n_outages = sum(len(positions) for _, positions in runs)

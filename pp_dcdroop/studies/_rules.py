@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from numbers import Real
 
 import numpy as np
 
@@ -44,17 +43,6 @@ def with_voltage_band(inputs: Inputs, min_vm_pu: float | None, max_vm_pu: float 
     for table in ("bus_dc", "bus"):
         inputs = with_voltage_limits(inputs, table, min_vm_pu, max_vm_pu)
     return inputs
-
-
-def frequency_band(f_min_hz: float | None, f_max_hz: float | None) -> tuple[float, float]:
-    """The band, checked; NaN for an open side."""
-    for name, value in (("f_min_hz", f_min_hz), ("f_max_hz", f_max_hz)):
-        if value is not None and not (isinstance(value, Real) and 0 < float(value) < np.inf):
-            raise ValueError(f"{name} must be a frequency in Hz, not {value!r}")
-    low, high = (np.nan if value is None else float(value) for value in (f_min_hz, f_max_hz))
-    if low > high:
-        raise ValueError(f"f_min_hz ({low:g}) is above f_max_hz ({high:g})")
-    return low, high
 
 
 def all_limits(inputs: Inputs, band: tuple[float, float] = (np.nan, np.nan)) -> list[Limit]:

@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pp_dcdroop._arguments import frequency_band, number, with_older_spellings
 from pp_dcdroop._types import Net
 from pp_dcdroop.studies._rules import (
     LOADS,
     TOLERANCE,
     all_limits,
     demand_mw,
-    frequency_band,
     warn_without_limits,
     widened,
     with_voltage_band,
@@ -25,13 +24,14 @@ from pp_dcdroop.studies._stale import warn_if_stale
 _COLUMNS = ["table", "index", "column", "value", "limit", "excess"]
 
 
+@with_older_spellings
 def violations(
     net: Net,
     *,
     min_vm_pu: float | None = None,
     max_vm_pu: float | None = None,
-    f_min_hz: float | None = None,
-    f_max_hz: float | None = None,
+    min_f_hz: float | None = None,
+    max_f_hz: float | None = None,
     unsupplied: bool = True,
     tolerance: float = TOLERANCE,
 ) -> pd.DataFrame:
@@ -44,7 +44,7 @@ def violations(
 
     Args:
         min_vm_pu: In place of the lower limit of every bus; likewise `max_vm_pu`.
-        f_min_hz: The lowest frequency allowed at a `droop_ac`; likewise `f_max_hz`.
+        min_f_hz: The lowest frequency allowed at a `droop_ac`; likewise `max_f_hz`.
         unsupplied: Also list each load that nothing supplies, as the `column` `unsupplied_mw`. A unit that
             can only consume is a load.
         tolerance: The share of a limit by which a value may pass it.
@@ -52,9 +52,8 @@ def violations(
     Raises:
         InvalidNet: The net has no converged results for some element.
     """
-    if not (isinstance(tolerance, Real) and 0 <= tolerance < 1):
-        raise ValueError(f"tolerance must be a share from 0 up to 1, not {tolerance!r}")
-    band = frequency_band(f_min_hz, f_max_hz)
+    tolerance = number("tolerance", tolerance, below=1)
+    band = frequency_band(min_f_hz, max_f_hz)
     inputs = with_voltage_band(solved_inputs(net), min_vm_pu, max_vm_pu)
     rows: list[tuple[Any, ...]] = []
     for limit in all_limits(inputs, band):

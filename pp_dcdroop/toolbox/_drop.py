@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from pandapower.toolbox import drop_duplicated_measurements
 
+from pp_dcdroop._arguments import choice
 from pp_dcdroop._types import Array, Net
 from pp_dcdroop.errors import InvalidNet, Problem
 from pp_dcdroop.tables import SCHEMA, SWITCHED, frame_index
@@ -67,8 +68,7 @@ def fuse_buses(
     With `drop`, the buses `b2` are dropped, and so are the branches and converters that now begin and
     end on `b1`.
     """
-    if table not in ("bus", "bus_dc"):
-        raise ValueError(f"table must be 'bus' or 'bus_dc', not {table!r}")
+    choice("table", table, ("bus", "bus_dc"))
     with editing(net):
         known_labels(net, table, [b1])
         others = known_labels(net, table, b2).difference([b1])

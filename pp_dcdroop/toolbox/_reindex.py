@@ -9,6 +9,7 @@ from typing import Any
 
 import pandas as pd
 
+from pp_dcdroop._arguments import bad_argument
 from pp_dcdroop._types import Net
 from pp_dcdroop.errors import InvalidNet, Problem
 from pp_dcdroop.model import transaction
@@ -84,17 +85,19 @@ def reindex_elements(
     Give either `lookup`, from old to new indices, or `new_indices`. `old_indices` limits which rows change.
     """
     if (new_indices is None) == (lookup is None):
-        raise ValueError("give either new_indices or lookup")
+        raise bad_argument("new_indices", "give either new_indices or lookup")
     old = None if old_indices is None else list(old_indices)
     if lookup is None:
         new = list(new_indices if new_indices is not None else ())
         old = list(frame_index(net, element_type).unique()) if old is None else old
         if len(old) != len(new):
-            raise ValueError(f"there are {len(new)} new indices for {len(old)} rows of {element_type}")
+            raise bad_argument(
+                "new_indices", f"there are {len(new)} new indices for {len(old)} rows of {element_type}"
+            )
         lookup = dict(zip(old, new, strict=True))
     elif old is not None:
         if missing := [label for label in old if label not in lookup]:
-            raise ValueError(f"lookup has no new index for {element_type} {missing}")
+            raise bad_argument("lookup", f"has no new index for {element_type} {missing}")
         lookup = {label: lookup[label] for label in old}
     with editing(net):
         _reindex(net, {element_type: lookup})

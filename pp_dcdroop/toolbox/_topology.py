@@ -10,6 +10,7 @@ import networkx as nx
 import pandas as pd
 from pandapower.topology import create_nxgraph as ac_graph
 
+from pp_dcdroop._arguments import bad_argument
 from pp_dcdroop._types import Net
 from pp_dcdroop.errors import InvalidNet, Problem
 from pp_dcdroop.tables import frame_index
@@ -126,7 +127,7 @@ def create_nxgraph(
             add(start, end, (table, index), weight=0.0, path=1)
     for node in nogobuses:
         if not (isinstance(node, tuple) and len(node) == 2 and node[0] in ("bus", "bus_dc")):
-            raise ValueError(f"nogobuses holds nodes such as ('bus_dc', 3), not {node!r}")
+            raise bad_argument("nogobuses", f"nogobuses holds nodes such as ('bus_dc', 3), not {node!r}")
         known_labels(net, *node)
         graph.remove_nodes_from([node])
     return graph

@@ -9,7 +9,12 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from pp_dcdroop._arguments import bad_argument, choice, whole_number
+from pp_dcdroop._arguments import (
+    bad_argument,
+    choice,
+    whole_number,
+    with_older_spellings,
+)
 from pp_dcdroop._progress import Progress
 from pp_dcdroop._types import Array, Net, ScenarioFrames
 from pp_dcdroop.errors import Infeasible, InvalidNet, Problem, SolverFailed
@@ -40,13 +45,14 @@ _SCIP_OPTIONS = {"heuristics/completesol/maxunknownrate": 1.0}
 
 
 @register_routine(_ROUTINE)
+@with_older_spellings
 def design_droop_ac(
     net: Net,
     scenarios: ScenarioFrames | None,
     weights: Any = None,
     *,
-    f_min_hz: float,
-    f_max_hz: float,
+    min_f_hz: float,
+    max_f_hz: float,
     setpoints: Literal["free", "fixed"] = "free",
     n_gains: int = 10,
     method: Literal["both", "search", "micp"] = "both",
@@ -68,7 +74,7 @@ def design_droop_ac(
     Args:
         scenarios: None is the net as it stands.
         weights: One for each scenario; equal shares of 1 by default.
-        f_min_hz: With `f_max_hz`, the frequency band.
+        min_f_hz: With `max_f_hz`, the frequency band.
         setpoints: "fixed" keeps the no-load frequency and voltage at their maxima; "free" designs them too.
         n_gains: The number of equal steps, up to the traditional gain, from which each gain is chosen.
         method: "search" on the exact power flow, the mixed-integer conic model ("micp") with no start, or
@@ -105,7 +111,7 @@ def design_droop_ac(
         if varied := [column for column in _DESIGNED if ("droop_ac", column) in (scenarios or {})]:
             text = "is designed, so the scenarios may not vary it"
             raise InvalidNet(Problem("droop_ac", None, column, text) for column in varied)
-        space = Space(read_bands(island.own, island.used, f_min_hz, f_max_hz), island.used, n_gains, free)
+        space = Space(read_bands(island.own, island.used, min_f_hz, max_f_hz), island.used, n_gains, free)
         run.notes += island.notes
         if island.obstacle is not None:
             if method == "micp" or run.customized:
@@ -115,7 +121,7 @@ def design_droop_ac(
 
         judge = Judge(island, space, run)
         central = _find(judge, run, method)
-        claim = design_claim(island, (min_vm_pu, max_vm_pu), (f_min_hz, f_max_hz))
+        claim = design_claim(island, (min_vm_pu, max_vm_pu), (min_f_hz, max_f_hz))
         return deliver(run, design_result(judge, run, central), net, scenarios, claim)
 
 

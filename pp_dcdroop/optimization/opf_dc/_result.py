@@ -26,7 +26,7 @@ class OpfDcResult(OptimizationResult):
         units: By table and index, each source, droop unit and generator that is supplied: its `vm_pu`,
             `i_ka` and `p_mw`, and the `set_point` that is written, which is NaN for a unit that stays.
         buses: The `vm_pu` of each DC bus, and its limits.
-        losses_mw: The line losses.
+        losses_mw: The older spelling of `loss_mw`.
         solver: What found the point: "ipopt", "scipy" or the Pyomo solver that was named.
     """
 
@@ -37,6 +37,14 @@ class OpfDcResult(OptimizationResult):
     _unit_limits: pd.DataFrame
 
     edits: ClassVar[tuple[str, ...]] = tuple(SET_POINT)
+
+    @property
+    def loss_mw(self) -> float:
+        """The line losses."""
+        return self.losses_mw
+
+    def __repr__(self) -> str:
+        return super().__repr__().replace("losses_mw", "loss_mw")
 
     def plot(self, ax: Axes | None = None, quantity: Literal["vm_pu", "i_ka", "p_mw"] = "vm_pu") -> Axes:
         """Draw the voltage of each bus, or the current or power of each unit, with their limits."""

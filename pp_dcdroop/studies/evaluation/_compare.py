@@ -9,7 +9,12 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
-from pp_dcdroop._arguments import bad_argument, number, whole_number
+from pp_dcdroop._arguments import (
+    bad_argument,
+    number,
+    whole_number,
+    with_older_spellings,
+)
 from pp_dcdroop._progress import Progress
 from pp_dcdroop._types import Array, Net, ScenarioFrames
 from pp_dcdroop.errors import Infeasible, InvalidNet, SolverFailed
@@ -67,13 +72,14 @@ class DroopComparison(Result):
         return "\n".join([shown.to_string(float_format="{:.6g}".format), *self.notes])
 
 
+@with_older_spellings
 def compare_droop_ac(
     net: Net,
     scenarios: ScenarioFrames | None,
     weights: Any = None,
     *,
-    f_min_hz: float,
-    f_max_hz: float,
+    min_f_hz: float,
+    max_f_hz: float,
     n_gains: int = 10,
     n_levels: int = 100,
     n_samples: int = 1000,
@@ -103,7 +109,7 @@ def compare_droop_ac(
         further: More sets of scenarios to evaluate on, by name, such as a measured year.
         time_limit_s: For each of the two designs. It and the other arguments are `design_droop_ac`'s.
     """
-    voltages, band = (min_vm_pu, max_vm_pu), (f_min_hz, f_max_hz)
+    voltages, band = (min_vm_pu, max_vm_pu), (min_f_hz, max_f_hz)
     shared: dict[str, Any] = {
         "solver": solver,
         "time_limit_s": time_limit_s,
@@ -156,7 +162,7 @@ def compare_droop_ac(
     for kind in _DESIGNS:
         try:
             design = design_droop_ac(
-                net, scenarios, weights, f_min_hz=f_min_hz, f_max_hz=f_max_hz, setpoints=kind, **shared
+                net, scenarios, weights, min_f_hz=min_f_hz, max_f_hz=max_f_hz, setpoints=kind, **shared
             )
         except (Infeasible, SolverFailed) as error:
             notes.append(f"{kind}: {error}")

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from pp_dcdroop._arguments import frequency_band, with_older_spellings
 from pp_dcdroop._progress import Progress, ProgressBar
 from pp_dcdroop._types import Array, Net, ScenarioFrames
 from pp_dcdroop.model import require_gains
@@ -21,7 +22,6 @@ from pp_dcdroop.optimization.droop_design import (
     read_island,
 )
 from pp_dcdroop.results import Result, draw
-from pp_dcdroop.schemes import check_frequency_band
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -63,13 +63,14 @@ class DroopEvaluation(Result):
         return "\n".join([f"evaluate_droop_ac: {len(self.scenarios)} scenarios", figures, *self.notes])
 
 
+@with_older_spellings
 def evaluate_droop_ac(
     net: Net,
     scenarios: ScenarioFrames | None,
     weights: Any = None,
     *,
-    f_min_hz: float,
-    f_max_hz: float,
+    min_f_hz: float,
+    max_f_hz: float,
     min_vm_pu: float | None = None,
     max_vm_pu: float | None = None,
     progress: Progress = None,
@@ -81,16 +82,16 @@ def evaluate_droop_ac(
     Args:
         scenarios: None is the net as it stands.
         weights: One for each scenario; equal shares of 1 by default.
-        f_min_hz: With `f_max_hz`, the band that the frequency should keep.
+        min_f_hz: With `max_f_hz`, the band that the frequency should keep.
         min_vm_pu: Overrides the buses' limits, as does `max_vm_pu`.
 
     Raises:
         InvalidNet: The net is tied to a grid, or a unit lacks gains, a convex cost or `max_p_mw`.
     """
-    check_frequency_band(f_min_hz, f_max_hz)
+    band = frequency_band(min_f_hz, max_f_hz, for_droop=True)
     island = read_island(net, "evaluate_droop_ac", scenarios, weights, (min_vm_pu, max_vm_pu))
     require_gains(island.inputs)
-    return Evaluator(island, (f_min_hz, f_max_hz), progress).evaluate({}, as_given=True)
+    return Evaluator(island, band, progress).evaluate({}, as_given=True)
 
 
 class Evaluator:
