@@ -20,6 +20,6 @@ design.apply(net)
 print(design, net.res_droop_ac, sep="\n\n")
 
 figure, (left, right) = pyplot.subplots(1, 2, figsize=(13, 4.5), layout="constrained")
-comparison.plot(left)
-design.plot(right)
+comparison.plot(ax=left)
+design.plot(ax=right)
 figure.savefig("droop_design.png")

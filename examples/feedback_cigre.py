@@ -28,6 +28,6 @@ print(table.set_axis(net.source_dc.name, axis=1).round(2))
 print(f"{result.messages} messages, {result.remaining_v:.3f} V from the optimum of the units that are left")
 
 figure, (top, bottom) = pyplot.subplots(2, figsize=(8, 7), sharex=True, layout="constrained")
-result.plot(top, "vm_pu")
-result.plot(bottom, "i_ka")
+result.plot(ax=top, quantity="vm_pu")
+result.plot(ax=bottom, quantity="i_ka")
 figure.savefig("feedback_cigre.png")
