@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
@@ -13,12 +12,14 @@ from scipy.linalg import eig, eigh, eigvals, eigvalsh
 from scipy.sparse import diags_array
 from scipy.sparse.csgraph import connected_components
 
+from pp_dcdroop._arguments import number
 from pp_dcdroop._memory import free_bytes
 from pp_dcdroop._types import Array, Net
-from pp_dcdroop.dynamics._model import DEFAULT_C_FARAD, Averaged, positive, require_supply, steady_state
+from pp_dcdroop.dynamics._model import DEFAULT_C_FARAD, Averaged, require_supply, steady_state
 from pp_dcdroop.errors import ResultTooLarge
 from pp_dcdroop.model import DC_DEVICES, Scope
 from pp_dcdroop.powerflow import PowerFlow, Solution
+from pp_dcdroop.results import Result, draw
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,7 +33,7 @@ _BYTES_PER_ENTRY = 80
 
 
 @dataclass(frozen=True, eq=False)
-class SmallSignalResult:
+class SmallSignalResult(Result):
     """The modes of the DC grids at their power flow, the least damped first."""
 
     eigenvalues: Array = field(repr=False)
@@ -56,19 +57,13 @@ class SmallSignalResult:
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the eigenvalues in the complex plane."""
-        from pp_dcdroop.plotting._dynamics import plot_eigenvalues
+        return draw(self, ax)
 
-        return plot_eigenvalues(self, ax)
-
-    def to_excel(self, path: str | os.PathLike[str]) -> None:
-        """Write the verdict, the modes and their participation to a workbook."""
-        from pp_dcdroop.io._excel import write_excel
-
+    def sheets(self) -> dict[str, pd.DataFrame]:
+        """The verdict, the modes and their participation."""
         verdict = pd.Series({"stable": self.stable, "marginal": self.marginal, "message": self.message})
         modes = self.modes.assign(buses=self.modes.buses.map(listed))
-        write_excel(
-            path, {"summary": verdict.to_frame("value"), "modes": modes, "participation": self.participation}
-        )
+        return {"summary": verdict.to_frame("value"), "modes": modes, "participation": self.participation}
 
 
 def small_signal_dc(
@@ -87,8 +82,8 @@ def small_signal_dc(
         InvalidNet: The input has faults, or no DC bus is supplied.
         NoOperatingPoint: There is no steady state.
     """
-    default_c_farad = positive("default_c_farad", default_c_farad)
-    margin_pu = positive("margin_pu", margin_pu, 1)
+    default_c_farad = number("default_c_farad", default_c_farad, positive=True)
+    margin_pu = number("margin_pu", margin_pu, positive=True, below=1)
     flow = PowerFlow(net)
     _SCOPE.require(flow.inputs)
     return analyse(flow.solve().require(), default_c_farad, margin_pu)
@@ -169,8 +164,8 @@ def _blocks(model: Averaged, y: Array) -> Iterator[tuple[Array, Array, bool]]:
     matrix = (diags_array(root) @ model.jacobian(0.0, y) @ diags_array(1 / root)).tocsr()
     matrix.eliminate_zeros()
     count, part = connected_components(matrix, directed=False)
-    for number in range(count):
-        states = np.flatnonzero(part == number)
+    for island in range(count):
+        states = np.flatnonzero(part == island)
         if len(states) > 1000 and _BYTES_PER_ENTRY * len(states) ** 2 > free_bytes():
             raise ResultTooLarge(f"the modes of an island with {len(states):,} states do not fit in memory")
         yield states, matrix[states][:, states].toarray(), bool(states[-1] < model.n_voltages)

@@ -1,1 +1,162 @@
-"""The kit for writing a routine."""
+"""The kit for writing a routine: read the problem, keep the clock, try designs, replay, and write.
+
+The built-in routines use nothing else. What needs Pyomo is in `pp_dcdroop.extend.algebraic`.
+"""
+
+from pp_dcdroop._arguments import bad_argument, choice, flag, number, whole_number, with_older_spellings
+from pp_dcdroop._arrays import group_rows, side_by_side, sum_at
+from pp_dcdroop._jit import compiled, inner, kernel
+from pp_dcdroop._progress import Progress, ProgressBar
+from pp_dcdroop._sharing import BETA, GAMMA, ByUnit, Links, ShareBy, SharingOptions
+from pp_dcdroop._types import Array, Key, Net, ScenarioFrames
+from pp_dcdroop._warn import warn
+from pp_dcdroop.costs import Cost, read_costs
+from pp_dcdroop.devices import create_droops_dc, create_sgens_dc, require_gains
+from pp_dcdroop.errors import DcDroopError, Infeasible, InvalidNet, NoOperatingPoint, Problem, SolverFailed
+from pp_dcdroop.extend._clock import Clock, TimeUp
+from pp_dcdroop.extend._confirm import Claim, Figure, deliver, refutation
+from pp_dcdroop.extend._network import Network, exchanged_mw, network_of, power_base
+from pp_dcdroop.extend._registry import optimize, register_routine, routines
+from pp_dcdroop.extend._result import OptimizationResult
+from pp_dcdroop.extend._run import Customize, Run, none_found, refutes, relative_gap
+from pp_dcdroop.extend._study import Evaluation, Study, candidate_buses
+from pp_dcdroop.laws import BASE, CURRENT_DROOP, DEADBAND, GAIN, HIGH, KIND, LOW, A, B, C
+from pp_dcdroop.model import (
+    AC_DEMANDS,
+    ACCURACY,
+    BRANCH_TABLES,
+    DC_DEVICES,
+    TOLERANCE,
+    Circuit,
+    DcGrid,
+    Derivative,
+    Equations,
+    Grid,
+    Limit,
+    Scope,
+    breaches,
+    checked_inputs,
+    clear_results,
+    components,
+    describe,
+    excess_slopes,
+    excesses,
+    limits,
+    line_rating_ka,
+    per_scenario,
+    worst_excess,
+    write_results,
+)
+from pp_dcdroop.powerflow import PowerFlow, Solution, runpp_droop
+from pp_dcdroop.results import Result, draw
+from pp_dcdroop.schemes import SCHEMES, Bands, read_bands, scheme_gains
+from pp_dcdroop.tables import Inputs, active, add_rows, frame_index, stamp_format
+
+__all__ = [
+    "ACCURACY",
+    "AC_DEMANDS",
+    "BASE",
+    "BETA",
+    "BRANCH_TABLES",
+    "CURRENT_DROOP",
+    "DC_DEVICES",
+    "DEADBAND",
+    "GAIN",
+    "GAMMA",
+    "HIGH",
+    "KIND",
+    "LOW",
+    "SCHEMES",
+    "TOLERANCE",
+    "A",
+    "Array",
+    "B",
+    "Bands",
+    "ByUnit",
+    "C",
+    "Circuit",
+    "Claim",
+    "Clock",
+    "Cost",
+    "Customize",
+    "DcDroopError",
+    "DcGrid",
+    "Derivative",
+    "Equations",
+    "Evaluation",
+    "Figure",
+    "Grid",
+    "Infeasible",
+    "Inputs",
+    "InvalidNet",
+    "Key",
+    "Limit",
+    "Links",
+    "Net",
+    "Network",
+    "NoOperatingPoint",
+    "OptimizationResult",
+    "PowerFlow",
+    "Problem",
+    "Progress",
+    "ProgressBar",
+    "Result",
+    "Run",
+    "ScenarioFrames",
+    "Scope",
+    "ShareBy",
+    "SharingOptions",
+    "Solution",
+    "SolverFailed",
+    "Study",
+    "TimeUp",
+    "active",
+    "add_rows",
+    "bad_argument",
+    "breaches",
+    "candidate_buses",
+    "checked_inputs",
+    "choice",
+    "clear_results",
+    "compiled",
+    "components",
+    "create_droops_dc",
+    "create_sgens_dc",
+    "deliver",
+    "describe",
+    "draw",
+    "excess_slopes",
+    "excesses",
+    "exchanged_mw",
+    "flag",
+    "frame_index",
+    "group_rows",
+    "inner",
+    "kernel",
+    "limits",
+    "line_rating_ka",
+    "network_of",
+    "none_found",
+    "number",
+    "optimize",
+    "per_scenario",
+    "power_base",
+    "read_bands",
+    "read_costs",
+    "refutation",
+    "refutes",
+    "register_routine",
+    "relative_gap",
+    "require_gains",
+    "routines",
+    "runpp_droop",
+    "scheme_gains",
+    "side_by_side",
+    "stamp_format",
+    "sum_at",
+    "warn",
+    "whole_number",
+    "with_older_spellings",
+    "worst_excess",
+    "write_results",
+]

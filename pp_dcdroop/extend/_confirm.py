@@ -77,8 +77,8 @@ def refutation(study: Study, result: OptimizationResult, claim: Claim) -> str | 
     """What the power flow of the net with the design says against the claim, if anything."""
     net, scenarios = study.net, study.scenarios
     trial = copy.copy(net)
-    trial.update({name: net[name].copy() for name in result._edits if name in net})
-    result._write(trial)
+    trial.update({name: net[name].copy() for name in result.edits if name in net})
+    result.write(trial)
     flow = PowerFlow(trial)
     cases, totals = read_scenarios(flow.inputs, scenarios), dict.fromkeys(claim.figures, 0.0)
     for rows in chunks(flow.inputs, len(cases)):

@@ -21,6 +21,7 @@ from pp_dcdroop.model._limits import (
     breaches,
     bus_table,
     describe,
+    excess_slopes,
     excesses,
     limits,
     with_voltage_limits,

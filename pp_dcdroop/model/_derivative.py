@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -122,16 +121,19 @@ class _Part:
         elif column == "loading_percent" and table != "switch":
             return self._loading(table)
         elif column == "pl_mw":
-            branches = self._branches(table)
-            return sum(ends[..., at].real for ends, at in zip(self._flow(side), branches, strict=True)).sum(
-                axis=2
-            )  # type: ignore[attr-defined]
-        elif table == "switch" and (end := re.fullmatch("p_(from|to)_mw", column)):
+            start, end = (
+                s[..., at].real.sum(axis=2)
+                for s, at in zip(self._flow(side), self._branches(table), strict=True)
+            )
+            return start + end
+        elif table == "switch" and column in ("p_from_mw", "p_to_mw"):
             network, found = (
                 equations.ac_grid.network,
                 np.zeros((*self._dx.shape[:2], len(grid.inputs[table]))),
             )
-            found[..., network.switches] = self._flow(side)[end[1] == "to"][..., network.span(table)].real
+            found[..., network.switches] = self._flow(side)[column == "p_to_mw"][
+                ..., network.span(table)
+            ].real
             return found
         raise KeyError(f"there is no derivative of res_{table}.{column}")
 

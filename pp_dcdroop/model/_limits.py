@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Hashable, Sequence
-from numbers import Real
 from typing import NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 
+from pp_dcdroop._arguments import number
 from pp_dcdroop._types import Array, Key
-from pp_dcdroop.errors import InvalidNet, Problem
+from pp_dcdroop.errors import InvalidNet
 from pp_dcdroop.model._check import rule_problems
 from pp_dcdroop.tables import SCHEMA, Inputs, doubt_column, takes_part
 
@@ -188,11 +188,7 @@ def with_voltage_limits(
     changed: dict[Key, Array] = {}
     for column, value in (("min_vm_pu", min_vm_pu), ("max_vm_pu", max_vm_pu)):
         if value is not None:
-            if not isinstance(value, Real) or not 0 <= value < np.inf:
-                raise InvalidNet(
-                    Problem(table, None, column, f"the keyword must be a voltage in pu, not {value!r}")
-                )
-            changed[table, column] = np.full(len(inputs[table]), float(value))
+            changed[table, column] = np.full(len(inputs[table]), number(column, value))
             doubt_column(table, inputs[table].index, column, changed[table, column][None])
     inputs = inputs.replace(changed)
     if changed and (problems := rule_problems(inputs, [table])):

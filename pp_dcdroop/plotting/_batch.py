@@ -7,12 +7,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from pp_dcdroop._arguments import bad_argument
 from pp_dcdroop._types import Array, Key
 from pp_dcdroop.model import limits
 from pp_dcdroop.plotting import _style as style
 from pp_dcdroop.plotting._elements import drawable
 from pp_dcdroop.powerflow import BatchResult, result_keys
-from pp_dcdroop.studies._rules import VOLTAGES
+from pp_dcdroop.results import draw
+from pp_dcdroop.studies import VOLTAGES
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,6 +32,7 @@ _QUANTITIES = {
 _MOST_DOTS = 60
 
 
+@draw.register(BatchResult)
 def plot_batch(
     result: BatchResult, table: str | None = None, column: str | None = None, ax: Axes | None = None
 ) -> Axes:
@@ -73,6 +76,8 @@ def _choose(result: BatchResult, table: str | None, column: str | None) -> Key:
     """The first column at hand that fits what is given; voltages come first."""
     if isinstance(table, tuple):
         table, column = table
+    if not isinstance(table, str | None):
+        raise bad_argument("table", f"must be the name of a result table, not {table!r}")
     if table is not None and not table.startswith("res_"):
         table = f"res_{table}"
     if table is not None and column is not None:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import networkx as nx
 import numpy as np
 
+from pp_dcdroop._arguments import bad_argument, frequency_band, with_older_spellings
 from pp_dcdroop._types import Array, Net
 from pp_dcdroop.devices import require_gains
 from pp_dcdroop.errors import InvalidNet, Problem
@@ -25,12 +26,16 @@ from pp_dcdroop.laws import (
 from pp_dcdroop.model import rule_problems
 from pp_dcdroop.plotting import _style as style
 from pp_dcdroop.plotting._elements import drawable
-from pp_dcdroop.studies._rules import frequency_band, with_voltage_band, without_branches
-from pp_dcdroop.studies._solved import is_solved, readable_inputs, result_column
-from pp_dcdroop.studies._stale import warn_if_stale
+from pp_dcdroop.studies import (
+    is_solved,
+    readable_inputs,
+    result_column,
+    warn_if_stale,
+    with_voltage_band,
+    without_branches,
+)
 from pp_dcdroop.tables import Inputs
-from pp_dcdroop.toolbox._references import known_labels
-from pp_dcdroop.toolbox._topology import create_nxgraph
+from pp_dcdroop.toolbox import create_nxgraph, known_labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -53,6 +58,7 @@ class _Units(NamedTuple):
     """Of the voltage or the frequency, a column per unit."""
 
 
+@with_older_spellings
 def plot_droop_curves(
     net: Net,
     ax: Axes | None = None,
@@ -62,8 +68,8 @@ def plot_droop_curves(
     quantity: str = "p_mw",
     min_vm_pu: float | None = None,
     max_vm_pu: float | None = None,
-    f_min_hz: float | None = None,
-    f_max_hz: float | None = None,
+    min_f_hz: float | None = None,
+    max_f_hz: float | None = None,
 ) -> Axes:
     """Draw each droop unit's voltage or frequency over its output, with its limits and operating point.
 
@@ -75,13 +81,14 @@ def plot_droop_curves(
         index: The units to draw; by default all in service.
         quantity: "p_mw"; or "i_ka" for `droop_dc`, or "q_mvar" for `droop_ac`.
         min_vm_pu: In place of the lower limit of the units' buses; likewise `max_vm_pu`.
-        f_min_hz: A limit to draw with the curves of frequency; likewise `f_max_hz`.
+        min_f_hz: A limit to draw with the curves of frequency; likewise `max_f_hz`.
     """
     inputs = with_voltage_band(readable_inputs(net), min_vm_pu, max_vm_pu)
-    band = frequency_band(f_min_hz, f_max_hz)
+    band = frequency_band(min_f_hz, max_f_hz)
     fitting = [name for name, output in _AXES if output == quantity and table in (None, name)]
     if not fitting:
-        raise ValueError(f"table and quantity are one of {list(_AXES)}, not {(table, quantity)}")
+        name = "quantity" if table in (None, "droop_dc", "droop_ac") else "table"
+        raise bad_argument(name, f"table and quantity are one of {list(_AXES)}, not {(table, quantity)}")
     table = next((name for name in fitting if inputs[name]["in_service"].any()), fitting[0])
     labels = inputs[table].index
     chosen = np.flatnonzero(inputs[table]["in_service"][0])

@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING
 import networkx as nx
 import numpy as np
 
+from pp_dcdroop._arguments import bad_argument
 from pp_dcdroop._types import Array, Net
 from pp_dcdroop.errors import InvalidNet
 from pp_dcdroop.plotting import _style as style
 from pp_dcdroop.plotting._elements import BRANCH_MARKS, SIDES, Mark, bus_table, units
 from pp_dcdroop.plotting._layout import roots
-from pp_dcdroop.studies._solved import solved_inputs
-from pp_dcdroop.studies._stale import warn_if_stale
-from pp_dcdroop.toolbox._topology import Node, create_nxgraph
+from pp_dcdroop.studies import solved_inputs, warn_if_stale
+from pp_dcdroop.toolbox import Node, create_nxgraph
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -51,7 +51,7 @@ def plot_voltage_profile(
     graph = graph.subgraph(buses.index).copy()
     start = list(start)
     if unknown := [node for node in start if node not in graph]:
-        raise ValueError(f"start takes supplied buses such as [{next(iter(graph))}], not {unknown[0]!r}")
+        raise bad_argument("start", f"takes supplied buses such as [{next(iter(graph))}], not {unknown[0]!r}")
     km = nx.multi_source_dijkstra_path_length(graph, start) if start else {}
     if others := [node for node in roots(net, graph) if node not in km]:
         km |= nx.multi_source_dijkstra_path_length(graph, others)

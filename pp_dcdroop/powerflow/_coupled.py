@@ -198,6 +198,13 @@ def _ac_state(ac: AcGrid, plan: Plan, nodes: Array, limited_q: Array) -> AcState
     wiring, place = plan.system.wiring, plan.system.place[: ac.n_nodes]
     first_frequency = len(wiring.group) - wiring.n_frequencies
     v, island_hz = nodes.take(place, axis=1), nodes[:, first_frequency:].real.copy()
+    # A step through an unstable state can turn a whole island, which no equation then notices.
+    free = np.flatnonzero(np.append(plan.system.is_free[wiring.f_node - first_frequency], False)[place])
+    if (
+        len(free)
+        and (np.abs(nodes[:, np.unique(reference := plan.system.origin[place[free]])].imag) > 1e-12).any()
+    ):
+        v[:, free] *= np.exp(-1j * np.angle(nodes[:, reference]))
     v[:, place < 0] = island_hz[:, -1] = np.nan
     node_island = np.append(wiring.f_node - first_frequency, -1)[place]
     state = AcState(ac, v, island_hz, node_island, tabulate(ac.units.parameters, NO_CURVES), limited_q)

@@ -104,7 +104,7 @@ def test_dead_and_held_buses_have_no_modes():
 @given(st.integers(0, 1000))
 def test_power_flow_is_an_equilibrium_and_the_jacobian_matches_differences(seed):
     solution = PowerFlow(mixed_net(seed)).solve().require()
-    model = Averaged(solution.inputs, 1e-3, 0.1)
+    model = Averaged(solution.circuit, 1e-3, 0.1)
     y = model.pack(steady_state(solution))
     assert np.abs(model.derivative(0, y) * model.inertia).max() < 1e-7
     for factor in (1.0, 0.93, 1.07, 0.05):  # on other pieces of the laws, and below the knee

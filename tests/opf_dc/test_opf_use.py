@@ -28,7 +28,7 @@ def test_derivatives_match_finite_differences(level):
     )
     dcd.create_droop_dc(net, buses[1], r_droop_ohm=0.3, max_p_mw=0.01)
     dcd.create_sgen_dc(net, buses[2], 0.01, controllable=True)
-    model = Formulation(PowerFlow(net).dc, move_droop=False)
+    model = Formulation(PowerFlow(net).circuit, move_droop=False)
     program = SharingObjective(model, SharingOptions(), "source_dc").program()
     random, n, m = np.random.default_rng(0), len(program.low), len(program.side)
     x, prices = random.normal(size=n), random.normal(size=m)

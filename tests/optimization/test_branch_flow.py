@@ -10,7 +10,7 @@ import pytest
 
 import pp_dcdroop as dcd
 from pp_dcdroop.extend._branch_flow import add_branch_flow, cone_slack, losses, values
-from pp_dcdroop.extend._network import dc_network
+from pp_dcdroop.extend._network import network_of
 from pp_dcdroop.extend._run import Run
 from pp_dcdroop.model._scenarios import read_scenarios
 from pp_dcdroop.powerflow._solver import PowerFlow
@@ -60,7 +60,7 @@ def feeder():
 def test_an_ac_feeder_against_pandapower(feeder):
     flow = PowerFlow(feeder)
     outage = {("trafo", "in_service"): pd.DataFrame({0: [True, False]})}
-    network = ac_network(flow, read_scenarios(flow.inputs, outage).over(flow.inputs))
+    network = network_of(flow.circuit.over(read_scenarios(flow.inputs, outage).over(flow.inputs)), "bus")
     loss, vm, loading = solved(network)
     for row, in_service in enumerate((True, False)):
         feeder.trafo.loc[0, "in_service"] = in_service
@@ -75,16 +75,17 @@ def test_an_ac_feeder_against_pandapower(feeder):
 
 
 def test_transformers_side_by_side_with_other_ratios_are_a_loop(feeder):
-    assert find_loop(PowerFlow(feeder)) is None
+    network_of(PowerFlow(feeder).circuit, "bus")
     feeder.trafo.loc[0, "tap_pos"] = 0
-    assert "trafo 0, trafo 1" in str(find_loop(PowerFlow(feeder)))
+    with pytest.raises(dcd.InvalidNet, match="trafo 0, trafo 1"):
+        network_of(PowerFlow(feeder).circuit, "bus")
     feeder.trafo.loc[0, "tap_pos"] = -2
 
 
 @pytest.mark.parametrize("exact", [False, True])
 def test_a_meshed_dc_grid_against_an_independent_power_flow(exact):
     grid = random_grid(2, n=6, ties=2, impedance_share=0.3, current_share=0.3 * exact, max_i=2.0, min_vm=0.8)
-    loss, vm, loading = solved(dc_network(PowerFlow(grid.net()).dc), exact)
+    loss, vm, loading = solved(network_of(PowerFlow(grid.net()).circuit, "bus_dc"), exact)
     true_vm, true_i = grid.flow(np.zeros((1, 1, 6)))
     assert loss[0] == pytest.approx(true_i[0, 0] ** 2 @ grid.z, rel=1e-5)
     np.testing.assert_allclose(vm, true_vm[0], atol=1e-6)
@@ -95,6 +96,6 @@ def test_the_limit_of_a_leaking_line_counts_at_both_ends():
     net = random_grid(2, n=4, max_i=2.0).net()
     net.line_dc["g_us_per_km"] = 5e4
     dcd.runpp_droop(net)
-    loss, _, loading = solved(dc_network(PowerFlow(net).dc))
+    loss, _, loading = solved(network_of(PowerFlow(net).circuit, "bus_dc"))
     assert loss[0] == pytest.approx(net.res_line_dc.pl_mw.sum(), rel=1e-6)
     np.testing.assert_allclose(loading.reshape(2, -1).max(axis=0), net.res_line_dc.loading_percent, rtol=1e-4)

@@ -66,7 +66,7 @@ def test_the_replay_catches_a_routine_that_ignores_its_scenario(routine, write, 
 
 
 def test_the_replay_catches_set_points_that_are_not_written(monkeypatch):
-    monkeypatch.setattr(opf_result.OpfDcResult, "_write", lambda *_: None)
+    monkeypatch.setattr(opf_result.OpfDcResult, "write", lambda *_: None)
     with pytest.raises(dcd.SolverFailed, match="its objective is"):
         dcd.runopp_dc(dc_opf.two_source(), **QUIET)
 
@@ -96,9 +96,9 @@ def assert_dropped(result):
 
 @pytest.mark.parametrize("path", ["cuts", "tree", "solver"])
 def test_a_siting_model_that_overstates_the_losses_proves_nothing(path, monkeypatch):
-    read = _read.dc_network
+    read = _read.network_of
     monkeypatch.setattr(
-        _read, "dc_network", lambda *a, **k: replace(x := read(*a, **k), loss_r=1.3 * x.loss_r)
+        _read, "network_of", lambda *a, **k: replace(x := read(*a, **k), loss_r=1.3 * x.loss_r)
     )
     if path == "tree":
         monkeypatch.setattr(_strategy, "_LARGEST_MODEL", 0)
@@ -108,8 +108,8 @@ def test_a_siting_model_that_overstates_the_losses_proves_nothing(path, monkeypa
 
 
 def test_an_allocation_model_that_overstates_the_resistances_proves_nothing(monkeypatch):
-    read = _task.dc_network
-    monkeypatch.setattr(_task, "dc_network", lambda *a, **k: replace(x := read(*a, **k), z=1.05 * x.z))
+    read = _task.network_of
+    monkeypatch.setattr(_task, "network_of", lambda *a, **k: replace(x := read(*a, **k), z=1.05 * x.z))
     assert_dropped(dcd.allocate_droop_dc(allocation.random_grid(2, n=4), 2, **QUIET))
 
 

@@ -37,7 +37,7 @@ def test_a_known_stable_state_or_a_higher_one_is_found(seed):
 @given(seeds)
 def test_the_laws_and_their_slopes_are_those_of_the_manual(seed):
     net, known = grid_around_solution(seed)
-    grid, equations = PowerFlow(net).dc, Equations(net)
+    grid, equations = PowerFlow(net).circuit.dc.units, Equations(net)
     laws, h = tabulate(grid.parameters, grid.curves), 1e-7
     spread = np.random.default_rng(seed).normal(0, [[0.003], [0.03], [0.1]], (10, 3, len(equations.units)))
     vm = known[net.droop_dc.bus_dc] + spread.reshape(30, -1)

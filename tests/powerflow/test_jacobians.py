@@ -46,8 +46,8 @@ def test_dc_step_is_newtons(seed):
     pp.create_source_dc(net, 0)
     net.load_dc["p_dc_mw"] /= 20
     dcd.create_droop_dc(net, net.bus_dc.index[-1], r_droop_ohm=1.0)
-    grid, equations = PowerFlow(net).dc, Equations(net)
-    at, laws = grid.topology, tabulate(grid.parameters, grid.curves)
+    grid, equations = PowerFlow(net)._layout, Equations(net)
+    at, laws = grid.topology, tabulate(grid.parameters, grid.grid.units.curves)
     work = _dc_work.new_work(at)
     _dc_kernel.solve_dc(
         at, grid.values, laws, work, 0.0, -1, 1e-8, 200, np.empty((1, len(at.bus_node))), np.empty(1, bool)
@@ -90,9 +90,9 @@ def test_coupled_jacobian_and_its_elimination(seed, frequency_dependent):
     pp.create_impedance(net, 0, 1, 0.3, -0.8, 1, rtf_pu=0.4, bf_pu=0.01, bt_pu=-0.02)
     pp.create_transformer_from_parameters(net, 3, 5, 0.1, 0.4, 0.41, 1, 5, 0.5, 2, shift_degree=2)
     flow = PowerFlow(net, frequency_dependent=frequency_dependent)
-    plan = _coupled.plan(flow.ac, flow.dc, True)
-    at, curves = plan.system.wiring, flow.dc.curves
-    values = system_values(flow.ac, flow.dc, plan.system, np.zeros((1, 0)), np.ones((1, 9)))
+    plan, ac, dc = _coupled.plan(flow.circuit), flow.circuit.ac, flow.circuit.dc
+    at, curves = plan.system.wiring, dc.units.curves
+    values = system_values(ac, dc, plan.system, np.zeros((1, 0)), np.ones((1, 9)))
     laws, work, size = _coupled.laws_with_room(at, values, curves), _ac_kernel.new_work(at), 2 * len(at.group)
     output = _ac_kernel.Output(np.empty((1, size // 2, 2)), np.zeros(1, int), np.zeros(1, int))
     _ac_kernel.solve_system(at, values, laws, curves, work, 0, 1e-8, 200, output)
@@ -124,4 +124,4 @@ def test_a_meshed_ordering_has_little_fill():
     start, end = np.append(buses[1:], buses[:, 1:]), np.append(buses[:-1], buses[:, :-1])
     pp.create_lines_dc_from_parameters(net, start, end, 1, 1, 1, index=np.arange(len(start)) + 2)
     # In the order given, a lattice fills its whole band of side**3 entries.
-    assert len(PowerFlow(net).dc.topology.pattern.row) < 0.4 * side**3
+    assert len(PowerFlow(net)._layout.topology.pattern.row) < 0.4 * side**3

@@ -6,14 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from pp_dcdroop._types import Array
-from pp_dcdroop.extend._confirm import Claim, Figure
-from pp_dcdroop.model import ACCURACY
-from pp_dcdroop.model import limits as limits_in
+from pp_dcdroop.extend import ACCURACY, Array, Claim, Figure, Inputs, Solution
+from pp_dcdroop.extend import limits as limits_in
 from pp_dcdroop.optimization.allocation._island import loaded_buses
 from pp_dcdroop.optimization.allocation._result import AllocationResult
-from pp_dcdroop.powerflow import Solution
-from pp_dcdroop.tables import Inputs
 
 
 def pair_differences(volts: Array) -> Array:

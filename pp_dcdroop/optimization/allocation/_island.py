@@ -9,15 +9,22 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pp_dcdroop._arguments import bad_argument
-from pp_dcdroop._arrays import group_rows, sum_at
-from pp_dcdroop._types import Array, Net
-from pp_dcdroop.devices import create_droops_dc
-from pp_dcdroop.errors import InvalidNet, Problem
-from pp_dcdroop.extend._study import candidate_buses
-from pp_dcdroop.model import components
-from pp_dcdroop.powerflow import PowerFlow
-from pp_dcdroop.tables import Inputs, active, add_rows
+from pp_dcdroop.extend import (
+    Array,
+    Inputs,
+    InvalidNet,
+    Net,
+    PowerFlow,
+    Problem,
+    active,
+    add_rows,
+    bad_argument,
+    candidate_buses,
+    components,
+    create_droops_dc,
+    group_rows,
+    sum_at,
+)
 
 _PANDAPOWER_NO_LIMIT = {"min_vm_pu": 0.0, "max_vm_pu": 2.0}
 """What `create_bus_dc` writes on the other buses once one bus has a limit."""

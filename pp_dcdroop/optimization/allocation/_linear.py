@@ -9,7 +9,7 @@ from scipy.linalg.lapack import dtrtri
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
-from pp_dcdroop._types import Array
+from pp_dcdroop.extend import Array
 from pp_dcdroop.optimization.allocation._task import IDLE, LOAD, Placement, Task
 
 _MOST_SEEDS = 100

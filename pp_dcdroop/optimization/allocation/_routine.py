@@ -10,15 +10,25 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from pp_dcdroop._arguments import bad_argument, choice, number, whole_number
-from pp_dcdroop._progress import Progress
-from pp_dcdroop._types import Array, Net, ScenarioFrames
-from pp_dcdroop.errors import Infeasible, SolverFailed
-from pp_dcdroop.extend._confirm import deliver, refutation
-from pp_dcdroop.extend._registry import register_routine
-from pp_dcdroop.extend._run import Customize, Run
-from pp_dcdroop.extend._study import Study
-from pp_dcdroop.model import Scope
+from pp_dcdroop.extend import (
+    Array,
+    Customize,
+    Infeasible,
+    Net,
+    Progress,
+    Run,
+    ScenarioFrames,
+    Scope,
+    SolverFailed,
+    Study,
+    bad_argument,
+    choice,
+    deliver,
+    number,
+    refutation,
+    register_routine,
+    whole_number,
+)
 from pp_dcdroop.optimization.allocation._claims import claims, limits_claim, pair_differences
 from pp_dcdroop.optimization.allocation._island import cut_island, supplies
 from pp_dcdroop.optimization.allocation._result import AllocationResult

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pp_dcdroop._types import Array
+from pp_dcdroop.extend import Array
 from pp_dcdroop.optimization.allocation._task import (
     FULL,
     HAIR,

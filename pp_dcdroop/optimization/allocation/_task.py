@@ -16,14 +16,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pp_dcdroop._arrays import sum_at
-from pp_dcdroop._types import Array, Key
-from pp_dcdroop.errors import InvalidNet, Problem
-from pp_dcdroop.extend._network import network_of
-from pp_dcdroop.model import components, line_rating_ka
+from pp_dcdroop.extend import (
+    Array,
+    Inputs,
+    InvalidNet,
+    Key,
+    PowerFlow,
+    Problem,
+    Solution,
+    components,
+    line_rating_ka,
+    network_of,
+    sum_at,
+)
 from pp_dcdroop.optimization.allocation._island import Island, loaded_buses
-from pp_dcdroop.powerflow import PowerFlow, Solution
-from pp_dcdroop.tables import Inputs
 
 LOAD = 10.0
 HAIR = 2e-7

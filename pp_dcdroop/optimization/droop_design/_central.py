@@ -11,15 +11,17 @@ import numpy as np
 import pyomo.environ as pyo
 from scipy import sparse
 
-from pp_dcdroop._arrays import group_rows
-from pp_dcdroop._types import Array
-from pp_dcdroop.errors import Infeasible, SolverFailed
-from pp_dcdroop.extend._branch_flow import cone_slack, settled_state, values
-from pp_dcdroop.extend._conic import solve_conic
-from pp_dcdroop.extend._matrices import Matrices, matrices
-from pp_dcdroop.extend._network import Network
-from pp_dcdroop.extend._run import Run
-from pp_dcdroop.extend._solvers import ACCURATE_SCIP, free_integers
+from pp_dcdroop.extend import Array, Infeasible, Network, Run, SolverFailed, group_rows
+from pp_dcdroop.extend.algebraic import (
+    ACCURATE_SCIP,
+    Matrices,
+    cone_slack,
+    free_integers,
+    matrices,
+    settled_state,
+    solve_conic,
+    values,
+)
 from pp_dcdroop.optimization.droop_design._island import Island
 from pp_dcdroop.optimization.droop_design._model import dispatch_model, output_state, outputs, unit_nodes
 

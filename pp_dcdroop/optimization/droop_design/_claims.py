@@ -7,10 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from pp_dcdroop._types import Array
-from pp_dcdroop.extend._confirm import Claim, Figure
-from pp_dcdroop.model import TOLERANCE, Limit
-from pp_dcdroop.model import limits as limits_in
+from pp_dcdroop.extend import TOLERANCE, Array, Claim, Figure, Inputs, Limit, Solution
+from pp_dcdroop.extend import limits as limits_in
 from pp_dcdroop.optimization.droop_design._exact_dispatch import Replay, holding
 from pp_dcdroop.optimization.droop_design._island import (
     GRID_TABLES,
@@ -20,8 +18,6 @@ from pp_dcdroop.optimization.droop_design._island import (
     Island,
     with_settings,
 )
-from pp_dcdroop.powerflow import Solution
-from pp_dcdroop.tables import Inputs
 
 
 def design_claim(island: Island, band: tuple[float, float]) -> Claim:

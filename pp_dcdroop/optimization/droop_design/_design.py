@@ -9,13 +9,26 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from pp_dcdroop._arguments import bad_argument, choice, whole_number
-from pp_dcdroop._progress import Progress
-from pp_dcdroop._types import Array, Net, ScenarioFrames
-from pp_dcdroop.errors import Infeasible, InvalidNet, Problem, SolverFailed
-from pp_dcdroop.extend._confirm import deliver
-from pp_dcdroop.extend._registry import register_routine
-from pp_dcdroop.extend._run import Customize, Run, none_found
+from pp_dcdroop.extend import (
+    Array,
+    Customize,
+    Infeasible,
+    InvalidNet,
+    Net,
+    Problem,
+    Progress,
+    Run,
+    ScenarioFrames,
+    SolverFailed,
+    bad_argument,
+    choice,
+    deliver,
+    none_found,
+    read_bands,
+    register_routine,
+    whole_number,
+    with_older_spellings,
+)
 from pp_dcdroop.optimization.droop_design._claims import design_claim
 from pp_dcdroop.optimization.droop_design._design_result import DroopDesignResult, design_result
 from pp_dcdroop.optimization.droop_design._island import MAXIMA, read_island, unit_output
@@ -23,10 +36,9 @@ from pp_dcdroop.optimization.droop_design._judge import Judge, Space, TimeUp, Ve
 from pp_dcdroop.optimization.droop_design._sample import MOST_SCENARIOS, search_by_sample
 from pp_dcdroop.optimization.droop_design._search import Search
 from pp_dcdroop.optimization.droop_design._starts import first_guesses, own_design
-from pp_dcdroop.schemes import read_bands
 
 if TYPE_CHECKING:
-    from pp_dcdroop.extend._customize import Rules
+    from pp_dcdroop.extend.algebraic import Rules
 
 _ROUTINE = "design_droop_ac"
 _DESIGNED = ("f_set_hz", "droop_hz_per_mw", "p_set_mw", "vm_set_pu", "droop_pu_per_mvar", "q_set_mvar")
@@ -40,13 +52,14 @@ _SCIP_OPTIONS = {"heuristics/completesol/maxunknownrate": 1.0}
 
 
 @register_routine(_ROUTINE)
+@with_older_spellings
 def design_droop_ac(
     net: Net,
     scenarios: ScenarioFrames | None,
     weights: Any = None,
     *,
-    f_min_hz: float,
-    f_max_hz: float,
+    min_f_hz: float,
+    max_f_hz: float,
     setpoints: Literal["free", "fixed"] = "free",
     n_gains: int = 10,
     method: Literal["both", "search", "micp"] = "both",
@@ -68,7 +81,7 @@ def design_droop_ac(
     Args:
         scenarios: None is the net as it stands.
         weights: One for each scenario; equal shares of 1 by default.
-        f_min_hz: With `f_max_hz`, the frequency band.
+        min_f_hz: With `max_f_hz`, the frequency band.
         setpoints: "fixed" keeps the no-load frequency and voltage at their maxima; "free" designs them too.
         n_gains: The number of equal steps, up to the traditional gain, from which each gain is chosen.
         method: "search" on the exact power flow, the mixed-integer conic model ("micp") with no start, or
@@ -105,7 +118,7 @@ def design_droop_ac(
         if varied := [column for column in _DESIGNED if ("droop_ac", column) in (scenarios or {})]:
             text = "is designed, so the scenarios may not vary it"
             raise InvalidNet(Problem("droop_ac", None, column, text) for column in varied)
-        space = Space(read_bands(island.own, island.used, f_min_hz, f_max_hz), island.used, n_gains, free)
+        space = Space(read_bands(island.own, island.used, min_f_hz, max_f_hz), island.used, n_gains, free)
         run.notes += island.notes
         if island.obstacle is not None:
             if method == "micp" or run.customized:
@@ -115,7 +128,7 @@ def design_droop_ac(
 
         judge = Judge(island, space, run)
         central = _find(judge, run, method)
-        claim = design_claim(island, (f_min_hz, f_max_hz))
+        claim = design_claim(island, (min_f_hz, max_f_hz))
         return deliver(run, island.study, design_result(judge, run, central), claim)
 
 
@@ -210,7 +223,7 @@ def _solve_models(judge: Judge, search: Search, run: Run, own: Array, searching:
     Returns whether time sufficed. Unless `searching`, the first model has no start, and a model's gains
     change only if they break a limit. `own` is the design on the net, if there is one.
     """
-    from pp_dcdroop.extend._solvers import ACCURATE_SCIP
+    from pp_dcdroop.extend.algebraic import ACCURATE_SCIP
     from pp_dcdroop.optimization.droop_design._micp import design_model, set_start, solved_design
 
     island, space = judge.island, judge.space

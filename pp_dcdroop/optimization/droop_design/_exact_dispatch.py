@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pp_dcdroop._types import Array
-from pp_dcdroop.model import TOLERANCE, excesses
+from pp_dcdroop.extend import TOLERANCE, Array, excesses
 from pp_dcdroop.optimization.droop_design._island import (
     P_LIMITS,
     Q_LIMITS,

@@ -12,18 +12,32 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_dcdroop._arrays import group_rows, side_by_side, sum_at
-from pp_dcdroop._types import Array, Net, ScenarioFrames
-from pp_dcdroop.costs import Cost, read_costs
-from pp_dcdroop.devices import require_gains
-from pp_dcdroop.errors import InvalidNet, Problem
-from pp_dcdroop.extend._network import Network, network_of
-from pp_dcdroop.extend._study import Study
-from pp_dcdroop.model import AC_DEMANDS, BRANCH_TABLES, Limit, Scope
-from pp_dcdroop.model import excesses as excesses
-from pp_dcdroop.model import limits as limits_in
-from pp_dcdroop.powerflow import PowerFlow, Solution
-from pp_dcdroop.tables import Inputs, active
+from pp_dcdroop.extend import (
+    AC_DEMANDS,
+    BRANCH_TABLES,
+    Array,
+    Cost,
+    Inputs,
+    InvalidNet,
+    Limit,
+    Net,
+    Network,
+    PowerFlow,
+    Problem,
+    ScenarioFrames,
+    Scope,
+    Solution,
+    Study,
+    active,
+    group_rows,
+    network_of,
+    read_costs,
+    require_gains,
+    side_by_side,
+    sum_at,
+)
+from pp_dcdroop.extend import excesses as excesses
+from pp_dcdroop.extend import limits as limits_in
 
 P_LIMITS, Q_LIMITS = ("min_p_mw", "max_p_mw"), ("min_q_mvar", "max_q_mvar")
 MAXIMA = ("max_p_mw", "max_q_mvar")

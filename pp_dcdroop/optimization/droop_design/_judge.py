@@ -13,12 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pp_dcdroop._types import Array
-from pp_dcdroop.extend._run import Run
-from pp_dcdroop.model import breaches, describe, excesses
+from pp_dcdroop.extend import Array, Bands, Run, Solution, breaches, describe, excesses
 from pp_dcdroop.optimization.droop_design._island import NO_COST, Island, grid_limits
-from pp_dcdroop.powerflow import Solution
-from pp_dcdroop.schemes import Bands
 
 GAIN, TOP = range(2)
 _HOLDS = 1e-10

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pp_dcdroop._types import Array
+from pp_dcdroop.extend import Array
 
 Batch = Callable[[Array, Array | slice], tuple[Array, Array]]
 """From a row per point, and a choice of limits, to each point's objective (or inf) and excess over those."""

@@ -6,10 +6,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pp_dcdroop._types import Array
-from pp_dcdroop.model import ACCURACY, excesses
+from pp_dcdroop.extend import ACCURACY, Array, Solution, excesses
 from pp_dcdroop.optimization.droop_design._island import GRID_TABLES, Island, grid_limits
-from pp_dcdroop.powerflow import Solution
 
 
 def measures(island: Island, solution: Solution, rows: Array, band: tuple[float, float]) -> pd.DataFrame:

@@ -6,11 +6,9 @@ from contextlib import suppress
 
 import numpy as np
 
-from pp_dcdroop._types import Array
-from pp_dcdroop.errors import InvalidNet
+from pp_dcdroop.extend import SCHEMES, Array, InvalidNet, scheme_gains
 from pp_dcdroop.optimization.droop_design._island import Island
 from pp_dcdroop.optimization.droop_design._judge import GAIN, TOP, Space
-from pp_dcdroop.schemes import SCHEMES, scheme_gains
 
 
 def first_guesses(island: Island, space: Space) -> Array:

@@ -16,15 +16,30 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_dcdroop._arrays import sum_at
-from pp_dcdroop._types import Array, Key
-from pp_dcdroop.extend._network import exchanged_mw
-from pp_dcdroop.laws import BASE, CURRENT_DROOP, DEADBAND, GAIN, HIGH, KIND, A, C
-from pp_dcdroop.model import Circuit, DcGrid, Limit, line_rating_ka
-from pp_dcdroop.model import limits as limits_in
+from pp_dcdroop.extend import (
+    BASE,
+    CURRENT_DROOP,
+    DEADBAND,
+    GAIN,
+    HIGH,
+    KIND,
+    A,
+    Array,
+    C,
+    Circuit,
+    DcGrid,
+    Inputs,
+    Key,
+    Limit,
+    PowerFlow,
+    Solution,
+    active,
+    exchanged_mw,
+    line_rating_ka,
+    sum_at,
+)
+from pp_dcdroop.extend import limits as limits_in
 from pp_dcdroop.optimization.opf_dc._program import Curves, Linear, Products
-from pp_dcdroop.powerflow import PowerFlow, Solution
-from pp_dcdroop.tables import Inputs, active
 
 POWER = {"source_dc": "p_dc_mw", "droop_dc": "p_mw", "sgen_dc": "p_mw"}
 """The tables of units, and the result column of their power."""

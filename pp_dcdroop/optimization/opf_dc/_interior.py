@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from pp_dcdroop._types import Array
+from pp_dcdroop.extend import Array
 from pp_dcdroop.optimization.opf_dc._program import Found, Program
 
 _FIRST_MU, _LAST_MU = 1e-3, 1e-12

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pp_dcdroop._types import Array
+from pp_dcdroop.extend import Array
 from pp_dcdroop.optimization.opf_dc._program import Found, Program
 
 _OPTIONS = {

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pp_dcdroop._types import Array
+from pp_dcdroop.extend import Array
 
 
 class Products(NamedTuple):

@@ -10,12 +10,20 @@ import numpy as np
 import pyomo.environ as pyo
 from scipy import sparse
 
-from pp_dcdroop._types import Array
-from pp_dcdroop.extend import _branch_flow as branch_flow
-from pp_dcdroop.extend._conic import ConicSolution, solve_conic
-from pp_dcdroop.extend._matrices import Matrices, matrices
-from pp_dcdroop.extend._network import network_of
-from pp_dcdroop.extend._run import Run
+from pp_dcdroop.extend import Array, Run, network_of
+from pp_dcdroop.extend.algebraic import (
+    ConicSolution,
+    Matrices,
+    add_balance,
+    add_cones,
+    add_current_limits,
+    add_magnitudes,
+    add_variables,
+    add_voltage_drop,
+    losses,
+    matrices,
+    solve_conic,
+)
 from pp_dcdroop.optimization.opf_dc._formulation import Formulation
 from pp_dcdroop.optimization.opf_dc._objectives import Losses, Objective
 from pp_dcdroop.optimization.opf_dc._program import Curves, Linear, Program
@@ -101,13 +109,13 @@ class Relaxation:
         given: dict[tuple[int, int], Any] = {}
         for node, power in zip(units.bus.tolist(), cone.given.values(), strict=True):
             given[0, node] = given.get((0, node), 0.0) + power
-        branch_flow.add_variables(cone, network)
-        branch_flow.add_magnitudes(cone, network, also=given)
-        branch_flow.add_voltage_drop(cone, network)
-        branch_flow.add_cones(cone, network)
-        branch_flow.add_current_limits(cone, network)
-        branch_flow.add_balance(cone, network, given)
-        cone.objective = pyo.Objective(expr=branch_flow.losses(cone, network, np.ones(1)))
+        add_variables(cone, network)
+        add_magnitudes(cone, network, also=given)
+        add_voltage_drop(cone, network)
+        add_cones(cone, network)
+        add_current_limits(cone, network)
+        add_balance(cone, network, given)
+        cone.objective = pyo.Objective(expr=losses(cone, network, np.ones(1)))
         part, share = matrices(cone), model.base / network.base_mw
         # A line's cone holds in any unit of current. In that of its own current, it is well conditioned.
         usual, unit_of = np.ones(len(model.lines)), np.ones(len(part.low) + 1)

@@ -7,11 +7,8 @@ from typing import TYPE_CHECKING, ClassVar, Literal
 
 import pandas as pd
 
-from pp_dcdroop._types import Net
-from pp_dcdroop.errors import InvalidNet, Problem
-from pp_dcdroop.extend._result import OptimizationResult
+from pp_dcdroop.extend import InvalidNet, Net, OptimizationResult, Problem, draw, frame_index
 from pp_dcdroop.optimization.opf_dc._formulation import SET_POINT
-from pp_dcdroop.tables import frame_index
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,7 +22,7 @@ class OpfDcResult(OptimizationResult):
         units: By table and index, each source, droop unit and generator that is supplied: its `vm_pu`,
             `i_ka` and `p_mw`, and the `set_point` that is written, which is NaN for a unit that stays.
         buses: The `vm_pu` of each DC bus, and its limits.
-        losses_mw: The line losses.
+        losses_mw: The older spelling of `loss_mw`.
         solver: What found the point: "ipopt", "scipy" or the Pyomo solver that was named.
     """
 
@@ -35,18 +32,25 @@ class OpfDcResult(OptimizationResult):
     _unit: str
     _unit_limits: pd.DataFrame
 
-    _edits: ClassVar[tuple[str, ...]] = tuple(SET_POINT)
+    edits: ClassVar[tuple[str, ...]] = tuple(SET_POINT)
+
+    @property
+    def loss_mw(self) -> float:
+        """The line losses."""
+        return self.losses_mw
+
+    def __repr__(self) -> str:
+        return super().__repr__().replace("losses_mw", "loss_mw")
 
     def plot(self, ax: Axes | None = None, quantity: Literal["vm_pu", "i_ka", "p_mw"] = "vm_pu") -> Axes:
         """Draw the voltage of each bus, or the current or power of each unit, with their limits."""
-        from pp_dcdroop.plotting._opf import plot_opf
+        return draw(self, ax, quantity, unit_limits=self._unit_limits)
 
-        return plot_opf(self, ax, quantity)
-
-    def _objective_unit(self) -> str:
+    @property
+    def objective_unit(self) -> str:
         return self._unit
 
-    def _write(self, net: Net) -> None:
+    def write(self, net: Net) -> None:
         moved = self.units["set_point"].dropna()
         text = "the result has a set point for it, but this net has no such unit"
         if missing := [Problem(t, i, None, text) for t, i in moved.index if i not in frame_index(net, t)]:
@@ -55,6 +59,6 @@ class OpfDcResult(OptimizationResult):
             net[table][SET_POINT[table]] = net[table][SET_POINT[table]].astype(float)
             net[table].loc[values.index.get_level_values("index"), SET_POINT[table]] = values.to_numpy()
 
-    def _write_results(self, net: Net) -> None:
-        super()._write_results(net)
+    def write_results(self, net: Net) -> None:
+        super().write_results(net)
         net["OPF_converged"] = True

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pp_dcdroop._types import Array
+from pp_dcdroop.extend import Array
 from pp_dcdroop.optimization.opf_dc._formulation import Formulation
 
 _LEVELS = 33

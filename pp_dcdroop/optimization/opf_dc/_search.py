@@ -8,17 +8,29 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pp_dcdroop._types import Array
-from pp_dcdroop.errors import DcDroopError, Infeasible, InvalidNet, Problem, SolverFailed
-from pp_dcdroop.extend._run import Run, none_found, relative_gap
-from pp_dcdroop.model import ACCURACY, breaches, describe, worst_excess
+from pp_dcdroop.extend import (
+    ACCURACY,
+    Array,
+    DcDroopError,
+    Infeasible,
+    InvalidNet,
+    PowerFlow,
+    Problem,
+    Run,
+    Solution,
+    SolverFailed,
+    breaches,
+    describe,
+    none_found,
+    relative_gap,
+    worst_excess,
+)
 from pp_dcdroop.optimization.opf_dc._bound import lower_bound
 from pp_dcdroop.optimization.opf_dc._formulation import Formulation, Point
 from pp_dcdroop.optimization.opf_dc._local import LocalSearch, Solver
 from pp_dcdroop.optimization.opf_dc._objectives import Objective
 from pp_dcdroop.optimization.opf_dc._program import Program
 from pp_dcdroop.optimization.opf_dc._scan import scan
-from pp_dcdroop.powerflow import PowerFlow, Solution
 
 _LOWEST_PU, _HIGHEST_PU, _MOST_OUTPUT = 0.05, 3.0, 1e4
 """The range that a solver is kept in where there is no limit. An answer at its edge is no optimum."""

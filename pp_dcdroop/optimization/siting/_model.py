@@ -8,10 +8,8 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from pp_dcdroop._types import Array
-from pp_dcdroop.extend._branch_flow import add_branch_flow, finite_bounds, losses, places, settled_state
-from pp_dcdroop.extend._customize import Value
-from pp_dcdroop.laws import HIGH, LOW, A, B, C
+from pp_dcdroop.extend import HIGH, LOW, A, Array, B, C
+from pp_dcdroop.extend.algebraic import Value, add_branch_flow, finite_bounds, losses, places, settled_state
 from pp_dcdroop.optimization.siting._problem import Design, Problem
 
 _HIGHEST_PU = 2.0

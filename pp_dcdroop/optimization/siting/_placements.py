@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pp_dcdroop._jit import compiled, inner
-from pp_dcdroop._types import Array
+from pp_dcdroop.extend import Array, compiled, inner
 
 
 class Block(NamedTuple):

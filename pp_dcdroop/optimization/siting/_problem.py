@@ -10,13 +10,19 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pp_dcdroop._types import Array
-from pp_dcdroop.extend._network import Network
-from pp_dcdroop.extend._study import Study
-from pp_dcdroop.model import ACCURACY, Limit, excesses, worst_excess
-from pp_dcdroop.model import limits as limits_in
-from pp_dcdroop.powerflow import PowerFlow, Solution
-from pp_dcdroop.tables import Inputs
+from pp_dcdroop.extend import (
+    ACCURACY,
+    Array,
+    Inputs,
+    Limit,
+    Network,
+    PowerFlow,
+    Solution,
+    Study,
+    excesses,
+    worst_excess,
+)
+from pp_dcdroop.extend import limits as limits_in
 
 
 class Tables(NamedTuple):

@@ -9,16 +9,32 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_dcdroop._arguments import bad_argument, choice, flag, number, whole_number
-from pp_dcdroop._types import Array, Net
-from pp_dcdroop.errors import InvalidNet
-from pp_dcdroop.errors import Problem as Fault
-from pp_dcdroop.extend._network import Network, exchanged_mw, network_of, power_base
-from pp_dcdroop.extend._study import Study, candidate_buses
-from pp_dcdroop.model import AC_DEMANDS, DC_DEVICES, Scope, checked_inputs, per_scenario
+from pp_dcdroop.extend import (
+    AC_DEMANDS,
+    DC_DEVICES,
+    Array,
+    Inputs,
+    InvalidNet,
+    Net,
+    Network,
+    Scope,
+    Study,
+    active,
+    bad_argument,
+    candidate_buses,
+    checked_inputs,
+    choice,
+    exchanged_mw,
+    flag,
+    network_of,
+    number,
+    per_scenario,
+    power_base,
+    whole_number,
+)
+from pp_dcdroop.extend import Problem as Fault
 from pp_dcdroop.optimization.siting._problem import AC, DC, Problem, Tables
 from pp_dcdroop.optimization.siting._result import add_generators
-from pp_dcdroop.tables import Inputs, active
 
 _SCOPES = {
     DC: Scope("site_generators", "dc", DC_DEVICES),

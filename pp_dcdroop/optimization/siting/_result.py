@@ -9,17 +9,24 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from pp_dcdroop._arrays import side_by_side
-from pp_dcdroop._types import Array, Net
-from pp_dcdroop._warn import warn
-from pp_dcdroop.devices import create_sgens_dc
-from pp_dcdroop.errors import InvalidNet, NoOperatingPoint
-from pp_dcdroop.errors import Problem as Fault
-from pp_dcdroop.extend._confirm import Claim, Figure
-from pp_dcdroop.extend._result import OptimizationResult
+from pp_dcdroop.extend import (
+    Array,
+    Claim,
+    Figure,
+    Inputs,
+    InvalidNet,
+    Net,
+    NoOperatingPoint,
+    OptimizationResult,
+    create_sgens_dc,
+    draw,
+    frame_index,
+    runpp_droop,
+    side_by_side,
+    warn,
+)
+from pp_dcdroop.extend import Problem as Fault
 from pp_dcdroop.optimization.siting._problem import AC, Design, Problem, Tables
-from pp_dcdroop.powerflow import runpp_droop
-from pp_dcdroop.tables import Inputs, frame_index
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -51,14 +58,13 @@ class SitingResult(OptimizationResult):
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the voltages before and after, with the limits and the new units."""
-        from pp_dcdroop.plotting._siting import plot_siting
+        return draw(self, ax)
 
-        return plot_siting(self, ax)
-
-    def _objective_unit(self) -> str:
+    @property
+    def objective_unit(self) -> str:
         return "MW" if np.isclose(self.scenarios["weight"].sum(), 1) else "MW x weight"
 
-    def _write(self, net: Net) -> None:
+    def write(self, net: Net) -> None:
         tables, buses, size = self._tables, self.units["bus"], self.units["p_mw"].to_numpy()
         if len(unknown := buses[~buses.isin(frame_index(net, tables.bus))]):
             raise InvalidNet(
@@ -75,7 +81,7 @@ class SitingResult(OptimizationResult):
         scaling = self.output_mw.to_numpy()[0] / np.maximum(size, 1e-300) if len(self.output_mw) == 1 else 1.0
         add_generators(net, tables, buses, size, np.where(size > 0, scaling, 1.0))
 
-    def _write_results(self, net: Net) -> None:
+    def write_results(self, net: Net) -> None:
         try:
             runpp_droop(net)
         except NoOperatingPoint as error:

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pp_dcdroop._jit import inner, kernel
-from pp_dcdroop._types import Array
+from pp_dcdroop.extend import Array, inner, kernel
 
 R, X, LOSS_R, P_LOW, P_HIGH, Q_LOW, U_LOW, U_HIGH, P_PER_LOSS, Q_PER_LOSS = range(10)
 """A branch in one scenario. The load beyond it and its far node's `u` lie within ranges. For each unit of

@@ -4,20 +4,30 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from os import PathLike
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from pp_dcdroop._arguments import bad_argument, number, whole_number
+from pp_dcdroop._arguments import (
+    bad_argument,
+    number,
+    whole_number,
+    with_older_spellings,
+)
 from pp_dcdroop._progress import Progress
 from pp_dcdroop._types import Array, Net, ScenarioFrames
 from pp_dcdroop.errors import Infeasible, InvalidNet, SolverFailed
-from pp_dcdroop.extend._run import Run
+from pp_dcdroop.extend import Run
 from pp_dcdroop.model import sample_loads, scale_loads
-from pp_dcdroop.optimization.droop_design import DroopDesignResult, design_droop_ac
-from pp_dcdroop.optimization.droop_design._island import MAXIMA, Island, read_island
+from pp_dcdroop.optimization.droop_design import (
+    MAXIMA,
+    DroopDesignResult,
+    Island,
+    design_droop_ac,
+    read_island,
+)
+from pp_dcdroop.results import Result, draw
 from pp_dcdroop.schemes import SCHEMES, read_bands, scheme_gains
 from pp_dcdroop.studies.evaluation._evaluate import DroopEvaluation, Evaluator
 
@@ -29,7 +39,7 @@ _DESIGNS: tuple[Literal["fixed", "free"], ...] = ("fixed", "free")
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class DroopComparison:
+class DroopComparison(Result):
     """Five kinds of droop settings, each on several sets of scenarios.
 
     Attributes:
@@ -47,32 +57,29 @@ class DroopComparison:
 
     def plot(self, ax: Axes | None = None, quantity: str = "excess_cost_percent") -> Axes:
         """Draw a column of `table` as bars, hatched where limits are broken."""
-        from pp_dcdroop.plotting._design import plot_comparison
+        return draw(self, ax, quantity)
 
-        return plot_comparison(self, ax, quantity)
-
-    def to_excel(self, path: str | PathLike[str]) -> None:
-        """Write a workbook: the table, each design's settings, every scenario of every row, and the notes."""
-        from pp_dcdroop.io._excel import write_excel
-
+    def sheets(self) -> dict[str, pd.DataFrame]:
+        """The table, each design's settings, every scenario of every row, and the notes."""
         sheets = {"comparison": self.table, **{name: design.units for name, design in self.designs.items()}}
         for label in self.table.index.unique("scenarios"):
             frames = {kind: found.scenarios for (on, kind), found in self.evaluations.items() if on == label}
             sheets[f"on {label}"] = pd.concat(frames, names=["settings"])
-        write_excel(path, sheets | {"notes": pd.DataFrame({"note": self.notes}, dtype=object)})
+        return sheets | {"notes": pd.DataFrame({"note": self.notes}, dtype=object)}
 
     def __repr__(self) -> str:
         shown = self.table[["cost", "excess_cost_percent", "scenarios_violated_percent", "max_violation_pu"]]
         return "\n".join([shown.to_string(float_format="{:.6g}".format), *self.notes])
 
 
+@with_older_spellings
 def compare_droop_ac(
     net: Net,
     scenarios: ScenarioFrames | None,
     weights: Any = None,
     *,
-    f_min_hz: float,
-    f_max_hz: float,
+    min_f_hz: float,
+    max_f_hz: float,
     n_gains: int = 10,
     n_levels: int = 100,
     n_samples: int = 1000,
@@ -102,7 +109,7 @@ def compare_droop_ac(
         further: More sets of scenarios to evaluate on, by name, such as a measured year.
         time_limit_s: For each of the two designs. It and the other arguments are `design_droop_ac`'s.
     """
-    voltages, band = (min_vm_pu, max_vm_pu), (f_min_hz, f_max_hz)
+    voltages, band = (min_vm_pu, max_vm_pu), (min_f_hz, max_f_hz)
     shared: dict[str, Any] = {
         "solver": solver,
         "time_limit_s": time_limit_s,
@@ -155,7 +162,7 @@ def compare_droop_ac(
     for kind in _DESIGNS:
         try:
             design = design_droop_ac(
-                net, scenarios, weights, f_min_hz=f_min_hz, f_max_hz=f_max_hz, setpoints=kind, **shared
+                net, scenarios, weights, min_f_hz=min_f_hz, max_f_hz=max_f_hz, setpoints=kind, **shared
             )
         except (Infeasible, SolverFailed) as error:
             notes.append(f"{kind}: {error}")

@@ -4,25 +4,31 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from pp_dcdroop._arguments import frequency_band, with_older_spellings
 from pp_dcdroop._progress import Progress, ProgressBar
 from pp_dcdroop._types import Array, Net, ScenarioFrames
 from pp_dcdroop.devices import require_gains
-from pp_dcdroop.optimization.droop_design._island import NO_COST, Island, read_island
-from pp_dcdroop.optimization.droop_design._measures import excess_percent, measures
-from pp_dcdroop.schemes import check_frequency_band
+from pp_dcdroop.optimization.droop_design import (
+    NO_COST,
+    Island,
+    central_yardstick,
+    excess_percent,
+    measures,
+    read_island,
+)
+from pp_dcdroop.results import Result, draw
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class DroopEvaluation:
+class DroopEvaluation(Result):
     """How droop settings do over some scenarios.
 
     Attributes:
@@ -45,29 +51,26 @@ class DroopEvaluation:
 
     def plot(self, ax: Axes | None = None, quantity: str = "excess_cost_percent") -> Axes:
         """Draw a column of `scenarios` against the load, with the scenarios that break a limit marked."""
-        from pp_dcdroop.plotting._design import plot_evaluation
+        return draw(self, ax, quantity, limits=self._limits)
 
-        return plot_evaluation(self, ax, quantity)
-
-    def to_excel(self, path: str | PathLike[str]) -> None:
-        """Write a workbook with the summary and the scenarios."""
-        from pp_dcdroop.io._excel import write_excel
-
+    def sheets(self) -> dict[str, pd.DataFrame]:
+        """The summary and the scenarios."""
         summary = pd.Series({**self.summary, "notes": " ".join(self.notes)}, name="value")
-        write_excel(path, {"summary": summary.to_frame(), "scenarios": self.scenarios})
+        return {"summary": summary.to_frame(), "scenarios": self.scenarios}
 
     def __repr__(self) -> str:
         figures = self.summary.to_string(float_format="{:.6g}".format)
         return "\n".join([f"evaluate_droop_ac: {len(self.scenarios)} scenarios", figures, *self.notes])
 
 
+@with_older_spellings
 def evaluate_droop_ac(
     net: Net,
     scenarios: ScenarioFrames | None,
     weights: Any = None,
     *,
-    f_min_hz: float,
-    f_max_hz: float,
+    min_f_hz: float,
+    max_f_hz: float,
     min_vm_pu: float | None = None,
     max_vm_pu: float | None = None,
     progress: Progress = None,
@@ -79,16 +82,16 @@ def evaluate_droop_ac(
     Args:
         scenarios: None is the net as it stands.
         weights: One for each scenario; equal shares of 1 by default.
-        f_min_hz: With `f_max_hz`, the band that the frequency should keep.
+        min_f_hz: With `max_f_hz`, the band that the frequency should keep.
         min_vm_pu: Overrides the buses' limits, as does `max_vm_pu`.
 
     Raises:
         InvalidNet: The net is tied to a grid, or a unit lacks gains, a convex cost or `max_p_mw`.
     """
-    check_frequency_band(f_min_hz, f_max_hz)
+    band = frequency_band(min_f_hz, max_f_hz, for_droop=True)
     island = read_island(net, "evaluate_droop_ac", scenarios, weights, (min_vm_pu, max_vm_pu))
     require_gains(island.inputs)
-    return Evaluator(island, (f_min_hz, f_max_hz), progress).evaluate({}, as_given=True)
+    return Evaluator(island, band, progress).evaluate({}, as_given=True)
 
 
 class Evaluator:
@@ -101,10 +104,8 @@ class Evaluator:
         if island.obstacle is not None:
             self._notes.append(f"There is no central dispatch to compare with: {island.obstacle}.")
             return
-        from pp_dcdroop.optimization.droop_design._central import central_dispatch
-
         with ProgressBar(progress, n, "Central dispatch", "scenarios") as bar:
-            central = central_dispatch(island, bar.advance)
+            central = central_yardstick(island, bar.advance)
         self._central = np.where(np.isfinite(central.bound), central.bound, np.nan)
         self._slack = central.slack_mva > 0
         for flags, text in (
