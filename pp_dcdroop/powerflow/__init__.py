@@ -5,6 +5,7 @@ from pp_dcdroop.powerflow._batch_result import BatchResult, result_keys
 from pp_dcdroop.powerflow._chunks import run_chunks, split, worker_count
 from pp_dcdroop.powerflow._dc import state_at
 from pp_dcdroop.powerflow._dc_kernel import solve_dc
+from pp_dcdroop.powerflow._dc_work import new_work
 from pp_dcdroop.powerflow._lanes import WIDTH
 from pp_dcdroop.powerflow._run import runpp_droop
 from pp_dcdroop.powerflow._solver import PowerFlow, Solution
