@@ -1,4 +1,5 @@
 import matplotlib
+import pytest
 from hypothesis import HealthCheck, settings
 
 matplotlib.use("Agg")
@@ -8,3 +9,10 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=[HealthCheck.too_slow]
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(params=["casadi", pytest.param("cyipopt", marks=pytest.mark.ipopt)])
+def each_ipopt(request, monkeypatch):
+    """Run a test with Ipopt from each of the two packages that bring it."""
+    pytest.importorskip(request.param)
+    monkeypatch.setattr("pp_dcdroop.extend._ipopt.has_cyipopt", lambda: request.param == "cyipopt")

@@ -215,7 +215,7 @@ def test_no_nearby_or_random_set_points_beat_the_result_or_its_bound(seed, objec
     net = mixed_grid(seed)
     links = [(40, 33), (33, 26)]
     options = {"links": links} if objective == "sharing" else {}
-    result = dcd.runopp_dc(net, objective, solver="scipy", **options)
+    result = dcd.runopp_dc(net, objective, **options)
     random, sources = np.random.default_rng(seed), net.source_dc
     moves = random.normal(size=(400, 3)) * np.logspace(-5, -2, 400)[:, None]
     vm = sources.vm_pu.to_numpy() + moves + random.normal(size=(400, 1)) * np.logspace(-5, -1, 400)[:, None]
@@ -235,13 +235,15 @@ def test_no_nearby_or_random_set_points_beat_the_result_or_its_bound(seed, objec
 @pytest.mark.ipopt
 @pytest.mark.parametrize("objective", ["losses", "cost", "sharing"])
 @pytest.mark.parametrize("seed", range(3))
-def test_both_solvers_give_the_same_answer(seed, objective):
+def test_cyipopt_and_casadi_give_the_same_answer(seed, objective, monkeypatch):
     pytest.importorskip("cyipopt")
     net = mixed_grid(seed)
-    ours, ipopt = (dcd.runopp_dc(copy.deepcopy(net), objective, solver=name) for name in ("scipy", None))
-    assert (ipopt.solver, ipopt.status) == ("ipopt", ours.status)
-    assert ipopt.objective == pytest.approx(ours.objective, rel=1e-7)
-    np.testing.assert_allclose(ipopt.buses.vm_pu, ours.buses.vm_pu, atol=1e-5)
+    ipopt = dcd.runopp_dc(copy.deepcopy(net), objective)
+    monkeypatch.setattr("pp_dcdroop.extend._ipopt.has_cyipopt", lambda: False)
+    casadi = dcd.runopp_dc(net, objective)
+    assert (ipopt.solver, ipopt.status) == ("ipopt", casadi.status)
+    assert ipopt.objective == pytest.approx(casadi.objective, rel=1e-7)
+    np.testing.assert_allclose(ipopt.buses.vm_pu, casadi.buses.vm_pu, atol=1e-5)
 
 
 def test_a_slack_cone_proves_nothing(solver):
@@ -259,4 +261,4 @@ def test_a_slack_cone_proves_nothing(solver):
 def test_sharing_is_proven_beside_a_fixed_generator(seed):
     net = random_grid(seed)
     dcd.create_sgen_dc(net, net.bus_dc.index[2], 0.2 * net.load_dc.p_dc_mw.sum())
-    assert dcd.runopp_dc(net, "sharing", solver="scipy").status == "optimal"
+    assert dcd.runopp_dc(net, "sharing").status == "optimal"

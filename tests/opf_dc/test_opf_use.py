@@ -10,6 +10,7 @@ from scipy.sparse import coo_matrix
 
 import pp_dcdroop as dcd
 from pp_dcdroop._sharing import SharingOptions
+from pp_dcdroop.extend import _ipopt
 from pp_dcdroop.optimization.opf_dc import _routine
 from pp_dcdroop.optimization.opf_dc._formulation import Formulation
 from pp_dcdroop.optimization.opf_dc._objectives import SharingObjective
@@ -40,7 +41,7 @@ def test_derivatives_match_finite_differences(level):
     def slopes(function):
         return np.array([function(x + step) - function(x - step) for step in 1e-6 * np.eye(n)]).T / 2e-6
 
-    half = coo_matrix((program.curvature(x, prices, 0.7), program.curvature_places), (n, n)).toarray()
+    half = coo_matrix((program.lagrangian_hessian(x, prices, 0.7), program.hessian_places), (n, n)).toarray()
     assert not np.triu(half, 1).any()
     np.testing.assert_allclose(program.gradient(x), slopes(program.objective), atol=1e-4, rtol=1e-6)
     np.testing.assert_allclose(jacobian(x), slopes(program.constraints), atol=1e-6)
@@ -69,11 +70,13 @@ def test_registered_and_written_only_on_request(tmp_path):
     pyplot.close("all")
 
 
-def test_without_cyipopt(monkeypatch):
-    monkeypatch.setattr(_routine, "has_ipopt", lambda: False)
-    assert dcd.runopp_dc(two_source()).solver == "scipy"
+def test_ipopt_needs_no_extra(monkeypatch):
+    for module in (_ipopt, _routine):
+        monkeypatch.setattr(module, "has_cyipopt", lambda: False)
+    for name in (None, "ipopt", "scipy"):
+        assert dcd.runopp_dc(two_source(), solver=name).solver == "ipopt"
     with pytest.raises(dcd.SolverFailed, match=r"\[ipopt\]"):
-        dcd.runopp_dc(two_source(), solver="ipopt")
+        dcd.runopp_dc(two_source(), solver="cyipopt")
 
 
 def test_named_pyomo_solvers():

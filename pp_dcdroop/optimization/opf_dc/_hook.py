@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,10 +15,11 @@ from pp_dcdroop._types import Array
 from pp_dcdroop.errors import InvalidNet
 from pp_dcdroop.extend._branch_flow import finite_bounds
 from pp_dcdroop.extend._customize import Value, allowed
+from pp_dcdroop.extend._local import LocalSolution
 from pp_dcdroop.extend._matrices import Unsuitable, matrices
 from pp_dcdroop.extend._run import Run
 from pp_dcdroop.optimization.opf_dc._formulation import Formulation
-from pp_dcdroop.optimization.opf_dc._program import Found, Program
+from pp_dcdroop.optimization.opf_dc._program import Program
 from pp_dcdroop.powerflow import Solution
 
 _MOST_CASES, _MOST_TRIALS = 64, 20_000
@@ -139,13 +140,15 @@ class NamedSolver:
     floor: float
     bound: float = -np.inf
 
-    def __call__(self, program: Program, start: Array, max_iteration: int, stop: Callable[[], bool]) -> Found:
+    def __call__(self, program: Program, start: Array) -> LocalSolution:
         model = pyomo_model(program, start)
         if self.floor > -np.inf:
             model.floor = pyo.Constraint(expr=model.objective.expr >= self.floor)
         outcome = self.run.solve(model, "scip_direct", time_limit_s=0.8 * self.run.remaining_s)
         self.bound = outcome.bound if outcome.has_solution else -np.inf
-        return Found(np.array([x.value for x in model.x.values()]), outcome.has_solution)
+        return LocalSolution(
+            np.array([x.value for x in model.x.values()]), outcome.has_solution, str(self.run.solver)
+        )
 
 
 def pyomo_model(program: Program, start: Array) -> Any:

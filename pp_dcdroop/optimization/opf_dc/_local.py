@@ -1,4 +1,4 @@
-"""A local optimum of a program whose curves may have corners, by either solver."""
+"""A local optimum of a program whose curves may have corners."""
 
 from __future__ import annotations
 
@@ -8,41 +8,43 @@ from dataclasses import dataclass
 import numpy as np
 
 from pp_dcdroop._types import Array
-from pp_dcdroop.extend._run import Run
-from pp_dcdroop.optimization.opf_dc._program import Found, Program
-
-Solver = Callable[[Program, Array, int, Callable[[], bool]], Found]
+from pp_dcdroop.extend._clock import Clock
+from pp_dcdroop.extend._local import LocalSolution, solve_local
+from pp_dcdroop.optimization.opf_dc._program import Program
 
 _MAX_ITERATION, _ACROSS_CORNERS = 300, 50
+_TOLERANCE = 1e-10
 _AT_CORNER = 1e-7
 _MOST_WALKS = 200
 
 
 @dataclass(frozen=True)
 class LocalSearch:
-    solver: Solver
-    run: Run
+    clock: Clock
+    other_solver: Callable[[Program, Array], LocalSolution] | None = None
+    """What solves the smooth programs of a `walk` in place of Ipopt."""
 
-    def _stop(self) -> bool:
-        self.run.tick()
-        return self.run.expired
+    def _solve(self, program: Program, start: Array, max_iteration: int = _MAX_ITERATION) -> LocalSolution:
+        if self.other_solver:
+            return self.other_solver(program, start)
+        return solve_local(program, start, self.clock, max_iteration=max_iteration, tolerance=_TOLERANCE)
 
-    def descend(self, program: Program, start: Array) -> Found:
+    def descend(self, program: Program, start: Array) -> LocalSolution:
         """Newton steps cross corners easily, but cannot come to rest on one: then `walk` takes over."""
         if not program.has_corners:
-            return self.solver(program, start, _MAX_ITERATION, self._stop)
-        found = self.solver(program, start, _ACROSS_CORNERS, self._stop)
+            return self._solve(program, start)
+        found = self._solve(program, start, _ACROSS_CORNERS)
         for x in () if found.converged else (found.x, start):
             if (found := self.walk(program, x)).converged:
                 break
         return found
 
-    def walk(self, program: Program, start: Array, most: int = _MOST_WALKS) -> Found:
+    def walk(self, program: Program, start: Array, most: int = _MOST_WALKS) -> LocalSolution:
         """Hold each curve to one piece, and move those that end on a corner to the next while that pays."""
         curves = program.curves
         piece, best = curves.piece_at(np.clip(start, program.low, program.high)[curves.column]), None
         for _ in range(most):
-            found = self.solver(program.on_pieces(piece), start, _MAX_ITERATION, self._stop)
+            found = self._solve(program.on_pieces(piece), start)
             if not found.converged or (
                 best and program.objective(found.x) > program.objective(best.x) - 1e-9
             ):
@@ -56,7 +58,9 @@ class LocalSearch:
             piece = piece + up - (down & ~up)
         return best or found
 
-    def least_excess(self, program: Program, start: Array, low: Array, high: Array, weight: Array) -> Found:
+    def least_excess(
+        self, program: Program, start: Array, low: Array, high: Array, weight: Array
+    ) -> LocalSolution:
         """The point that comes nearest to the program's bounds, within the wider `low` and `high`."""
         elastic, soft = program.elastic(low, high, weight)
         inside = np.clip(start, program.low, program.high)[soft]
@@ -64,4 +68,4 @@ class LocalSearch:
         found = self.descend(
             elastic, np.concatenate([start, inside, np.maximum(over, 0), np.maximum(-over, 0)])
         )
-        return Found(found.x[: len(start)], found.converged)
+        return found._replace(x=found.x[: len(start)])

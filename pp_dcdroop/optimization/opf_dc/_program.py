@@ -46,13 +46,6 @@ class Curves(NamedTuple):
         return self.edges[each, piece], self.edges[each, piece + 1]
 
 
-class Found(NamedTuple):
-    """Where a local solver ended."""
-
-    x: Array
-    converged: bool
-
-
 @dataclass(frozen=True)
 class Program:
     hessian: Any
@@ -68,6 +61,15 @@ class Program:
     @property
     def has_corners(self) -> bool:
         return self.curves.coefficients.shape[1] > 1
+
+    @cached_property
+    def row_low(self) -> Array:
+        """Every row is an equation."""
+        return np.zeros(len(self.side))
+
+    @property
+    def row_high(self) -> Array:
+        return self.row_low
 
     def objective(self, x: Array) -> float:
         return float(x @ (0.5 * (self.hessian @ x) + self.cost) + self.offset)
@@ -104,19 +106,19 @@ class Program:
         return np.concatenate([self._linear[0].data, x[self.products.b], x[self.products.a], b - c / v**2])
 
     @cached_property
-    def curvature_places(self) -> tuple[Array, Array]:
-        """The same for `curvature`, in the lower triangle."""
+    def hessian_places(self) -> tuple[Array, Array]:
+        """The same for `lagrangian_hessian`, in the lower triangle."""
         square, (_, a, b), column = self._linear[1], self.products, self.curves.column
         return (
             np.concatenate([square.row, np.maximum(a, b), column]),
             np.concatenate([square.col, np.minimum(a, b), column]),
         )
 
-    def curvature(self, x: Array, prices: Array, weight: float = 1.0) -> Array:
-        """The second derivatives of `weight * objective + prices . constraints`."""
+    def lagrangian_hessian(self, x: Array, multipliers: Array, weight: float) -> Array:
+        """The second derivatives of `weight * objective + multipliers . constraints`."""
         v, _, _, c = self._curves_at(x)
-        curved = prices[self.curves.row] * 2 * c / v**3
-        return np.concatenate([weight * self._linear[1].data, prices[self.products.row], curved])
+        curved = multipliers[self.curves.row] * 2 * c / v**3
+        return np.concatenate([weight * self._linear[1].data, multipliers[self.products.row], curved])
 
     def on_pieces(self, piece: Array) -> Program:
         """The smooth program in which each curve stays on the given piece."""

@@ -14,13 +14,12 @@ from pp_dcdroop._sharing import BETA, GAMMA, ByUnit, Links, ShareBy, SharingOpti
 from pp_dcdroop._types import Net
 from pp_dcdroop.errors import DcDroopError, Infeasible, InvalidNet, Problem, SolverFailed
 from pp_dcdroop.extend._confirm import Claim, Figure, deliver
+from pp_dcdroop.extend._ipopt import has_cyipopt
 from pp_dcdroop.extend._registry import register_routine
 from pp_dcdroop.extend._run import Customize, Run
 from pp_dcdroop.model import active, dc_grid, refuse_links, with_voltage_limits
 from pp_dcdroop.optimization.opf_dc._formulation import Formulation
-from pp_dcdroop.optimization.opf_dc._interior import solve_interior
-from pp_dcdroop.optimization.opf_dc._ipopt import has_ipopt, solve_ipopt
-from pp_dcdroop.optimization.opf_dc._local import LocalSearch, Solver
+from pp_dcdroop.optimization.opf_dc._local import LocalSearch
 from pp_dcdroop.optimization.opf_dc._objectives import Costs, Losses, Objective, SharingObjective
 from pp_dcdroop.optimization.opf_dc._result import OpfDcResult
 from pp_dcdroop.powerflow import PowerFlow
@@ -29,7 +28,8 @@ from pp_dcdroop.tables import Inputs
 if TYPE_CHECKING:
     from pp_dcdroop.optimization.opf_dc._search import Design, Search
 
-_LOCAL: dict[str, Solver] = {"ipopt": solve_ipopt, "scipy": solve_interior}
+_IPOPT = (None, "ipopt", "cyipopt", "scipy")
+"""The values of `solver` that mean Ipopt."""
 
 
 @register_routine("runopp_dc")
@@ -65,8 +65,8 @@ def runopp_dc(
             sources share: there they are plant, as they are to the feedback loop.
         min_vm_pu: With `max_vm_pu`, limits for every DC bus in place of those in `bus_dc`.
         write: Put the set points and their power flow on the net. Otherwise `result.apply(net)` does.
-        solver: "ipopt" (the default if cyipopt is installed), "scipy" (the default otherwise), or a Pyomo
-            solver of nonlinear programs, such as "scip_direct".
+        solver: "ipopt" (the default; "scipy" is another name for it), or a Pyomo solver of nonlinear
+            programs, such as "scip_direct".
         time_limit_s: After this time the best point so far is returned, if it holds the limits.
         gap: The relative gap to a bound at which the result is "optimal"; 1e-5 by default.
         progress: True, False, or a function of (done, total).
@@ -90,7 +90,7 @@ def runopp_dc(
         options = SharingOptions(beta, gamma, vm_ref_pu, links, share_by)
         if choice("objective", objective, ("losses", "cost", "sharing")) != "sharing":
             _refuse_sharing_options(options)
-        local = _local_solver(run)
+        _require_solver(run)
         flow = PowerFlow(net)
         refuse_links(flow.inputs, "runopp_dc")
         _refuse_ac_opf_columns(net, flow.inputs)
@@ -110,20 +110,18 @@ def runopp_dc(
                 return SharingObjective(model, options, sharers)
             return Costs(model, net) if objective == "cost" else Losses(model)
 
-        search, design, bound = _best_case(run, flow, formulate, _LOCAL[local])
-        result = _result(search, design, bound, str(run.solver) if _is_named(run) else local)
+        search, design, bound = _best_case(run, flow, formulate)
+        result = _result(search, design, bound, str(run.solver) if _is_named(run) else "ipopt")
         return deliver(run, result, net, None, _claim(search, (min_vm_pu, max_vm_pu)))
 
 
-def _best_case(
-    run: Run, flow: PowerFlow, formulate: Callable[[], Objective], solver: Solver
-) -> tuple[Search, Design, float]:
+def _best_case(run: Run, flow: PowerFlow, formulate: Callable[[], Objective]) -> tuple[Search, Design, float]:
     """The best design of the cases that the user's constraints leave, and a bound for all of them."""
     from pp_dcdroop.optimization.opf_dc._search import Search
 
     goal = formulate()
     if not run.customized:
-        search = Search(run, flow, goal.model, goal, solver)
+        search = Search(run, flow, goal.model, goal)
         return search, *_optimise(search)
     from pp_dcdroop.optimization.opf_dc._hook import UserModel
 
@@ -132,7 +130,7 @@ def _best_case(
     for number, case in enumerate(user.cases):
         goal = formulate() if number else goal
         user.add_case(case, goal.model)
-        search = Search(run, flow, goal.model, goal, solver, user.obeys)
+        search = Search(run, flow, goal.model, goal, user.obeys)
         try:
             design, least = _optimise(search)
         except SolverFailed as undecided:
@@ -158,8 +156,8 @@ def _optimise(search: Search) -> tuple[Design, float]:
 
 
 def _is_named(run: Run) -> bool:
-    """Whether the user asks for a solver besides the local ones."""
-    return run.solver not in (None, "cyipopt", *_LOCAL)
+    """Whether the user asks for a solver besides Ipopt."""
+    return run.solver not in _IPOPT
 
 
 def _claim(search: Search, voltage_limits: tuple[float | None, float | None]) -> Claim:
@@ -202,12 +200,11 @@ def _refuse_ac_opf_columns(net: Net, inputs: Inputs) -> None:
         raise InvalidNet(problems)
 
 
-def _local_solver(run: Run) -> str:
-    if run.solver in ("ipopt", "cyipopt") and not has_ipopt():
-        raise SolverFailed('Ipopt needs the extra pp_dcdroop[ipopt]: install that, or use solver="scipy"')
+def _require_solver(run: Run) -> None:
+    if run.solver == "cyipopt" and not has_cyipopt():
+        raise SolverFailed('cyipopt needs the extra pp_dcdroop[ipopt]: install that, or use solver="ipopt"')
     if _is_named(run):
         run.require_solver()
-    return "ipopt" if run.solver != "scipy" and has_ipopt() else "scipy"
 
 
 def _with_named_solver(search: Search, design: Design, bound: float) -> tuple[Design, float]:
@@ -218,7 +215,7 @@ def _with_named_solver(search: Search, design: Design, bound: float) -> tuple[De
     exact, ranged, v = search.exact, search.program, search.model.voltages
     limited = (exact.low[v] == ranged.low[v]).all() and (exact.high[v] == ranged.high[v]).all()
     named, program = NamedSolver(search.run, bound), exact if limited else ranged
-    found = LocalSearch(named, search.run).walk(program, design.x)
+    found = LocalSearch(search.run, named).walk(program, design.x)
     if not found.converged:
         search.run.notes.append(
             f"{search.run.solver} found no point: this is the local optimum that it started from."

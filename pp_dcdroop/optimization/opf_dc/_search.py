@@ -14,7 +14,7 @@ from pp_dcdroop.extend._replay import TOLERANCE, breaches, describe, worst_exces
 from pp_dcdroop.extend._run import Run, none_found, relative_gap
 from pp_dcdroop.optimization.opf_dc._bound import lower_bound
 from pp_dcdroop.optimization.opf_dc._formulation import Formulation, Point
-from pp_dcdroop.optimization.opf_dc._local import LocalSearch, Solver
+from pp_dcdroop.optimization.opf_dc._local import LocalSearch
 from pp_dcdroop.optimization.opf_dc._objectives import Objective
 from pp_dcdroop.optimization.opf_dc._program import Program
 from pp_dcdroop.optimization.opf_dc._scan import scan
@@ -54,12 +54,11 @@ class Search:
         flow: PowerFlow,
         model: Formulation,
         objective: Objective,
-        solver: Solver,
         obeys: Callable[[Solution], bool] | None = None,
     ) -> None:
         self._obeys, self.zero = obeys, objective.ZERO * objective.scale
         self.run, self.flow, self.model, self.objective = run, flow, model, objective
-        self.local, self.exact = LocalSearch(solver, run), objective.program()
+        self.local, self.exact = LocalSearch(run), objective.program()
         self.held, self.soft = model.limits(model.inputs), np.concatenate(model.soft)
         low, high = self.exact.low, self.exact.high
         # The widest range, and the program within it.
