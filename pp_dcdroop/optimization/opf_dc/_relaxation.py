@@ -21,6 +21,8 @@ from pp_dcdroop.optimization.opf_dc._objectives import Losses, Objective
 from pp_dcdroop.optimization.opf_dc._program import Curves, Linear, Program
 
 _LEAST_FLOW = 1e-3
+_CLARABEL = {"max_step_fraction": 0.9}
+"""With its usual longer steps it often stalls short of the proof, and a further relaxation is needed."""
 
 
 class Relaxation:
@@ -175,7 +177,7 @@ class Relaxation:
             offset + cones @ origin,
             sizes,
         )
-        found = solve_conic(problem, lambda: run.tick() or run.expired)  # type: ignore[func-returns-value]
+        found = solve_conic(problem, lambda: run.expired, _CLARABEL)
         origin[used] += found.x
         return found._replace(x=origin, bound=found.bound * size)
 
