@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import time
 from functools import partial
-from importlib.util import find_spec
 
 import numpy as np
 import pandapower as pp
-from _common import Report, best_time, dc_feeder, duration, require_agreement
+from _common import Report, best_time, dc_feeder, duration
 
 import pp_dcdroop as dcd
 
@@ -38,7 +37,7 @@ def run(report: Report) -> None:
     for size in (1000, 10_000):
         large = _feeder_with_units(size)
         for objective in ("losses", "cost", "sharing"):
-            _time_solvers(report, large, objective)
+            _time_opf(report, large, objective)
 
 
 def _feeder_with_units(size: int) -> pp.pandapowerNet:
@@ -55,16 +54,12 @@ def _feeder_with_units(size: int) -> pp.pandapowerNet:
     return net
 
 
-def _time_solvers(report: Report, net: pp.pandapowerNet, objective: str) -> None:
+def _time_opf(report: Report, net: pp.pandapowerNet, objective: str) -> None:
     net.sgen_dc["controllable"] = objective != "sharing"
-    timed = {}
-    for solver in ("scipy", "ipopt") if find_spec("cyipopt") else ("scipy",):
-        solve = partial(dcd.runopp_dc, net, objective, solver=solver, write=False, progress=False)
-        start = time.perf_counter()
-        result = solve(time_limit_s=None)
-        seconds = time.perf_counter() - start
-        timed[solver] = result, best_time(solve, least=2) if seconds < 3 else seconds
+    solve = partial(dcd.runopp_dc, net, objective, write=False, progress=False)
+    start = time.perf_counter()
+    result = solve(time_limit_s=None)
+    seconds = time.perf_counter() - start
+    seconds = best_time(solve, least=2) if seconds < 3 else seconds
     work = f"runopp_dc, {len(net.bus_dc):,} buses, {objective}"
-    for solver, (result, seconds) in timed.items():
-        require_agreement(work, result.objective / timed["scipy"][0].objective, 1, 1e-6)
-        report.line(f"{work}, {solver}", f"{duration(seconds)}, {result.status}, gap {result.gap:.1g}")
+    report.line(work, f"{duration(seconds)}, {result.status}, gap {result.gap:.1g}")

@@ -36,7 +36,7 @@ def test_importing_loads_no_solver_and_compiles_nothing():
     run(
         "import sys, pp_dcdroop\n"
         "from pp_dcdroop.powerflow import _ac_kernel, _dc_kernel\n"
-        "assert not {'pyomo', 'highspy', 'pyscipopt', 'clarabel', 'cyipopt'} & set(sys.modules)\n"
+        "assert not {'pyomo', 'highspy', 'pyscipopt', 'clarabel', 'casadi', 'cyipopt'} & set(sys.modules)\n"
         "assert not _dc_kernel.solve_dc.signatures and not _ac_kernel.solve_system.signatures"
     )
 

@@ -11,6 +11,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache, partial
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -20,8 +21,14 @@ from pp_dcdroop._types import Array
 from pp_dcdroop.errors import SolverFailed
 from pp_dcdroop.extend._clock import Clock
 
-_QUIET = {"print_level": 0, "sb": "yes", "option_file_name": ""}
-"""Without the last, a stray ipopt.opt in the working folder would change the answer."""
+_OPTIONS = {
+    "print_level": 0,
+    "sb": "yes",
+    "option_file_name": "",  # or a stray ipopt.opt in the working folder would change the answer
+    "bound_relax_factor": 0.0,
+    "nlp_scaling_method": "none",
+    "mumps_pivot_order": 0,
+}
 _AT_OPTIMUM = {
     0: "Solve_Succeeded",
     1: "Solved_To_Acceptable_Level",
@@ -47,7 +54,7 @@ def has_cyipopt() -> bool:
 
 def run_ipopt(program: Any, start: Array, clock: Clock, options: dict[str, Any]) -> tuple[Array, bool]:
     """Ipopt's last iterate, and whether it takes that for an optimum."""
-    guard, options = _Guard(program, start, clock), _QUIET | options
+    guard, options = _Guard(program, start, clock), _OPTIONS | options
     if not guard.has_hessian:
         options = {"hessian_approximation": "limited-memory", "limited_memory_max_history": 20} | options
     solve = _by_cyipopt if has_cyipopt() else _by_casadi
@@ -155,8 +162,6 @@ class _Guard:
 
 
 def _by_cyipopt(guard: _Guard, start: Array, options: dict[str, Any]) -> tuple[Array, bool]:
-    from types import SimpleNamespace
-
     import cyipopt
 
     def valued(function: Callable[..., Array | None]) -> Callable[..., Array]:

@@ -103,10 +103,7 @@ def solve_local(
         "acceptable_tol": 1000.0 * tolerance,
         "acceptable_constr_viol_tol": float(most_error),
         "acceptable_iter": 5,
-        "bound_relax_factor": 0.0,
-        "nlp_scaling_method": "none",
         "mu_init": 1e-3,
-        "mumps_pivot_order": 0,
     }
     if n_free <= np.count_nonzero(program.row_low == program.row_high):
         # Ipopt would take it for a system of equations, or refuse it.
