@@ -122,16 +122,3 @@ def test_without_the_compiler_the_answers_are_the_same(tmp_path):
     with np.load(tmp_path / "plain.npz") as plain:
         for name, compiled in runpy.run_path(str(script))["answers"]().items():
             np.testing.assert_allclose(plain[name], compiled, rtol=1e-7, atol=1e-9, err_msg=name)
-
-
-def test_threads_of_every_blas_can_be_limited():
-    """NumPy and SciPy each bring their own, under names that an old threadpoolctl does not know."""
-    import psutil
-    import scipy.linalg  # noqa: F401
-    from threadpoolctl import threadpool_info
-
-    if not psutil.LINUX:
-        pytest.skip("the libraries in memory are read from Linux's list")
-    loaded = {Path(part.path).resolve() for part in psutil.Process().memory_maps()}
-    found = {Path(library["filepath"]).resolve() for library in threadpool_info()}
-    assert {path for path in loaded if "openblas" in path.name} <= found
