@@ -104,6 +104,7 @@ def _entry(prefix, name, thing):
 def reference_page():
     sections = {
         "tables": "Tables",
+        "devices": "Tables",
         "model": "Checks, scenarios and events",
         "powerflow": "Power flow",
         "schemes": "Schemes",
@@ -118,6 +119,8 @@ def reference_page():
     found = {title: [] for title in sections.values()}
     for name in dcd.__all__:
         thing = getattr(dcd, name)
+        if thing is dcd.extend:
+            continue
         if inspect.ismodule(thing):
             entries = (_entry(f"{name}.", member, getattr(thing, member)) for member in thing.__all__)
             found[f"`dcd.{name}`"] = [line for entry in entries for line in entry]

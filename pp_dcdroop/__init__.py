@@ -1,6 +1,6 @@
 """Droop-aware power flow, design and studies of DC grids and islanded microgrids in pandapower."""
 
-from pp_dcdroop import networks, plotting, toolbox
+from pp_dcdroop import extend, networks, plotting, toolbox
 from pp_dcdroop.control import (
     FeedbackControl,
     FeedbackController,
@@ -122,6 +122,7 @@ __all__ = [
     "dispatch_ac",
     "estimate_sensitivity",
     "evaluate_droop_ac",
+    "extend",
     "from_branch_table",
     "measure_sensitivity",
     "networks",

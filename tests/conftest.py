@@ -17,3 +17,10 @@ settings.load_profile("seeded")
 def ctrl_c_is_heard():
     """A shell starts background jobs with Ctrl-C ignored, and the tests that send one would wait for ever."""
     signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+@pytest.fixture(params=["casadi", pytest.param("cyipopt", marks=pytest.mark.ipopt)])
+def each_ipopt(request, monkeypatch):
+    """Run a test with Ipopt from each of the two packages that bring it."""
+    pytest.importorskip(request.param)
+    monkeypatch.setattr("pp_dcdroop.extend._ipopt.has_cyipopt", lambda: request.param == "cyipopt")

@@ -8,6 +8,8 @@ import networkx as nx
 import pytest
 
 import pp_dcdroop
+from pp_dcdroop import extend
+from pp_dcdroop.extend import algebraic
 
 TOP = "pp_dcdroop"
 ROOT = Path(pp_dcdroop.__file__).parent
@@ -88,17 +90,16 @@ def listed(imports):
     return sorted({f"{found.importer} imports {found.module} {found.name}".strip() for found in imports})
 
 
-def of_the_kit_or_the_top(found):
-    return room(found.module) == f"{TOP}.extend" or found.importer == TOP
-
-
 def test_no_package_imports_what_is_private_to_another():
-    assert listed(found for found in trespasses() if not of_the_kit_or_the_top(found)) == []
+    assert listed(trespasses()) == []
 
 
-@pytest.mark.xfail(strict=True, reason="pp_dcdroop.extend offers no names yet")
-def test_the_kit_is_entered_by_its_door_and_the_top_uses_doors():
-    assert listed(filter(of_the_kit_or_the_top, trespasses())) == []
+def test_a_routine_uses_the_kit_and_its_own_folder_and_nothing_else():
+    kit = {f"{TOP}.extend": extend.__all__, f"{TOP}.extend.algebraic": algebraic.__all__}
+    of_routines = [found for found in IMPORTS if found.importer.startswith(f"{TOP}.optimization.")]
+    foreign = [found for found in of_routines if room(found.module) != room(found.importer)]
+    assert foreign
+    assert listed(found for found in foreign if found.name not in kit.get(found.module, ())) == []
 
 
 @pytest.mark.parametrize("node", [str, room, part], ids=["modules", "packages", "parts"])

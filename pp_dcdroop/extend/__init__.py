@@ -15,6 +15,9 @@ from pp_dcdroop.devices import create_droops_dc, create_sgens_dc, require_gains
 from pp_dcdroop.errors import DcDroopError, Infeasible, InvalidNet, NoOperatingPoint, Problem, SolverFailed
 from pp_dcdroop.extend._clock import Clock, TimeUp
 from pp_dcdroop.extend._confirm import Claim, Figure, deliver, refutation
+from pp_dcdroop.extend._dense import Point, minimize_dense
+from pp_dcdroop.extend._ipopt import has_cyipopt
+from pp_dcdroop.extend._local import LocalSolution, NonlinearProgram, solve_local
 from pp_dcdroop.extend._network import Network, exchanged_mw, network_of, power_base
 from pp_dcdroop.extend._registry import optimize, register_routine, routines
 from pp_dcdroop.extend._result import OptimizationResult
@@ -92,10 +95,13 @@ __all__ = [
     "Key",
     "Limit",
     "Links",
+    "LocalSolution",
     "Net",
     "Network",
     "NoOperatingPoint",
+    "NonlinearProgram",
     "OptimizationResult",
+    "Point",
     "PowerFlow",
     "Problem",
     "Progress",
@@ -131,10 +137,12 @@ __all__ = [
     "flag",
     "frame_index",
     "group_rows",
+    "has_cyipopt",
     "inner",
     "kernel",
     "limits",
     "line_rating_ka",
+    "minimize_dense",
     "network_of",
     "none_found",
     "number",
@@ -152,6 +160,7 @@ __all__ = [
     "runpp_droop",
     "scheme_gains",
     "side_by_side",
+    "solve_local",
     "stamp_format",
     "sum_at",
     "warn",
