@@ -13,7 +13,8 @@ of `network.base_mw`. Every exact power flow within the limits is a solution, so
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from math import inf, isfinite
 from typing import Any, TypeAlias
 
@@ -21,6 +22,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pp_dcdroop._types import Array
+from pp_dcdroop.extend._clock import Clock
 from pp_dcdroop.extend._customize import Value
 from pp_dcdroop.extend._network import Network
 
@@ -36,15 +38,24 @@ def add_branch_flow(
     *,
     exact: bool = False,
     magnitudes: Iterable[tuple[int, int]] = (),
+    clock: Clock | None = None,
 ) -> None:
-    """Every part. With `exact` they are the nonconvex power flow equations themselves."""
-    add_variables(model, network)
-    add_sources(model, network)
-    add_magnitudes(model, network, magnitudes, exact=exact)
-    add_voltage_drop(model, network)
-    add_cones(model, network, exact=exact)
-    add_current_limits(model, network)
-    add_balance(model, network, p_injection, q_injection)
+    """Add every part to a Pyomo block. With `exact` they are the nonconvex power flow equations themselves.
+
+    Raises:
+        TimeUp: The clock has run out.
+    """
+    parts: list[Callable[[Any, Network], None]] = [
+        add_variables,
+        add_sources,
+        partial(add_magnitudes, also=magnitudes, exact=exact),
+        add_voltage_drop,
+        partial(add_cones, exact=exact),
+        add_current_limits,
+        partial(add_balance, p_injection=p_injection, q_injection=q_injection),
+    ]
+    for add in (clock or Clock()).watch(parts):
+        add(model, network)
 
 
 def places(flags: Array) -> list[tuple[int, int]]:

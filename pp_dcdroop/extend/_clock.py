@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator
 from math import inf
 from time import monotonic
+from typing import TypeVar
 
 from pp_dcdroop.errors import SolverFailed
+
+T = TypeVar("T")
 
 
 class TimeUp(SolverFailed):
@@ -45,14 +49,20 @@ class Clock:
         if self.expired:
             raise self.out_of_time()
 
+    def watch(self, items: Iterable[T]) -> Iterator[T]:
+        """The items, with a `check` before each."""
+        for item in items:
+            self.check()
+            yield item
+
     def stage(self, share: float) -> Clock:
         """The clock of a stage that starts now, and may take this share of the time that is left."""
         return Clock(share * self.remaining_s, within=self)
 
-    def tick(self) -> None:
-        """Move the progress bar."""
+    def tick(self, objective: float = inf, bound: float = -inf) -> None:
+        """Move the progress bar, which shows the best objective and bound once they are given."""
         if self._within is not None:
-            self._within.tick()
+            self._within.tick(objective, bound)
 
     def out_of_time(self) -> TimeUp:
         """The error for a time limit that came before any design."""

@@ -12,6 +12,7 @@ from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
 from pp_dcdroop._types import Array
+from pp_dcdroop.extend._clock import Clock
 
 Affine = tuple[dict[int, float], float]
 """Coefficients by column, and a constant."""
@@ -56,7 +57,7 @@ class Matrices:
             variable.set_value(value, skip_validation=True)
 
 
-def matrices(model: Any) -> Matrices:
+def matrices(model: Any, clock: Clock | None = None) -> Matrices:
     """The active part of a model that minimises. Quadratic constraints must be cones; see `_cone`."""
     variables: list[Any] = []
     place: dict[int, int] = {}
@@ -80,7 +81,7 @@ def matrices(model: Any) -> Matrices:
     rows: list[Affine] = []
     sides: list[tuple[float, float]] = []
     cones: list[list[Affine]] = []
-    for constraint in model.component_data_objects(pyo.Constraint, active=True):
+    for constraint in (clock or Clock()).watch(model.component_data_objects(pyo.Constraint, active=True)):
         low, body, high = constraint.to_bounded_expression(True)
         (linear, constant), square = terms(constraint, body)
         if not square:

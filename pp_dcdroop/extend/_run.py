@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from math import inf, isfinite
-from time import monotonic
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from pp_dcdroop._arguments import bad_argument, flag, number
@@ -20,6 +19,8 @@ Customize: TypeAlias = Callable[[Any], object] | None
 """The user's function that changes a routine's Pyomo model before it is solved."""
 
 _TICK_S = 0.2
+_NEARLY_ALL = 0.9
+"""A solver that stops after this share of its time has met its own count of the time limit."""
 _ROUNDING = 1e-9
 """A relative gap this small counts as closed, so that `gap=0` can be met."""
 _SOLVER_TOLERANCE = 1e-5
@@ -118,6 +119,7 @@ class Run(Clock):
         default: str,
         *,
         time_limit_s: float = inf,
+        clock: Clock | None = None,
         gap: float | None = None,
         warm_start: bool = False,
         options: Mapping[str, Any] | None = None,
@@ -127,7 +129,7 @@ class Run(Clock):
 
         Args:
             default: The solver to use unless the user named one: "highs", "scip_direct" or "clarabel".
-            time_limit_s: A further limit on this solve.
+            clock: A `stage` of the run, if this solve may not take all of its time.
             gap: By default half the routine's, which leaves the rest for the replay to differ by.
             warm_start: Start from the values of the integer variables.
             options: Options of `default`; another solver does not get them.
@@ -136,14 +138,14 @@ class Run(Clock):
         from pp_dcdroop.extend._solvers import Request, solve
 
         name = default if own or self.solver is None else self.solver
-        request = Request(
-            monotonic() + min(self.remaining_s, time_limit_s),
-            self.gap / 2 if gap is None else gap,
-            warm_start,
-            dict(options or {}) if name == default else {},
-            self.tick,
+        clock = Clock(time_limit_s, within=clock or self)
+        gap = self.gap / 2 if gap is None else gap
+        outcome = solve(
+            name, model, Request(clock, gap, warm_start, dict(options or {}) if name == default else {})
         )
-        return solve(name, model, request)
+        if outcome.status == "stopped" and clock.elapsed_s >= _NEARLY_ALL * clock.time_limit_s:
+            clock._mark_cut_short()
+        return outcome
 
     def require_solver(self) -> None:
         """Raise `SolverFailed` now, before any work, if the user named a solver that is missing."""
@@ -181,7 +183,7 @@ class Run(Clock):
         # What is left of an excess is the solver's tolerance.
         bound = min(bound, objective) if bound > -inf else -inf
         gap = relative_gap(objective, bound, zero)
-        if gap > self.gap and self.expired:
+        if gap > self.gap and (self.cut_short or self.expired):
             notes.append(f"The time limit of {self.time_limit_s:g} s ended the search.")
         return {
             "routine": self.routine,

@@ -20,6 +20,7 @@ from pyomo.contrib.solver.common.factory import SolverFactory
 from scipy import sparse
 
 from pp_dcdroop.errors import SolverFailed
+from pp_dcdroop.extend._clock import Clock, TimeUp
 from pp_dcdroop.extend._matrices import Unsuitable, matrices
 from pp_dcdroop.extend._watch import watched
 
@@ -29,20 +30,17 @@ ACCURATE_SCIP = {"constraints/nonlinear/tightenlpfeastol": False, "numerics/feas
 
 
 class Request(NamedTuple):
-    deadline: float
-    """On the clock of `time.monotonic`."""
+    clock: Clock
     gap: float
     warm_start: bool
     options: dict[str, Any]
-    tick: Callable[[], None]
 
     @property
     def remaining_s(self) -> float:
-        return min(max(self.deadline - monotonic(), 0.0), 1e9)
+        return min(self.clock.remaining_s, 1e9)
 
     def should_stop(self) -> bool:
-        self.tick()
-        return not self.remaining_s
+        return self.clock.expired
 
 
 class Outcome(NamedTuple):
@@ -70,13 +68,14 @@ class _InfeasibleOrUnbounded(Exception):
 def solve(name: str, model: Any, request: Request) -> Outcome:
     """Raises `SolverFailed` if the solver is missing, cannot take the model, or breaks down."""
     backend = find_solver(name)
-    if not request.remaining_s:
-        return Outcome("stopped")
     try:
+        request.clock.check()
         try:
             return backend(model, request)
         except _InfeasibleOrUnbounded:
             return _without_objective(backend, model, request)
+    except TimeUp:
+        return Outcome("stopped")
     except Unsuitable as reason:
         raise SolverFailed(f"the solver {name!r} cannot take this model: {reason}. {_BUNDLED}") from reason
 
@@ -120,6 +119,9 @@ def find_solver(name: str) -> Callable[[Any, Request], Outcome]:
 
 def _scip(model: Any, request: Request) -> Outcome:
     interface = SolverFactory("scip_direct")
+    # Handing over a large model takes seconds, which count against the time limit too.
+    add_all = interface._add_constraints
+    interface._add_constraints = lambda rows: add_all(request.clock.watch(rows))
     try:
         scip, loader, _ = interface._create_solver_model(
             model, interface.config({"timer": HierarchicalTimer()})
@@ -158,7 +160,7 @@ def _scip(model: Any, request: Request) -> Outcome:
 def _highs(model: Any, request: Request) -> Outcome:
     import highspy
 
-    problem = matrices(model)
+    problem = matrices(model, request.clock)
     if problem.cone_sizes:
         raise Unsuitable("it has quadratic constraints")
     discrete = np.flatnonzero(problem.integer)
@@ -208,7 +210,7 @@ def _highs(model: Any, request: Request) -> Outcome:
 def _clarabel(model: Any, request: Request) -> Outcome:
     from pp_dcdroop.extend._conic import solve_conic
 
-    problem = matrices(model)
+    problem = matrices(model, request.clock)
     if problem.integer.any():
         raise Unsuitable("it has integer variables")
     found = solve_conic(problem, request.should_stop, request.options)
@@ -247,7 +249,7 @@ def _other(name: str, solver: Any, model: Any, request: Request) -> Outcome:
     try:
         if name.endswith("_persistent") and name not in SolverFactory:
             solver.set_instance(model)
-        limit = {"timelimit": seconds} if request.deadline < inf else {}
+        limit = {"timelimit": seconds} if request.clock.time_limit_s < inf else {}
         with LoggingIntercept(module="pyomo"):
             results = solver.solve(model, load_solutions=False, **limit)
     except Exception as error:
