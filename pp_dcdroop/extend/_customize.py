@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from math import inf
-from time import monotonic
 from typing import Any, NamedTuple
 
 import pyomo.environ as pyo
@@ -19,6 +18,7 @@ from pyomo.gdp import Disjunct, Disjunction
 from pyomo.gdp.disjunct import AutoLinkedBooleanVar
 
 from pp_dcdroop._arguments import bad_argument
+from pp_dcdroop.extend._clock import Clock
 from pp_dcdroop.extend._solvers import Request, solve
 
 _ROWS = (pyo.Constraint, pyo.SOSConstraint)
@@ -99,7 +99,7 @@ class Rules:
         with self._alone():
             for x, low, high in boxes:
                 x.fixed, x.domain, x.bounds = False, pyo.Reals, (low, high)
-            request = Request(monotonic() + _CHECK_S, 0.0, False, {"numerics/feastol": 1e-9}, lambda: None)
+            request = Request(Clock(_CHECK_S), 0.0, False, {"numerics/feastol": 1e-9})
             return solve("scip_direct", self._model, request).has_solution
 
     @contextmanager
