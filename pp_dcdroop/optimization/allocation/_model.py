@@ -1,4 +1,4 @@
-"""The Pyomo models, as named parts. Their units are those of `_task`.
+"""The Pyomo models, as named parts. Their units are those of `_trial`.
 
 `model.chosen[bus]` says whether a candidate gets a unit; everything else is in the block `model.grid`.
 With linear parts alone a model encloses the exact equations, so that its bound holds for them too.
@@ -8,325 +8,257 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
 from functools import cache
 from itertools import combinations, pairwise
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+import pyscipopt
 
-from pp_dcdroop.extend import Array, Run, bad_argument
-from pp_dcdroop.extend.algebraic import Rules, Value
-from pp_dcdroop.optimization.allocation._task import LOAD, Placement, Task
+from pp_dcdroop.extend import Array, Clock, Run, bad_argument
+from pp_dcdroop.extend.algebraic import Value, values
+from pp_dcdroop.optimization.allocation._linear import covers
+from pp_dcdroop.optimization.allocation._trial import LOAD, Placement, TrialGrid
 
-_TANGENTS = 3
-HIGHS_OPTIONS = {
-    "mip_heuristic_run_feasibility_jump": False,
-    "mip_heuristic_run_rins": False,
-    "mip_heuristic_run_rens": False,
-    "mip_heuristic_run_root_reduced_cost": False,
-    "mip_allow_restart": False,
-    "mip_pscost_minreliable": 0,
-}
+SEGMENTS = 8
+_HEURISTICS = ("feasibility_jump", "rins", "rens", "root_reduced_cost")
+_HIGHS_OPTIONS = {"mip_allow_restart": False, "mip_pscost_minreliable": 0}
+_HIGHS_OPTIONS |= {f"mip_heuristic_run_{name}": False for name in _HEURISTICS}
 """The models mostly prove that nothing better exists, which the search for solutions only delays."""
 
 
 @cache
-def scip_options(proving: bool) -> dict[str, Any]:
+def _scip_options(proving: bool) -> dict[str, Any]:
     """SCIP's own settings for fast separation and, where a good design is known, for no heuristics."""
-    from pyscipopt import SCIP_PARAMSETTING, Model
-
-    scip = Model()
+    scip = pyscipopt.Model()
     before = scip.getParams()
-    scip.setSeparating(SCIP_PARAMSETTING.FAST)
+    scip.setSeparating(pyscipopt.SCIP_PARAMSETTING.FAST)
     if proving:
-        scip.setHeuristics(SCIP_PARAMSETTING.OFF)
+        scip.setHeuristics(pyscipopt.SCIP_PARAMSETTING.OFF)
     return {name: value for name, value in scip.getParams().items() if value != before[name]}
 
 
-@dataclass
 class Breakpoints:
     """Where the approximations of the nonlinear terms have been refined, by term, state and bus."""
 
-    added: defaultdict[tuple[str, int, int], list[float]] = field(default_factory=lambda: defaultdict(list))
+    def __init__(self, grid: TrialGrid, budget: float) -> None:
+        self.scale = min(budget, 10 * LOAD) ** 2 / (grid.n_units * LOAD)
+        """The rating that counts as 1 beside a sag, such that both are alike in an average unit."""
+        self._sites = grid.sites
+        self._added: defaultdict[tuple[str, int, int], list[float]] = defaultdict(list)
 
-    def add(self, term: str, state: int, place: int, *points: float) -> None:
-        self.added[term, state, place] += points
+    def refine(self, sag: Array, sites: Placement = (), ratings: Iterable[float] = ()) -> None:
+        """Make `1 / V` exact at these sags by state and bus, and the laws of these units at and near them."""
+        for (state, bus), value in np.ndenumerate(sag):
+            self._added["inverse", state, bus].append(float(value))
+        for bus, rating in zip(self._sites[list(sites)].tolist(), ratings, strict=True):
+            for state, own in enumerate(sag[:, bus].tolist()):
+                x = float(rating) / self.scale
+                for term, y in (("sum", (x + own) / 2), ("difference", (x - own) / 2)):
+                    self._added[term, state, bus] += [y - 0.03 * (x + own), y + 0.03 * (x + own), y]
 
-    def add_shares(self, share: Array) -> None:
-        """Make `1 / V` exact at these shares, by state and bus."""
-        for (state, bus), value in np.ndenumerate(share):
-            self.add("inverse", state, bus, float(value))
-
-    def of(self, term: str, state: int, place: int, base: Sequence[float]) -> list[float]:
+    def of(self, term: str, state: int, bus: int, base: Sequence[float]) -> list[float]:
         """The points of `base`, which spans the range, and the added ones that are not too near another."""
-        points, near = list(base), 1e-3 * (base[-1] - base[0])
-        for point in reversed(self.added.get((term, state, place), [])):
+        points, near = list(map(float, base)), 1e-3 * (base[-1] - base[0])
+        for point in reversed(self._added[term, state, bus]):
             if base[0] < point < base[-1] and min(abs(point - other) for other in points) > near:
                 points.append(point)
         return sorted(points)
 
 
-class Model:
-    """A model that is being put together, for designs whose shares lie between `low` and `high`."""
+class PlacementModel:
+    """The designs with sags between `low` and `high` and no rating above `most`; exact without `points`.
 
-    def __init__(self, task: Task, low: Array, high: Array, most_rating: float) -> None:
-        self.task, self.low, self.high, self.most_rating = task, low, np.maximum(high, low), most_rating
+    Adding any part raises `TimeUp` once the clock has run out.
+    """
+
+    def __init__(
+        self, grid: TrialGrid, low: Array, high: Array, most: float, points: Breakpoints | None, clock: Clock
+    ) -> None:
+        clock.check()
+        self.grid, self.points, self.clock, self.most = grid, points, clock, min(most, grid.cap)
+        self.low, self.high = low, np.maximum(high, low)
         self.pyomo = pyo.ConcreteModel("allocate_droop_dc")
-        labels = task.inputs["bus_dc"].index[task.sites].tolist()
-        self.pyomo.chosen = pyo.Var(labels, domain=pyo.Binary)
-        self.chosen = [self.pyomo.chosen[label] for label in labels]
-        self.pyomo.grid = self.grid = grid = pyo.Block()
-        self.states, self.sites = range(task.n_states), range(len(task.sites))
-        self.buses = range(low.shape[1])
-        self.least_demand, self.most_demand = task.demand_range(low, self.high)
-        self.most_current = self._most_current()
-        grid.share = pyo.Var(self.states, self.buses, bounds=lambda _, s, k: (low[s, k], self.high[s, k]))
-        grid.current = pyo.Var(self.states, self.sites, bounds=lambda _, s, j: (0, self.most_current[s, j]))
-        self._rules: Rules | None = None
-        self._helpers = grid.helpers = pyo.VarList()
-        self.rows("count", [pyo.inequality(1, sum(self.chosen), task.n_units)])
-        self.rows(
-            "only_if_chosen",
-            (
-                grid.current[s, j] <= float(most) * self.chosen[j]
-                for (s, j), most in np.ndenumerate(self.most_current)
-            ),
-        )
+        self.pyomo.chosen = pyo.Var(grid.buses[grid.sites].tolist(), domain=pyo.Binary)
+        self.chosen = list(self.pyomo.chosen.values())
+        self.pyomo.grid = self.block = block = pyo.Block()
+        self.states, self.sites, buses = range(len(low)), range(len(grid.sites)), range(low.shape[1])
+        self.least_demand, most_demand = grid.demand_range(low, self.high)
+        most_i = self._most_current(most_demand)
+        # `customize` sees the sag by the name `share`.
+        self.sag = block.share = pyo.Var(self.states, buses, bounds=lambda _, *at: (low[at], self.high[at]))
+        self.current = block.current = pyo.Var(self.states, self.sites, bounds=lambda _, *at: (0, most_i[at]))
+        block.helpers = pyo.VarList()
+        self.rows("count", [pyo.inequality(1, sum(self.chosen), grid.n_units)])
+        self.rows("only_if_chosen", (i <= i.ub * self.chosen[j] for (_, j), i in self.current.items()))
+        for s in self.states:
+            self._add_network(s, float(np.maximum(most_demand[s], 0).sum()) * (1 + 1e-9))
 
     def rows(self, name: str, constraints: Iterable[Any]) -> None:
         """Add constraints to the part of this name."""
-        if self.grid.component(name) is None:
-            self.grid.add_component(name, pyo.ConstraintList())
-        part = self.grid.component(name)
-        for constraint in constraints:
+        if (part := self.block.component(name)) is None:
+            self.block.add_component(name, part := pyo.ConstraintList())
+        for constraint in self.clock.watch(constraints):
             part.add(constraint)
 
-    def variable(self, low: float | None = None, high: float | None = None, binary: bool = False) -> Any:
-        new = self._helpers.add()
-        new.bounds = low, high
-        if binary:
-            new.domain = pyo.Binary
+    def variable(self, low: float | None = None, high: float | None = None, domain: Any = pyo.Reals) -> Any:
+        new = self.block.helpers.add()
+        new.bounds, new.domain = (low, high), domain
         return new
 
-    def values(self, name: str) -> Array:
-        """The solved `share` or `current`, by state."""
-        return np.reshape(
-            [v.value or 0.0 for v in self.grid.component(name).values()], (len(self.states), -1)
-        )
-
-    def placement(self) -> Placement:
-        return tuple(j for j in self.sites if (self.chosen[j].value or 0) > 0.5)
-
-    def _most_current(self) -> Array:
+    def _most_current(self, demand: Array) -> Array:
         """What a unit can give at most: its bus's demand and what its lines can carry away."""
-        task = self.task
-        most = self.most_demand.copy()
-        for here, there in ((task.start, task.end), (task.end, task.start)):
+        grid, network, most = self.grid, self.grid.network, demand.copy()
+        for here, there in ((network.start, network.end), (network.end, network.start)):
             rise = self.high[:, there] - np.maximum(self.low[:, here], 0)
-            carried = np.divide(rise, task.r, out=np.full(rise.shape, np.inf), where=task.r > 0)
-            np.add.at(most.T, here, np.where(task.on, np.minimum(carried, task.limit), 0.0).T)
-        most = np.minimum(most, self.most_demand.sum(axis=1, keepdims=True))
-        return np.maximum(np.minimum(most, self.most_rating * np.minimum(self.high, 1))[:, task.sites], 0)
+            carried = np.divide(rise, grid.r, out=np.full(rise.shape, np.inf), where=grid.r > 0)
+            np.add.at(most.T, here, np.where(network.on, np.minimum(carried, grid.limit), 0.0).T)
+        most = np.minimum(most, demand.sum(axis=1, keepdims=True))
+        return np.maximum(np.minimum(most, self.most * np.minimum(self.high, 1))[:, grid.sites], 0)
 
-    def add_network(self, points: Breakpoints | None) -> None:
-        """Ohm's law, the line limits and the current balance; `1 / V` is exact without `points`."""
-        task, grid = self.task, self.grid
-        for s in self.states:
-            v = [task.max_vm - task.band * grid.share[s, k] for k in self.buses]
-            drawn = [float(task.load_i[s, k]) + float(task.load_z[s, k]) * v[k] for k in self.buses]
-            for k in np.flatnonzero(task.load_p[s]).tolist():
-                drawn[k] += float(task.load_p[s, k]) * self._inverse(s, k, points)
-            most = float(np.maximum(self.most_demand[s], 0).sum()) * (1 + 1e-9)
-            tie: defaultdict[int, Any] = defaultdict(self.variable)
-            for line in np.flatnonzero(task.on[s]).tolist():
-                a, b = int(task.start[line]), int(task.end[line])
-                r, leak, limit = (float(x[s, line]) for x in (task.r, task.leak, task.limit))
-                flow = self.variable(-min(limit, most), min(limit, most))
-                drawn[a], drawn[b] = drawn[a] + flow, drawn[b] - flow
-                self.rows("ohm", [grid.share[s, b] - grid.share[s, a] == r * flow])
-                if r == 0:  # a loop of such lines divides its current as equal resistors do
-                    self.rows("ohm", [flow == tie[a] - tie[b]])
-                if leak and limit < np.inf:
-                    self.rows("line_limit", [flow + leak * v[a] <= limit, leak * v[b] - flow <= limit])
-            for j, k in enumerate(task.sites.tolist()):
-                drawn[k] -= grid.current[s, j]
-            self.rows("balance", (total == 0 for total in drawn if not isinstance(total, float)))
+    def _add_network(self, s: int, most_flow: float) -> None:
+        """Ohm's law, the line limits and the current balance in one state."""
+        grid, network = self.grid, self.grid.network
+        v = [grid.voltage(self.sag[s, k]) for k in range(network.n_nodes)]
+        drawn = [float(network.current[s, k]) + float(network.shunt[s, k]) * v[k] for k in range(len(v))]
+        for k in np.flatnonzero(network.demand[s]).tolist():
+            drawn[k] += float(network.demand[s, k]) * self._inverse(s, k)
+        tie: defaultdict[int, Any] = defaultdict(self.variable)
+        for line in np.flatnonzero(network.on[s]).tolist():
+            a, b = int(network.start[line]), int(network.end[line])
+            r, leak, limit = (float(x[s, line]) for x in (grid.r, grid.leak, grid.limit))
+            flow = self.variable(-min(limit, most_flow), min(limit, most_flow))
+            drawn[a], drawn[b] = drawn[a] + flow, drawn[b] - flow
+            self.rows("ohm", [self.sag[s, b] - self.sag[s, a] == r * flow])
+            if r == 0:  # a loop of such lines divides its current as equal resistors do
+                self.rows("ohm", [flow == tie[a] - tie[b]])
+            if leak and limit < np.inf:
+                self.rows("line_limit", [flow + leak * v[a] <= limit, leak * v[b] - flow <= limit])
+        for j, k in enumerate(grid.sites.tolist()):
+            drawn[k] -= self.current[s, j]
+        self.rows("balance", (total == 0 for total in drawn if not isinstance(total, float)))
 
-    def _inverse(self, s: int, k: int, points: Breakpoints | None) -> Any:
+    def _inverse(self, s: int, k: int) -> Any:
         """A variable for `1 / V` of a bus."""
-        task, share = self.task, self.grid.share[s, k]
-        low, high = float(self.low[s, k]), float(self.high[s, k])
-
-        def inverse(x: float) -> float:
-            return 1 / (task.max_vm - task.band * x)
-
-        value = self.variable(inverse(low), inverse(high))
-        if points is None:
-            self.rows("inverse", [value * (task.max_vm - task.band * share) == 1])
+        grid, sag, (low, high) = self.grid, self.sag[s, k], self.sag[s, k].bounds
+        value = self.variable(1 / grid.voltage(low), 1 / grid.voltage(high))
+        if self.points is None:
+            self.rows("inverse", [value * grid.voltage(sag) == 1])
         elif high > low:
-            touch = points.of("inverse", s, k, np.linspace(low, high, _TANGENTS).tolist())
-            self.above_tangents(value, share, touch, inverse, lambda x: task.band * inverse(x) ** 2)
+            for x in self.points.of("inverse", s, k, [low, (low + high) / 2, high]):
+                self.rows("tangents", [value >= (1 + grid.band * (sag - x) / (v := grid.voltage(x))) / v])
             # The model gains by understating a load, which the tangents stop, or by overstating a generator.
-            corners = points.of("inverse", s, k, [low, high]) if task.load_p[s, k] < 0 else [low, high]
-            self.rows("inverse", [value <= self.chords(share, corners, inverse)])
+            feeds = grid.network.demand[s, k] < 0
+            corners = self.points.of("inverse", s, k, [low, high]) if feeds else [low, high]
+            self.rows("inverse", [value <= self._chords(sag, corners, lambda x: 1 / grid.voltage(x))])
         return value
 
-    def above_tangents(
-        self,
-        value: Any,
-        x: Any,
-        points: Sequence[float],
-        curve: Callable[[float], float],
-        slope: Callable[[float], float],
-        on: Any = 1,
-    ) -> None:
-        """Hold `value` above a convex curve's tangents. Where `on` is 0, so is `x`."""
-        self.rows("tangents", (value >= (curve(p) - slope(p) * p) * on + slope(p) * x for p in points))
-
-    def chords(self, x: Any, points: Sequence[float], curve: Callable[[float], float], on: Any = 1) -> Any:
-        """The straight lines between a curve's points as a function of `x`, with a binary for each."""
+    def _chords(self, x: Any, points: Sequence[float], curve: Callable[[Any], Any], on: Any = 1) -> Any:
+        """The straight lines between a curve's points as a function of `x`, which is 0 where `on` is."""
         if len(points) == 2:
             a, b = points
             return curve(a) * on + (curve(b) - curve(a)) / (b - a) * (x - a * on)
         picks, place, value = 0, 0, 0
         for a, b in pairwise(points):
-            pick, part = self.variable(binary=True), self.variable(0, 1)
+            pick, part = self.variable(domain=pyo.Binary), self.variable(0, 1)
             self.rows("segments", [part <= pick])
             picks, place = picks + pick, place + a * pick + (b - a) * part
             value += curve(a) * pick + (curve(b) - curve(a)) * part
         self.rows("segments", [picks == on, place == x])
         return value
 
-    def add_covers(self, covers: Iterable[Placement]) -> None:
-        """Each set of sites has a unit."""
-        never = self.variable(0, 0)
-        self.rows("covers", (sum((self.chosen[j] for j in cover), never) >= 1 for cover in covers))
+    def add_units(self, budget: float, one_sided: bool) -> Any:
+        """The ratings, whose total is returned, and the law `i = R s`; `s` is 0 on a site without a unit.
 
-    def exclude(self, placements: Iterable[Placement]) -> None:
-        """None of these is the placement."""
-        for sites in placements:
-            others = [] if len(sites) == self.task.n_units else [j for j in self.sites if j not in sites]
-            inside = sum(self.chosen[j] for j in sites)
-            self.rows("excluded", [inside - sum(self.chosen[j] for j in others) <= len(sites) - 1])
-
-    def add_common_share(self, least: float, rise: Array) -> Any:
-        """In the first state every unit is at one share, which is returned. No bus is `rise` below it."""
-        grid = self.grid
-        grid.common_share = common = pyo.Var(
-            bounds=(least, max(min(1.0, (self.high[0] + rise).min()), least))
-        )
-        site_at = dict(zip(self.task.sites.tolist(), self.chosen, strict=True))
-        for k in self.buses:
-            above, free = grid.share[0, k] - common, 1 - site_at.get(k, 0)
-            self.rows("equal_shares", [above >= -float(min(rise[k], 1 - self.low[0, k])) * free])
-            if k in site_at:
-                self.rows("equal_shares", [above <= float(self.high[0, k] - least) * free])
-        return common
-
-    def add_ratings(self, budget: float) -> Any:
-        """The ratings, and each unit's share, which is 0 on a site without one. Returns the total rating."""
-        grid, most = self.grid, self.most_rating
-        grid.rating = pyo.Var(self.sites, bounds=(0, most))
-        grid.unit_share = pyo.Var(self.states, self.sites, bounds=(0, 1))
-        total = sum(grid.rating.values())
-        self.rows("budget", [total <= budget, *(grid.rating[j] <= most * self.chosen[j] for j in self.sites)])
-        for s, j in grid.unit_share:
-            k, chosen, own = int(self.task.sites[j]), self.chosen[j], grid.unit_share[s, j]
-            low, high, rest = float(self.low[s, k]), float(self.high[s, k]), grid.share[s, k] - own
-            self.rows(
-                "unit_shares",
-                [
-                    own >= max(low, 0) * chosen,
-                    own <= min(high, 1) * chosen,
-                    rest >= low * (1 - chosen),
-                    rest <= high * (1 - chosen),
-                    grid.current[s, j] <= min(high, 1) * grid.rating[j],
-                    grid.current[s, j] <= most * own + max(low, 0) * (grid.rating[j] - most * chosen),
-                ],
+        With one state `i <= R s` says the same, as a rating that is too large can shrink.
+        """
+        self.rating = self.block.rating = pyo.Var(self.sites, bounds=(0, self.most))
+        self.block.unit_share = pyo.Var(self.states, self.sites, bounds=(0, 1))
+        total, most = sum(self.rating.values()), self.most
+        self.rows("budget", [total <= budget, *(self.rating[j] <= most * self.chosen[j] for j in self.sites)])
+        for (s, j), own in self.block.unit_share.items():
+            sag, on, i, rating = (
+                self.sag[s, self.grid.sites[j]],
+                self.chosen[j],
+                self.current[s, j],
+                self.rating[j],
             )
+            floor, ceiling = max(sag.lb, 0), min(sag.ub, 1)
+            self.rows("unit_shares", [own >= floor * on, own <= ceiling * on])
+            self.rows("unit_shares", [sag - own >= sag.lb * (1 - on), sag - own <= sag.ub * (1 - on)])
+            self.rows("unit_shares", [i <= ceiling * rating, i <= most * own + floor * (rating - most * on)])
+            if self.points is None:
+                self.rows("droop", [rating * own - i >= 0 if one_sided else rating * own - i == 0])
+        if self.points is not None:
+            self._add_piecewise_law(self.points, one_sided)
         return total
 
-    def add_rating_floor(self, total: Any) -> None:
-        """A cut for grids of loads alone: the total rating is at least the sum of `demand / share`.
-
-        Current flows toward higher shares, so no unit that serves a bus has a higher share than that bus.
-        """
-        task = self.task
-        for s in self.states:
-            parts = task.load_p[s], task.load_i[s], task.load_z[s]
-            if np.min(parts) < 0:
-                continue
-            needs = self.variable(0, 0)
-            for k in np.flatnonzero(np.any(parts, axis=0)).tolist():
-                p, i, z = (float(part[k]) for part in parts)
-                need = self.variable(0)
-                for x in np.geomspace(0.1, 1, 8).tolist():
-                    v = task.max_vm - task.band * x
-                    value = (p / v + i + z * v) / x
-                    slope = (task.band * (p / v**2 - z) - value) / x
-                    self.rows("rating_floor", [need >= value + slope * (self.grid.share[s, k] - x)])
-                needs += need
-            self.rows("rating_floor", [total >= needs])
-
-    def add_exact_law(self, one_sided: bool) -> None:
-        """`i = R s`. With one state `i <= R s` says the same, as a rating that is too large can shrink."""
-        for (s, j), own in self.grid.unit_share.items():
-            spare = self.grid.rating[j] * own - self.grid.current[s, j]
-            self.rows("droop", [spare >= 0 if one_sided else spare == 0])
-
-    def add_piecewise_law(self, points: Breakpoints, scale: float, segments: int, one_sided: bool) -> None:
+    def _add_piecewise_law(self, points: Breakpoints, one_sided: bool) -> None:
         """`i = R s` by two piecewise linear squares: `4 x s = (x + s)^2 - (x - s)^2`, `x = R / scale`."""
-        most = self.most_rating / scale
-        top = (most + 1) / 2
-        sums = [0.0, *np.geomspace(min(top, self.typical_share(scale)) / 2, top, segments).tolist()]
-        differences = [
-            *np.linspace(-0.5, 0, segments // 2 + 1)[:-1],
-            *np.linspace(0, most / 2, segments // 2 + 1),
-        ]
-        for (s, j), own in self.grid.unit_share.items():
-            x, on, product = self.grid.rating[j] / scale, self.chosen[j], self.grid.current[s, j] / scale
-            plus = (x + own) / 2, points.of("sum", s, int(self.task.sites[j]), sums)
-            minus = (
-                (x - own) / 2,
-                points.of("difference", s, int(self.task.sites[j]), list(map(float, differences))),
-            )
-            for sign, larger, smaller in ((1, plus, minus), (-1, minus, plus))[: 1 if one_sided else 2]:
-                square = self.variable(0)
-                touch = [*smaller[1], *((a + b) / 2 for a, b in pairwise(smaller[1]))]
-                self.above_tangents(square, smaller[0], touch, lambda y: y * y, lambda y: 2 * y, on)
-                self.rows("droop", [sign * product + square <= self.chords(*larger, lambda y: y * y, on)])
+        most, typical = self.most / points.scale, np.sqrt(LOAD / (self.grid.n_units * points.scale))
+        sums = [0.0, *np.geomspace(min((most + 1) / 2, typical) / 2, (most + 1) / 2, SEGMENTS)]
+        steps = np.linspace(0, 0.5, SEGMENTS // 2 + 1)
+        differences = [*(steps[:-1] - 0.5), *(most * steps)]
+        for (s, j), own in self.block.unit_share.items():
+            x, on, bus = self.rating[j] / points.scale, self.chosen[j], int(self.grid.sites[j])
+            plus = (x + own) / 2, points.of("sum", s, bus, sums)
+            minus = (x - own) / 2, points.of("difference", s, bus, differences)
+            for sign, larger, (y, corners) in ((1, plus, minus), (-1, minus, plus))[: 1 if one_sided else 2]:
+                square, touch = self.variable(0), [*corners, *((a + b) / 2 for a, b in pairwise(corners))]
+                self.rows("tangents", (square >= -p * p * on + 2 * p * y for p in touch))
+                chords = self._chords(*larger, lambda y: y * y, on)
+                self.rows("droop", [sign * self.current[s, j] / points.scale + square <= chords])
 
-    def typical_share(self, scale: float) -> float:
-        """The share at which an average unit has `x = s`."""
-        return float(np.sqrt(LOAD / (self.task.n_units * scale)))
+    def add_rating_floor(self, total: Any) -> None:
+        """A cut for grids of loads alone: the total rating is at least the sum of `demand / sag`.
+
+        Current flows toward higher sags, so no unit that serves a bus has a higher sag than that bus.
+        """
+        grid, x = self.grid, np.geomspace(0.1, 1, 8)[:, None, None]
+        network, value = grid.network, grid.demand(x) / x
+        slope = (grid.band * (network.demand / grid.voltage(x) ** 2 - network.shunt) - value) / x
+        loads_alone = np.min([network.demand, network.current, network.shunt], axis=(0, 2)) >= 0
+        for s in np.flatnonzero(loads_alone).tolist():
+            needs = {k: self.variable(0) for k in np.flatnonzero(value[0, s]).tolist()}
+            for k, need in needs.items():
+                tangents = zip((value - slope * x)[:, s, k].tolist(), slope[:, s, k].tolist(), strict=True)
+                self.rows("rating_floor", (need >= a + b * self.sag[s, k] for a, b in tangents))
+            self.rows("rating_floor", [total >= sum(needs.values())])
 
     def add_mismatch(self) -> Any:
         """The weighted mismatch."""
-        own, total = self.grid.unit_share, self.variable(0, 0)
-        for s in np.flatnonzero(self.task.weights).tolist():
+        own, total = self.block.unit_share, self.variable(0, 0)
+        for s in np.flatnonzero(self.grid.weights).tolist():
             for a, b in combinations(self.sites, 2):
                 apart = self.variable(0, 1)
                 gaps = (own[s, i] - own[s, j] - (1 - self.chosen[j]) for i, j in ((a, b), (b, a)))
                 self.rows("mismatch", (apart >= gap for gap in gaps))
-                total += float(self.task.weights[s]) * apart
+                total += float(self.grid.weights[s]) * apart
         return total
 
-    def minimize(self, objective: Any) -> None:
+    def search(self, objective: Any, run: Run, gap: float, proving: bool, **milp_options: Any) -> Any:
+        """Add the sets of sites that need a unit and the user's rules, and solve."""
+        never, needy = self.variable(0, 0), covers(self.grid, self.low, self.high, self.clock)
+        self.rows("covers", (sum((self.chosen[j] for j in cover), never) >= 1 for cover in needy))
         self.pyomo.objective = pyo.Objective(expr=objective)
-
-    def finish(self, objective: Any, run: Run) -> None:
-        """Set the objective, and let the user add to the model."""
-        self.minimize(objective)
         self._rules = run.customize(self.pyomo)
         # Ratings and voltages are tuned on the power flow afterwards, which knows nothing of the rules.
-        for variable in self._rules.involved if self._rules else ():
-            if variable.parent_component() is not self.pyomo.chosen:
-                text = (
-                    f"may constrain only model.chosen, but it uses {variable.name}, a variable of model.grid"
-                )
+        for x in self._rules.involved if self._rules else ():
+            if x.parent_component() is not self.pyomo.chosen:
+                text = f"may constrain only model.chosen, but it uses {x.name}, a variable of model.grid"
                 raise bad_argument("customize", text)
+        exact = self.points is None
+        name, options = (
+            ("scip_direct", _scip_options(proving)) if exact else ("highs", _HIGHS_OPTIONS | milp_options)
+        )
+        return run.solve(self.pyomo, name, clock=self.clock, gap=gap, options=options, own=exact)
+
+    def solution(self) -> tuple[Placement, Array, Array]:
+        """The placement; and by state, the sags of all buses and the currents of the units."""
+        sites = tuple(j for j in self.sites if (self.chosen[j].value or 0) > 0.5)
+        current = values(self.current, (len(self.states), len(self.sites)))[:, list(sites)]
+        return sites, np.nan_to_num(values(self.sag, self.low.shape)), np.nan_to_num(current)
 
     def admits(self, sites: Placement) -> bool:
         """Whether the user's rules allow this placement."""

@@ -8,15 +8,8 @@ from typing import TYPE_CHECKING, Literal
 
 import pandas as pd
 
-from pp_dcdroop.extend import (
-    Net,
-    NoOperatingPoint,
-    OptimizationResult,
-    checked_inputs,
-    create_droops_dc,
-    draw,
-)
-from pp_dcdroop.optimization.allocation._island import refuse_supplies, supplies
+from pp_dcdroop.extend import Circuit, Net, NoOperatingPoint, OptimizationResult, create_droops_dc, draw
+from pp_dcdroop.optimization.allocation._select import refuse_supplies, supplies
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -64,17 +57,12 @@ class AllocationResult(OptimizationResult):
         return "kA" if self.method == "exact" else "V"
 
     def write(self, net: Net) -> None:
-        inputs, units = checked_inputs(net), self.units
-        there = supplies(inputs, inputs["bus_dc"].index.isin(self.vm_pu.columns))
-        refuse_supplies(supply for supply in there if supply not in self._switched_off)
-        create_droops_dc(
-            net,
-            units.bus,
-            self.max_vm_pu,
-            r_droop_ohm=units.r_droop_ohm,
-            min_i_ka=0.0,
-            max_i_ka=units.max_i_ka,
+        inputs, units = Circuit.of(net).inputs, self.units
+        inside = inputs["bus_dc"].index.isin(self.vm_pu.columns)
+        refuse_supplies(
+            x for x, bus in supplies(inputs).items() if inside[bus] and x not in self._switched_off
         )
+        create_droops_dc(net, units.bus, self.max_vm_pu, min_i_ka=0.0, **units[["r_droop_ohm", "max_i_ka"]])
 
     def write_results(self, net: Net) -> None:
         try:

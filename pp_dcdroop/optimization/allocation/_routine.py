@@ -11,9 +11,13 @@ import numpy as np
 import pandas as pd
 
 from pp_dcdroop.extend import (
+    ACCURACY,
     Array,
+    Claim,
     Customize,
+    Figure,
     Infeasible,
+    Inputs,
     Net,
     Progress,
     Run,
@@ -24,39 +28,25 @@ from pp_dcdroop.extend import (
     bad_argument,
     choice,
     deliver,
+    limits,
     number,
     refutation,
     register_routine,
     whole_number,
 )
-from pp_dcdroop.optimization.allocation._claims import claims, limits_claim, pair_differences
-from pp_dcdroop.optimization.allocation._island import cut_island, supplies
+from pp_dcdroop.optimization.allocation._ratings import FINE_GAP, MARGIN, RESERVE_GAP, mismatch_of
 from pp_dcdroop.optimization.allocation._result import AllocationResult
-from pp_dcdroop.optimization.allocation._task import (
-    EQUAL,
-    FINE_GAP,
-    HAIR,
-    LEAST_SHARE,
-    LOAD,
-    NEGLIGIBLE,
-    RESERVE_GAP,
-    Design,
-    Task,
-    new_task,
-)
+from pp_dcdroop.optimization.allocation._select import cut_out, loaded_buses, select_grid, supplies
+from pp_dcdroop.optimization.allocation._trial import LOAD, MOST_RATING, NEGLIGIBLE, RatedUnits, TrialGrid
 
-_SCOPE = Scope(
-    "allocate_droop_dc",
-    "dc",
-    ("load_dc", "sgen_dc"),
-    dict.fromkeys(("source_dc", "droop_dc"), "in other grids"),
-)
-_MISMATCH_GAP = 1e-2
+_MODELLED = "dc", ("load_dc", "sgen_dc"), dict.fromkeys(("source_dc", "droop_dc"), "in other grids")
+_SCOPE = Scope("allocate_droop_dc", *_MODELLED)
+Scope("sweep_droop_dc", *_MODELLED)
 _EDGE = 1e-3
 """A design is marginal if this share more load leaves it without an operating point."""
 
 
-class Undecided(SolverFailed):
+class AllocationUndecided(SolverFailed):
     """The search ended with neither a design nor a proof that there is none."""
 
 
@@ -123,7 +113,7 @@ def allocate_droop_dc(
         gap=gap,
         progress=progress,
         customize=customize,
-        default_gap=_MISMATCH_GAP if method == "piecewise" else RESERVE_GAP if reserve else FINE_GAP,
+        default_gap=1e-2 if method == "piecewise" else RESERVE_GAP if reserve else FINE_GAP,
     ) as run:
         n_units = whole_number("n_units", n_units)
         cap = np.inf if max_i_ka is None else number("max_i_ka", max_i_ka, positive=True, infinite=True)
@@ -133,100 +123,110 @@ def allocate_droop_dc(
             if method == "exact" and value is not None:
                 raise bad_argument(name, 'needs method="piecewise"')
         study = Study(net, _SCOPE, scenarios, weights, min_vm_pu=min_vm_pu, max_vm_pu=max_vm_pu)
-        inputs, states = study.flow.inputs, study.inputs
-        island = cut_island(net, states, candidates)
-        by_scenario = pd.Series(study.weights, study.labels)
-        task = new_task(island, n_units, cap, reserve, by_scenario.to_numpy())
+        inside, sites = select_grid(study.inputs, candidates, run.notes)
+        alone, state = cut_out(study, inside, sites, reserve)
+        grid = TrialGrid(alone, np.bincount(state, study.weights), n_units, cap)
         run.require_solver()
-        if island.unsupplied:
-            run.notes.append(
-                f"The loads on bus_dc {island.unsupplied} are in another grid and stay unsupplied."
-            )
+        _refuse_imbalance(grid, study, state)
 
-        _refuse_imbalance(task, None if scenarios is None else study.labels, island.row)
-        design, bound, k, k_proven, errors = _search(task, run, method, k)
-        if not task.explains(design):
-            run.notes.append(
-                "The model does not reproduce the design's power flow, so its bound was dropped."
-            )
-            bound, k_proven = -np.inf, method == "exact"
-        result = AllocationResult(
-            **_fields(task, run, design, bound, method, errors, island.row, by_scenario),
-            k=k,
-            _for_scenarios=scenarios is not None,
-            _switched_off=frozenset(supplies(inputs, island.inside)),
-        )
-        if not k_proven:
-            note = "A smaller k was neither found nor ruled out."
-            result = replace(result, status="feasible", notes=(*result.notes, note))
-        if scenarios is not None and (
-            state := refutation(study.as_it_stands(), result, limits_claim(inputs, island.inside))
-        ):
-            note = f"The design is for the scenarios. With the net's own loads {state}."
+        result = _report(grid, run, study, state, method, *_search(grid, run, method, k))
+        own = study.as_it_stands()
+        if scenarios is not None and (fault := refutation(own, result, _holds_limits(own, inside))):
+            note = f"The design is for the scenarios. With the net's own loads {fault}."
             result = replace(result, notes=(*result.notes, note))
-        limits = limits_claim(states, island.inside)
-        return deliver(run, study, result, *claims(result, limits, task.kv, reserve))
+
+        def with_reserve(inputs: Inputs, _: slice) -> Inputs:
+            factor = 1 + reserve * inside[inputs["load_dc"]["bus_dc"]]
+            return inputs.replace({("load_dc", "scaling"): inputs["load_dc"]["scaling"] * factor})
+
+        holds = _holds_limits(study, inside)
+        claims = [replace(holds, figures=_figures(result, grid.kv, study.weights))]
+        return deliver(run, study, result, *claims, *[replace(holds, operation=with_reserve)] * bool(reserve))
 
 
-def _refuse_imbalance(task: Task, labels: pd.Index | None, row: Array) -> None:
+def _holds_limits(study: Study, inside: Array) -> Claim:
+    """Every load of the grid is supplied, and its buses, lines and units hold their limits."""
+    tables, loaded = ("bus_dc", "line_dc", "droop_dc"), loaded_buses(study.inputs) & inside
+    return Claim(supplied={"bus_dc": loaded}, limits=lambda inputs: limits(inputs, tables, inside))
+
+
+def _figures(result: AllocationResult, kv: float, weights: Array) -> dict[str, Figure]:
+    """How the replay measures a result. The new units are the last rows."""
+    n = len(result.units)
+    zero = n * n * ACCURACY * 1e3 * kv * weights.sum()
+    mismatch = Figure(
+        lambda flows: mismatch_of(1e3 * kv * flows["res_droop_dc", "vm_pu"][:, -n:]), weights, zero
+    )
+    total = Figure(lambda flows: flows.inputs["droop_dc"]["max_i_ka"][:, -n:].sum(axis=1), weights)
+    return {"objective": total if result.method == "exact" else mismatch, "mismatch_v": mismatch}
+
+
+def _refuse_imbalance(grid: TrialGrid, study: Study, state: Array) -> None:
     """Raise `Infeasible` for a state in which no units could match the demand, wherever they stood."""
-    least, most = (side * task.ka for side in task.demand_range(task.low, task.high))
-    available = task.cap * task.n_units * task.ka
-    for state, parts in enumerate(task.part):
+    least, most = (side * grid.ka for side in grid.demand_range(grid.low, grid.high))
+    available = grid.cap * grid.n_units * grid.ka
+    for s, (parts, live) in enumerate(zip(grid.parts, grid.network.live, strict=True)):
         reason = ""
-        for part in (parts == each for each in np.unique(parts[parts >= 0])):
-            bus = task.inputs["bus_dc"].index[part][0]
-            where = "" if part[parts >= 0].all() else f" in the part with bus_dc {bus}"
-            if not part[task.sites].any():
+        for part in (parts == each for each in np.unique(parts[live])):
+            where = "" if part[live].all() else f" in the part with bus_dc {grid.buses[part][0]}"
+            if not part[grid.sites].any():
                 reason = f"there is load but no candidate{where}"
-            elif most[state, part].sum() < 0:
+            elif most[s, part].sum() < 0:
                 reason = f"generators feed in more than the loads draw{where}, and the units only supply"
-        if not reason and (need := least[state].sum()) > available:
+        if not reason and (need := least[s].sum()) > available:
             reason = f"the loads need {need:.4g} kA, but max_i_ka allows {available:.4g} kA"
         if reason:
-            with_reserve, scenario = divmod(state, len(task.weights))
-            when = "" if labels is None else f" in scenario {labels[row == scenario][0]}"
+            with_reserve, first = divmod(s, len(grid.weights))
+            when = "" if study.scenarios is None else f" in scenario {study.labels[state == first][0]}"
             raise Infeasible(
-                f"{_no_placement(task)} works{when}{' with the reserve' * with_reserve}: {reason}"
+                f"{_no_placement(grid)} works{when}{' with the reserve' * with_reserve}: {reason}"
             )
 
 
-def _search(
-    task: Task, run: Run, method: str, k: float | None
-) -> tuple[Design, float, float, bool, dict[str, Array]]:
-    from pp_dcdroop.optimization.allocation._exact import least_rating
-    from pp_dcdroop.optimization.allocation._piecewise import least_mismatch
+def _search(grid: TrialGrid, run: Run, method: str, k: float | None) -> Any:
+    """The design, a bound on its objective, `k`, whether no smaller one works, and the MILP's errors."""
+    from pp_dcdroop.optimization.allocation._exact import RatingSearch
+    from pp_dcdroop.optimization.allocation._piecewise import MismatchSearch, milp_error
 
-    errors: dict[str, Array] = {}
     if method == "exact":
-        (design, bound), proven = least_rating(task, run, run.gap), True
-        budget = ceil(design.total / LOAD) if design else np.inf
+        design, bound = RatingSearch(grid, run, run, run.gap).solve()
+        if design:
+            return design, bound, ceil(design.total / LOAD), True, {}
     else:
-        (design, bound), budget, proven, errors = least_mismatch(task, run, k)
-    if design is not None:
-        # The models stop short of such a budget, so their bound on the mismatch does not cover it.
-        beyond = method == "piecewise" and min(budget * LOAD, task.cap * task.n_units) > LOAD / LEAST_SHARE
-        return design, 0.0 if beyond else bound, budget, proven, errors
-    if bound < np.inf:
-        text = run.out_of_time() if run.late else "allocate_droop_dc neither found a design nor ruled one out"
-        raise Undecided(" ".join([f"{text}.", *run.notes]))
-    raise Infeasible(_why_not(task, run, method, k))
+        search = MismatchSearch(grid, run)
+        factor, proven = search.smallest_k() if k is None else (k, True)
+        design, bound = search.within(factor * LOAD) if factor < np.inf else (None, np.inf if proven else 0)
+        if design:
+            columns = {"error_percent": True, "unrefined_error_percent": False}
+            errors = {name: milp_error(grid, design, factor * LOAD, run, x) for name, x in columns.items()}
+            return design, 0.0 if _beyond_models(grid, factor) else bound, factor, proven, errors
+    if bound == np.inf:
+        raise Infeasible(_why_not(grid, run, method, k))
+    text = (
+        run.out_of_time() if run.cut_short else "allocate_droop_dc neither found a design nor ruled one out"
+    )
+    raise AllocationUndecided(" ".join([f"{text}.", *run.notes]))
 
 
-def _no_placement(task: Task) -> str:
-    return f"no placement of at most {task.n_units} unit(s) on the {len(task.sites)} candidate bus(es)"
+def _beyond_models(grid: TrialGrid, k: float | None) -> bool:
+    """Whether larger ratings are allowed than the models hold, so that their bounds do not cover all."""
+    return min((k or np.inf) * LOAD, grid.cap * grid.n_units) > MOST_RATING
 
 
-def _why_not(task: Task, run: Run, method: str, k: float | None) -> str:
-    units = _no_placement(task)
-    if min(np.inf if k is None else k * LOAD, task.cap * task.n_units) > LOAD / LEAST_SHARE:
-        units += f", rated at up to {1 / LEAST_SHARE:,.0f} times the load,"
+def _no_placement(grid: TrialGrid) -> str:
+    return f"no placement of at most {grid.n_units} unit(s) on the {len(grid.sites)} candidate bus(es)"
+
+
+def _why_not(grid: TrialGrid, run: Run, method: str, k: float | None) -> str:
+    units = _no_placement(grid)
+    if _beyond_models(grid, k):
+        units += f", rated at up to {MOST_RATING / LOAD:,.0f} times the load,"
     levers = {
-        "more units or candidates": task.n_units < task.low.shape[1],
+        "more units or candidates": grid.n_units < len(grid.buses),
         "a larger k": k is not None,
-        "a larger max_i_ka": task.cap < np.inf,
-        "less reserve": task.n_states > len(task.weights),
-        "higher line limits": np.isfinite(task.limit).any(),
+        "a larger max_i_ka": grid.cap < np.inf,
+        "less reserve": grid.n_states > len(grid.weights),
+        "higher line limits": np.isfinite(grid.limit).any(),
         "fewer constraints in customize": run.customized,
         "wider voltage limits": True,
     }
@@ -236,60 +236,54 @@ def _why_not(task: Task, run: Run, method: str, k: float | None) -> str:
     return f"{units} holds the limits. Allow {hint}"
 
 
-def _fields(
-    task: Task,
-    run: Run,
-    design: Design,
-    bound: float,
-    method: str,
-    errors: dict[str, Array],
-    row: Array,
-    weights: pd.Series,
-) -> dict[str, Any]:
-    """Most of the result. `row` is the state of each scenario."""
-    replay, n, labels = task.replay(design), len(task.weights), weights.index
-    marginal = not task.replay(design, 1 + _EDGE).converged[:n].all()
-    if marginal:
-        run.notes.append(
-            f"The design is on the edge of stability: {100 * _EDGE:g} % more load collapses it. "
-            "Ask for a reserve."
-        )
-    sites, buses = list(design.sites), task.inputs["bus_dc"].index
-    vm = replay["res_bus_dc", "vm_pu"][row]
-    mismatch_v = pair_differences(1e3 * task.kv * vm[:, task.sites[sites]]).round(9)
-    weighted_v = float(mismatch_v @ weights.to_numpy())
-    units = {
-        "bus": buses[task.sites[sites]],
-        "max_i_ka": design.ratings * task.ka,
-        "r_droop_ohm": task.droop_ohm(design.ratings),
-        **{name: replay["res_droop_dc", name][:n, sites].max(axis=0) for name in ("i_ka", "loading_percent")},
-        **errors,
-    }
-    total, volts = design.total * task.ka, 1e3 * task.kv * task.band
+def _report(
+    grid: TrialGrid, run: Run, study: Study, state: Array, method: Any, *found: Any
+) -> AllocationResult:
+    design: RatedUnits
+    design, bound, k, k_proven, errors = found
+    if not grid.explains(design):
+        run.notes.append("The model does not reproduce the design's power flow, so its bound was dropped.")
+        bound, k_proven = -np.inf, method == "exact"
+    flows, sites = grid.replay(design), list(design.sites)
+    if marginal := bool(np.isinf(grid.replay(design, 1 + _EDGE).excess[0, state]).any()):
+        text = f"{100 * _EDGE:g} % more load collapses it. Ask for a reserve."
+        run.notes.append(f"The design is on the edge of stability: {text}")
+    vm = flows["res_bus_dc", "vm_pu"][0, state]
+    mismatch_v = mismatch_of(1e3 * grid.kv * vm[:, grid.sites[sites]]).round(9)
+    total, weighted_v = design.total * grid.ka, float(mismatch_v @ study.weights)
+    units = {"bus": grid.buses[grid.sites[sites]], "max_i_ka": design.ratings * grid.ka}
+    units["r_droop_ohm"] = grid.droop_ohm(design.ratings)
+    units |= {x: flows["res_droop_dc", x][0, state].max(axis=0)[sites] for x in ("i_ka", "loading_percent")}
     if method == "exact":
-        # The search takes a design for the best of its placement, though it stays a hair within its limits.
-        hair = 2 * HAIR * total**2 / units["i_ka"].sum()
-        bound *= task.ka
-        verdict = run.verdict(total, bound - hair if bound > total - hair else bound, zero=2.02 * hair)
+        # The search takes a design for the best of its placement, though it keeps a margin to its limits.
+        spent, bound = 2 * MARGIN * total**2 / units["i_ka"].sum(), bound * grid.ka
+        verdict = run.verdict(total, bound - spent if bound > total - spent else bound, zero=2.02 * spent)
     else:
-        none = EQUAL * task.weights.sum()
-        if none < design.mismatch <= task.negligible and bound < design.mismatch * (1 - run.gap):
-            run.notes.append(
+        if grid.equal < design.mismatch <= grid.negligible and bound < design.mismatch * (1 - run.gap):
+            text = (
                 f"The mismatch is under {100 * NEGLIGIBLE:g} % of the voltage band, so no proof was sought."
             )
-        verdict = run.verdict(weighted_v, bound * volts, zero=1.01 * none * volts)
-    by_scenario = {"weight": weights.to_numpy(), "mismatch_v": mismatch_v}
+            run.notes.append(text)
+        volts = 1e3 * grid.kv * grid.band
+        verdict = run.verdict(weighted_v, bound * volts, zero=1.01 * grid.equal * volts)
+    if not k_proven:
+        notes = (*verdict["notes"], "A smaller k was neither found nor ruled out.")
+        verdict |= {"status": "feasible", "notes": notes}
+    by_scenario = {"weight": study.weights, "mismatch_v": mismatch_v}
     by_scenario |= {"min_vm_pu": np.fmin.reduce(vm, axis=1), "max_vm_pu": np.fmax.reduce(vm, axis=1)}
-    return {
+    return AllocationResult(
         **verdict,
-        "units": pd.DataFrame(units),
-        "method": method,
-        "load_i_ka": LOAD * task.ka,
-        "total_i_ka": total,
-        "mismatch_v": weighted_v,
-        "min_vm_pu": task.max_vm - task.band,
-        "max_vm_pu": task.max_vm,
-        "marginal": marginal,
-        "vm_pu": pd.DataFrame(vm, labels, buses.rename("bus_dc"), copy=True),
-        "scenarios": pd.DataFrame(by_scenario, labels),
-    }
+        units=pd.DataFrame(units | errors),
+        method=method,
+        k=k,
+        load_i_ka=LOAD * grid.ka,
+        total_i_ka=total,
+        mismatch_v=weighted_v,
+        min_vm_pu=grid.min_vm,
+        max_vm_pu=grid.max_vm,
+        marginal=marginal,
+        vm_pu=pd.DataFrame(vm, study.labels, grid.buses.rename("bus_dc"), copy=True),
+        scenarios=pd.DataFrame(by_scenario, study.labels),
+        _for_scenarios=study.scenarios is not None,
+        _switched_off=frozenset(supplies(study.flow.inputs).keys() - supplies(study.inputs).keys()),
+    )

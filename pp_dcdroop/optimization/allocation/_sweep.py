@@ -11,7 +11,7 @@ import pandas as pd
 
 from pp_dcdroop.extend import Infeasible, Net, Progress, ProgressBar, Result, bad_argument, draw, whole_number
 from pp_dcdroop.optimization.allocation._result import AllocationResult
-from pp_dcdroop.optimization.allocation._routine import Undecided, allocate_droop_dc
+from pp_dcdroop.optimization.allocation._routine import AllocationUndecided, allocate_droop_dc
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -72,7 +72,7 @@ def sweep_droop_dc(
             result, status, notes = None, "unknown", ""
             try:
                 result = allocate_droop_dc(net, n, write=False, progress=False, **options)
-            except (Infeasible, Undecided) as error:
+            except (Infeasible, AllocationUndecided) as error:
                 status, notes = "infeasible" if isinstance(error, Infeasible) else "unknown", str(error)
             figures, buses = dict.fromkeys(_FIGURES, np.nan), []
             if result := _no_worse(result, fewer):
