@@ -37,16 +37,18 @@ class PlacementScreen:
 
     def __init__(self, grid: TrialGrid) -> None:
         demand = grid.demand(np.minimum(grid.high, 1.0))
-        self._grid, self.state = grid, int(demand.sum(axis=1).argmax())
-        self._demand = demand[self.state]
-        self._growth = (demand - grid.demand(np.minimum(grid.high, 1.0) - 0.01))[self.state] / 0.01
-        self._g, self._matrix = _conductances(grid, self.state)
+        self._grid, self._state = grid, int(demand.sum(axis=1).argmax())
+        self._demand = demand[self._state]
+        self._growth = (demand - grid.demand(np.minimum(grid.high, 1.0) - 0.01))[self._state] / 0.01
+        self._g, self._matrix = _conductances(grid, self._state)
 
     def additions(self, placement: Placement) -> Array:
         """The score of the placement with one more unit, for each site; inf for those that it has."""
         grid, held = self._grid, self._grid.sites[list(placement)]
-        free = np.setdiff1d(np.arange(len(self._demand)), held)
-        new = np.setdiff1d(np.arange(len(grid.sites)), placement)
+        free, new = (
+            np.delete(np.arange(len(self._demand)), held),
+            np.delete(np.arange(len(grid.sites)), placement),
+        )
         z = np.linalg.inv(self._matrix[np.ix_(free, free)])
         at, before = np.searchsorted(free, grid.sites[new]), z @ self._demand[free]
         added = before[at] / z[at, at]
@@ -54,15 +56,15 @@ class PlacementScreen:
         drop[:, free] = before - added[:, None] * z[at]
         currents = np.column_stack([self._demand[held] - drop @ self._matrix[:, held], added])
 
-        sag = np.minimum((grid.high[self.state] - drop).min(axis=1), 1.0)
+        sag = np.minimum((grid.high[self._state] - drop).min(axis=1), 1.0)
         usable = np.maximum(sag, _SMALL_SAG)
         total = np.maximum(self._demand.sum() + (drop + usable[:, None] - 1) @ self._growth, IDLE)
         flow = np.abs(drop[:, grid.network.start] - drop[:, grid.network.end]) * self._g
         broken = (
-            np.maximum(flow / np.maximum(grid.limit[self.state], IDLE) - 1, 0).sum(axis=1)
+            np.maximum(flow / np.maximum(grid.limit[self._state], IDLE) - 1, 0).sum(axis=1)
             + np.maximum(currents / (usable[:, None] * grid.cap) - 1, 0).sum(axis=1)
             + np.maximum(-currents, 0).sum(axis=1) / LOAD
-            + np.maximum((grid.low[self.state] - drop).max(axis=1) - usable, 0)
+            + np.maximum((grid.low[self._state] - drop).max(axis=1) - usable, 0)
             + (usable - sag)
         )
         scores = np.full(len(grid.sites), np.inf)

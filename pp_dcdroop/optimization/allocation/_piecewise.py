@@ -29,6 +29,8 @@ _MOST_NODES = 1000
 _ANY = 1e3
 """A gap that the first solution meets."""
 _NEIGHBOURS = 6
+_FEW_VOLTAGES = 20
+"""Up to this many buses times states, the MILP settles `k` sooner than a search of the neighbours."""
 _MOST_TERMS = 100_000
 """Beyond this many pairs of sites and segments, no solver would get anywhere: the search is local."""
 _NEARBY = 0.03
@@ -53,16 +55,17 @@ class MismatchSearch:
 
     def smallest_k(self) -> tuple[float, bool]:
         """inf if no design was found. The flag says that no smaller `k` works."""
-        unlimited, placements, clock = RatingGoal(np.inf, np.inf), self.seeds[-1:], self.run.stage(0.5)
-        while True:
-            self.descend(unlimited, placements, clock)
-            if (k := ceil(best.total / LOAD) if (best := self.best(unlimited)) else np.inf) == 1:
-                return k, True
+        unlimited, clock = RatingGoal(np.inf, np.inf), self.run.stage(0.5)
+        seeded = self.seeds and self.tune(unlimited, self.seeds[-1], None, clock)
+        if not seeded or self.grid.low.size > _FEW_VOLTAGES:
+            self.descend(unlimited, [], clock)
+        while (k := ceil(best.total / LOAD) if (best := self.best(unlimited)) else np.inf) > 1:
             clock = clock if best else self.run.stage(0.9)
             design, bound = self.prove(RatingGoal((k - 1) * LOAD, np.inf), np.inf, clock)
             if design is None:
                 return k, bound == np.inf
-            placements = [design.sites]
+            self.descend(unlimited, [design.sites], clock)
+        return k, True
 
     def within(self, budget: float) -> tuple[RatedUnits | None, float]:
         """The least mismatch within the budget, at that the least total rating; and a bound on the mismatch."""
@@ -99,8 +102,12 @@ class MismatchSearch:
         """Polish a placement, and then without the units that it hardly uses."""
         grid = self.grid
         if start is None:
-            ka = grid.hold(grid.by_site(sites, 1)[None] > 0, np.zeros(1))["res_source_dc", "i_ka"]
-            start = np.fmax(ka[0, 0, list(sites)] / grid.ka, 0.01 * LOAD / len(sites))
+            held = grid.hold(grid.by_site(sites, 1)[None] > 0, np.zeros(1))
+            if (held.sag > grid.high).any():  # even with endless ratings
+                return None
+            start = np.fmax(
+                held["res_source_dc", "i_ka"][0, 0, list(sites)] / grid.ka, 0.01 * LOAD / len(sites)
+            )
             start *= min(goal.budget, 10 * LOAD) / start.sum()
         if (design := polish(grid, sites, start, goal, clock)) is None:
             return None
@@ -223,9 +230,8 @@ def milp_error(grid: TrialGrid, design: RatedUnits, budget: float, run: Run, ref
             model.rows("better", [objective <= 2 * grid.equal])
             objective = total
         model.pyomo.objective = pyo.Objective(expr=objective)
-        if run.solve(
-            model.pyomo, "highs", clock=clock, gap=gap, options={"mip_max_nodes": _MOST_NODES}
-        ).has_solution:
+        options = {"mip_max_nodes": _MOST_NODES, "mip_abs_gap": grid.negligible}
+        if run.solve(model.pyomo, "highs", clock=clock, gap=gap, options=options).has_solution:
             _, sag, current = model.solution()
             sag, ratings = sag[:, part.sites], [rating.value for rating in model.rating.values()]
             error = 100 * grid.band * (current / ratings - sag) / grid.voltage(sag)

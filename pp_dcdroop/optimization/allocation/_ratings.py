@@ -22,7 +22,10 @@ FINE_GAP, RESERVE_GAP = 1e-5, 2e-3
 MARGIN = 2e-7
 """The part of the voltage band by which a design stays inside each limit, so that rounding cannot break it."""
 _MISMATCH_PRICE = 1e3
-_MOST_CORNERS = 60
+_LEAST_SAG = LOAD / MOST_RATING
+_SMALL = 0.05 * LOAD
+"""Ratings above this are tuned by their logarithm. Below it that would keep a useless unit from vanishing."""
+_MOST_CEILINGS = 60
 
 
 def pair_differences(values: Array) -> Array:
@@ -76,104 +79,94 @@ class PerfectSharing:
 def share_perfectly(grid: TrialGrid, placements: list[Placement], guess: float) -> list[RatedUnits | None]:
     """The least ratings with which each placement shares perfectly, without units that would be idle.
 
-    The one unknown is the sag. Every limit is nearly linear in it: Newton's method finds where the first binds.
+    The one unknown is the sag. Each limit is nearly linear in it: Newton's method finds the first that binds.
     """
     chosen = np.array([grid.by_site(sites, 1) > 0 for sites in placements])
     ratings, sag = np.zeros(chosen.shape), np.full(len(chosen), min(guess, 1 - MARGIN))
-    works, fails, step, bend, rise = (np.full(len(chosen), x) for x in (0.0, np.inf, np.inf, 1e-9, 0.0))
+    works, fails, step, rise, bend = (np.full(len(chosen), x) for x in (0.0, np.inf, np.inf, 0.0, 0.0))
     for _ in range(30):
         trials = PerfectSharing(grid, chosen, sag)
         solved, holds = np.isfinite(trials.excess).all(axis=1), (trials.excess <= 0).all(axis=1)
         ratings[holds], works[solved], fails[~solved] = trials.ratings[holds], sag[solved], sag[~solved]
-        # Slopes cost ten power flows, and hardly change over a short step.
-        if (far := np.abs(step) > 1e-3 * sag).any() or (solved & np.isnan(rise)).any():
-            before, (rise, slope) = rise, trials.slopes()
-            bend[far] = np.fmax((rise - before)[far] / step[far], 1e-9)
+        before, (rise, slope) = rise, trials.slopes()
         # A limit that hardly changes with the sag cannot be mended by it.
         moves = np.abs(slope) > 1e-5 * grid.band
         reach = sag[:, None] - (trials.excess + MARGIN * grid.band) / np.where(moves, slope, 1.0)
         least = np.where(moves & (slope < 0), reach, 0.0).max(axis=1)
-        most = np.where(moves & (slope > 0), reach, 1 - MARGIN).min(axis=1, initial=1 - MARGIN)
+        most = np.where(moves & (slope > 0), reach, np.inf).min(axis=1, initial=1 - MARGIN)
         # The total rating, current / sag, falls with the sag unless the band is very wide.
+        bend = np.fmax(np.divide(rise - before, step, out=bend, where=step != 0), 1e-9)
         best = sag + (trials.ratings.sum(axis=1) - rise) / bend
-        goal = np.maximum(np.minimum(np.maximum(best, least), most), LOAD / MOST_RATING)
+        goal = np.maximum(np.minimum(np.maximum(best, least), most), _LEAST_SAG)
         # Where the power flow collapses, go back toward the last sag at which it did not.
-        back = np.where(works > 0, (works + fails) / 2, LOAD / MOST_RATING)
+        back = np.where(works > 0, (works + fails) / 2, _LEAST_SAG)
         step = np.where(solved & (goal < fails), goal, back) - sag
-        step[(np.abs(step) < 0.1 * MARGIN) & (holds | (np.abs(step) < 1e-12))] = 0
+        step[np.abs(step) < 0.1 * MARGIN] = 0
         if not step.any():
             break
         sag = sag + step
-    used = [np.flatnonzero(row > IDLE) for row in ratings]
-    return [
-        RatedUnits(tuple(at.tolist()), ratings[k, at], 0.0) if len(at) else None for k, at in enumerate(used)
-    ]
+    used = (np.flatnonzero(row > IDLE).tolist() for row in ratings)
+    return [RatedUnits(tuple(at), ratings[k, at], 0.0) if at else None for k, at in enumerate(used)]
 
 
 class UnevenSharing:
-    """A `Point`: the logarithms of the ratings, then a variable above the size of each difference in `corners`.
+    """A `Point`: `log(rating + _SMALL)` of each unit, then a ceiling on each of the differences in `pairs`.
 
-    Those variables take the corners out of the mismatch, on which its optimum lies.
+    The ceilings take the corners out of the mismatch, on which its optimum lies.
     """
 
-    def __init__(self, grid: TrialGrid, sites: Placement, goal: RatingGoal, corners: Array, x: Array) -> None:
-        self._grid, self._goal, self._corners, n = grid, goal, corners, len(sites)
-        ratings, above = np.exp(x[:n]), x[n:]
+    def __init__(self, grid: TrialGrid, sites: Placement, goal: RatingGoal, pairs: Array, x: Array) -> None:
+        self._grid, self._budget, self._pairs, n = grid, goal.budget, pairs, len(sites)
+        ratings, ceilings = np.exp(x[:n]) - _SMALL, x[n:]
         self._flows = flows = grid.droop(grid.by_site(sites, ratings)[None])
-        self.apart = pair_differences(flows.sag[0][: len(grid.weights), grid.sites[list(sites)]]).ravel()
+        self.apart = pair_differences(flows.sag[0, : len(grid.weights)][:, grid.sites[list(sites)]]).ravel()
         weights, sizes = np.repeat(grid.weights, n * (n - 1) // 2), np.abs(self.apart)
         self.design = RatedUnits(sites, ratings, float(weights @ sizes))
         price = 1 if goal.mismatch is None else _MISMATCH_PRICE if goal.mismatch < np.inf else 0
-        self.prices, self._by_total = (
-            price * weights / grid.weights.sum(),
-            goal.mismatch is not None or n == 1,
-        )
+        self.prices = price * weights / grid.weights.sum()
+        self._by_total = goal.mismatch is not None or n == 1
         limits = np.append(flows.excess, ratings.sum() / goal.budget - 1)
-        self.holds = limits.max() <= 0
-        self.excess = np.concatenate([limits, self.apart[corners] - above, -self.apart[corners] - above])
-        sizes[corners] = above
+        self.worst, sizes[pairs] = limits.max(), ceilings
+        self.excess = np.concatenate([self.apart[pairs] - ceilings, -self.apart[pairs] - ceilings, limits])
         objective = self._by_total * np.log(ratings.sum()) + self.prices @ sizes
-        self.objective = objective if limits.max() < np.inf else np.inf
+        self.objective = objective if self.worst < np.inf else np.inf
 
     def slopes(self, limits: Array) -> tuple[Array, Array]:
-        grid, corners, (sites, ratings, _) = self._grid, self._corners, self.design
-        moves = np.array([[grid.by_site(sites, row)] for row in np.diag(-grid.droop_ohm(ratings))])
+        grid, pairs, (sites, ratings, _) = self._grid, self._pairs, self.design
+        n, growth, signs = len(sites), ratings + _SMALL, np.sign(self.apart)
+        ohms = np.diag(-grid.droop_ohm(ratings) * growth / ratings)
+        moves = np.array([[grid.by_site(sites, row)] for row in ohms])
         vm, excess = self._flows.slopes(("droop_dc", "r_droop_ohm"), moves, ("res_droop_dc", "vm_pu"))
-        apart = pair_differences(-vm[:, 0, : len(grid.weights)].take(sites, axis=2) / grid.band).reshape(len(sites), -1)
-        signs = np.sign(self.apart)
-        signs[corners] = 0
-        gradient = self._by_total * ratings / ratings.sum() + apart @ (self.prices * signs)
-        rows = [
-            excess.reshape(len(sites), -1),
-            ratings / self._goal.budget,
-            apart[:, corners],
-            -apart[:, corners],
-        ]
-        first = len(self.excess) - 2 * len(corners)
-        by_above = (limits - first)[:, None] % max(len(corners), 1) == np.arange(len(corners))
-        by_above = -1.0 * (by_above & (limits >= first)[:, None])
-        return np.append(gradient, self.prices[corners]), np.hstack(
-            [np.column_stack(rows).T[limits], by_above]
-        )
+        apart = pair_differences(vm[:, 0, : len(grid.weights)].take(sites, 2)).reshape(n, -1) / -grid.band
+        signs[pairs] = 0
+        gradient = self._by_total * growth / ratings.sum() + apart @ (self.prices * signs)
+        rows = [apart[:, pairs], -apart[:, pairs], excess.reshape(n, -1), growth / self._budget]
+        by_ceiling = np.equal.outer(limits, np.arange(2 * len(pairs))).reshape(len(limits), 2, len(pairs))
+        jacobian = np.hstack([np.column_stack(rows).T[limits], -by_ceiling.sum(axis=1)])
+        return np.append(gradient, self.prices[pairs]), jacobian
 
 
 def polish(
     grid: TrialGrid, sites: Placement, start: Array, goal: RatingGoal, clock: Clock
 ) -> RatedUnits | None:
     """A local optimum near the ratings `start`; None if no ratings that meet the goal were found."""
-    at, top = partial(UnevenSharing, grid, sites, goal), np.log(min(grid.cap * (1 - 1e-9), MOST_RATING))
-    x, none = np.minimum(np.log(np.maximum(start, IDLE)), top), np.zeros(0, int)
-    while (point := at(none, x)).objective == np.inf:
+    at, margin, n = partial(UnevenSharing, grid, sites, goal), MARGIN * grid.band, len(sites)
+    bottom, top = np.log(np.minimum([IDLE, MOST_RATING], grid.cap * (1 - 1e-9)) + _SMALL)
+    x = np.clip(np.log(start + _SMALL), bottom, top)
+    while (point := at(np.zeros(0, int), x)).worst == np.inf:
         if (x >= top).all():
             return None
         x = np.minimum(x + 1, top)
+    if point.worst > 1e-3 and goal.budget < np.inf:
+        # Most such placements cannot meet the budget at all, which their least total shows far sooner.
+        least = polish(grid, sites, point.design.ratings, RatingGoal(np.inf, np.inf), clock)
+        if least is None or least.total > goal.budget:
+            return None
+        point = at(np.zeros(0, int), x := np.log(least.ratings + _SMALL))
     priced = np.flatnonzero(point.prices)
-    corners = priced[np.argsort(np.abs(point.apart[priced]), kind="stable")[:_MOST_CORNERS]]
-    margin, n = MARGIN * grid.band, len(x)
-    x = np.append(x, np.abs(point.apart[corners]) + margin)
-    low, high = (
-        np.repeat(sides, [n, len(corners)]) for sides in ([min(np.log(IDLE), top), -np.inf], [top, np.inf])
-    )
-    point = at(corners, minimize_dense(partial(at, corners), x, low, high, clock, margin=margin))
+    pairs = priced[np.argsort(np.abs(point.apart[priced]), kind="stable")[:_MOST_CEILINGS]]
+    x = np.append(x, np.abs(point.apart[pairs]) + margin)
+    low, high = np.repeat([[bottom, -np.inf], [top, np.inf]], [n, len(pairs)], axis=1)
+    point = at(pairs, minimize_dense(partial(at, pairs), x, low, high, clock, margin=margin))
     met = goal.mismatch is None or point.design.mismatch <= goal.mismatch + grid.equal
-    return point.design if point.holds and met else None
+    return point.design if point.worst <= 0 and met else None

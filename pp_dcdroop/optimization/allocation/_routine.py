@@ -124,7 +124,7 @@ def allocate_droop_dc(
                 raise bad_argument(name, 'needs method="piecewise"')
         study = Study(net, _SCOPE, scenarios, weights, min_vm_pu=min_vm_pu, max_vm_pu=max_vm_pu)
         inside, sites = select_grid(study.inputs, candidates, run.notes)
-        alone, state = cut_out(study, inside, sites, reserve)
+        alone, state = cut_out(study, inside, sites, reserve, min_vm_pu=min_vm_pu, max_vm_pu=max_vm_pu)
         grid = TrialGrid(alone, np.bincount(state, study.weights), n_units, cap)
         run.require_solver()
         _refuse_imbalance(grid, study, state)
@@ -241,10 +241,10 @@ def _report(
 ) -> AllocationResult:
     design: RatedUnits
     design, bound, k, k_proven, errors = found
-    if not grid.explains(design):
+    flows, sites = grid.replay(design), list(design.sites)
+    if not grid.explains(design, flows.sag[0]):
         run.notes.append("The model does not reproduce the design's power flow, so its bound was dropped.")
         bound, k_proven = -np.inf, method == "exact"
-    flows, sites = grid.replay(design), list(design.sites)
     if marginal := bool(np.isinf(grid.replay(design, 1 + _EDGE).excess[0, state]).any()):
         text = f"{100 * _EDGE:g} % more load collapses it. Ask for a reserve."
         run.notes.append(f"The design is on the edge of stability: {text}")

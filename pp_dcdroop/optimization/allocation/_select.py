@@ -93,7 +93,9 @@ def refuse_supplies(found: Iterable[tuple[str, Hashable]]) -> None:
         raise InvalidNet(problems)
 
 
-def cut_out(study: Study, inside: Array, sites: Array, reserve: float) -> tuple[Study, Array]:
+def cut_out(
+    study: Study, inside: Array, sites: Array, reserve: float, **voltages: Any
+) -> tuple[Study, Array]:
     """The grid alone, with a droop unit and a source out of service on each site; and each scenario's state.
 
     Its *states* are the scenarios that differ on this grid, and then each of those again with the reserve.
@@ -118,6 +120,4 @@ def cut_out(study: Study, inside: Array, sites: Array, reserve: float) -> tuple[
     states = {key: values[rows] for key, values in varied.items()}
     states["load_dc", "scaling"][state.max() + 1 :] *= 1 + reserve
     frames = {key: pd.DataFrame(x, columns=net[key[0]].index) for key, x in states.items()}
-    alone = Study(net, study.scope, frames)
-    alone.inputs = study.with_keywords(alone.inputs)
-    return alone, state
+    return Study(net, study.scope, frames, **voltages), state

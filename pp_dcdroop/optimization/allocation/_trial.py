@@ -56,7 +56,7 @@ class TrialGrid:
     """A view of the study of `cut_out`. Arrays have a row per state, and a column per bus or line."""
 
     def __init__(self, study: Study, weights: Array, n_units: int, max_i_ka: float) -> None:
-        circuit, buses = study.circuit.over(study.inputs), study.inputs["bus_dc"]
+        circuit, buses = study.circuit, study.inputs["bus_dc"]
         self.study, self.dc, self.buses = study, circuit.dc, buses.index
         self.weights = weights  # of the scenarios, which are the first states
         self.sites = sites = self.dc.node("droop_dc")
@@ -146,9 +146,9 @@ class TrialGrid:
         more["load_dc", "scaling"] = load_factor * self.study.inputs["load_dc"]["scaling"][None]
         return self.droop(ratings, more)
 
-    def explains(self, design: RatedUnits) -> bool:
+    def explains(self, design: RatedUnits, sag: Array) -> bool:
         """Whether these arrays, on which every bound rests, give the currents of a design's power flow."""
-        sag, network = np.nan_to_num(self.replay(design).sag[0]), self.network
+        sag, network = np.nan_to_num(sag), self.network
         rest = self.demand(sag)
         rest[:, self.sites] -= self.by_site(design.sites, design.ratings) * sag[:, self.sites]
         # A line of next to no resistance carries a current that the voltages do not tell.
