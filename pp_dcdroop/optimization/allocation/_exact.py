@@ -15,22 +15,11 @@ import numpy as np
 from pp_dcdroop.extend import Array, Clock, Run, TimeUp
 from pp_dcdroop.optimization.allocation._linear import PlacementScreen, highest_rise
 from pp_dcdroop.optimization.allocation._model import Breakpoints, PlacementModel
-from pp_dcdroop.optimization.allocation._ratings import (
-    FINE_GAP,
-    RESERVE_GAP,
-    RatingGoal,
-    polish,
-    share_perfectly,
-)
-from pp_dcdroop.optimization.allocation._trial import (
-    IDLE,
-    LOAD,
-    MOST_RATING,
-    Placement,
-    RatedUnits,
-    TrialGrid,
-)
+from pp_dcdroop.optimization.allocation._ratings import RatingGoal, polish, share_perfectly
+from pp_dcdroop.optimization.allocation._trial import IDLE, LEAST_SAG, LOAD, Placement, RatedUnits, TrialGrid
 
+FINE_GAP, RESERVE_GAP = 1e-5, 2e-3
+"""The default gaps on the total rating. The MILP encloses the state with a reserve less tightly."""
 _FINE_ROUNDS = 2
 """A gap up to `RESERVE_GAP` is settled for only after this many MILPs in a row without a better design."""
 _NEIGHBOURS = 12
@@ -94,7 +83,7 @@ class RatingSearch:
             cutoff = before.total * (1 - 0.8 * gap) if before else self.budget
             if self.bound >= cutoff:
                 return
-            exact, most = stalled >= _PATIENCE, min(cutoff, MOST_RATING, grid.cap * grid.n_units)
+            exact, most = stalled >= _PATIENCE, min(cutoff, grid.most_total)
             model, current, common = self.build(most, exact)
             price = most if before else min(most, 4 * LOAD)
             objective = model.add_units(most, one_sided=False) if exact else current - price * common
@@ -112,9 +101,8 @@ class RatingSearch:
             self.judge([placement], model)
             if len(set(grid.dc.leader[grid.sites[list(placement)]])) < len(placement):
                 # Units on buses that are joined without resistance may divide their current in any way.
-                self.offer(
-                    polish(grid, placement, currents[0] / common.value, RatingGoal(np.inf, 0), self.clock)
-                )
+                start = currents[0] / common.value
+                self.offer(polish(grid, placement, start, RatingGoal(np.inf, 0.0), self.clock))
             if not self.run.customized:
                 self.descend(placement)
             stalled = stalled + 1 if self.best is before else stalled * exact
@@ -122,7 +110,7 @@ class RatingSearch:
     def build(self, most: float, exact: bool) -> tuple[PlacementModel, Any, Any]:
         """The model of the designs whose total is at most `most`, their current, and their units' one sag."""
         grid = self.grid
-        low, high, least = grid.low.copy(), grid.high.copy(), LOAD / MOST_RATING
+        low, high, least = grid.low.copy(), grid.high.copy(), LEAST_SAG
         for _ in range(3):
             demand = grid.demand_range(low, high)[0][0]
             least, rise = min(max(least, float(demand.sum()) / most), 1.0), highest_rise(grid, demand)
@@ -152,9 +140,8 @@ class RatingSearch:
             currents = [(model.current[0, j], model.current[1, j]) for j in model.sites]
             both = currents + [(model.sag[0, k], model.sag[1, k]) for k in range(len(rise)) if slow]
             model.rows("reserve", (after >= slow * first for first, after in both))
-            model.rows(
-                "reserve", (after <= fast * first for first, after in (both if grid.passive else currents))
-            )
+            bounded = both if grid.passive else currents
+            model.rows("reserve", (after <= fast * first for first, after in bounded))
         joined = (grid.network.on & (grid.r == 0)).any()
         near = self.best.total * (1 + _NEAR) if self.best and not joined else 0.0
         for sites in self.proposed | {sites for sites, total in self.totals.items() if total <= near}:

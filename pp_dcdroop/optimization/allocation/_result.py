@@ -59,9 +59,8 @@ class AllocationResult(OptimizationResult):
     def write(self, net: Net) -> None:
         inputs, units = Circuit.of(net).inputs, self.units
         inside = inputs["bus_dc"].index.isin(self.vm_pu.columns)
-        refuse_supplies(
-            x for x, bus in supplies(inputs).items() if inside[bus] and x not in self._switched_off
-        )
+        there = [supply for supply, bus in supplies(inputs).items() if inside[bus]]
+        refuse_supplies(supply for supply in there if supply not in self._switched_off)
         create_droops_dc(net, units.bus, self.max_vm_pu, min_i_ka=0.0, **units[["r_droop_ohm", "max_i_ka"]])
 
     def write_results(self, net: Net) -> None:

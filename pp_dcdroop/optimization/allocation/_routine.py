@@ -17,7 +17,6 @@ from pp_dcdroop.extend import (
     Customize,
     Figure,
     Infeasible,
-    Inputs,
     Net,
     Progress,
     Run,
@@ -129,19 +128,18 @@ def allocate_droop_dc(
         run.require_solver()
         _refuse_imbalance(grid, study, state)
 
-        result = _report(grid, run, study, state, method, *_search(grid, run, method, k))
+        result = _allocate(grid, run, study, state, method, k)
         own = study.as_it_stands()
         if scenarios is not None and (fault := refutation(own, result, _holds_limits(own, inside))):
             note = f"The design is for the scenarios. With the net's own loads {fault}."
             result = replace(result, notes=(*result.notes, note))
 
-        def with_reserve(inputs: Inputs, _: slice) -> Inputs:
-            factor = 1 + reserve * inside[inputs["load_dc"]["bus_dc"]]
-            return inputs.replace({("load_dc", "scaling"): inputs["load_dc"]["scaling"] * factor})
-
         holds = _holds_limits(study, inside)
         claims = [replace(holds, figures=_figures(result, grid.kv, study.weights))]
-        return deliver(run, study, result, *claims, *[replace(holds, operation=with_reserve)] * bool(reserve))
+        if reserve:
+            key, more = ("load_dc", "scaling"), 1 + reserve * inside[study.circuit.dc.node("load_dc")]
+            claims.append(replace(holds, operation=lambda x, _: x.replace({key: more * x[key[0]][key[1]]})))
+        return deliver(run, study, result, *claims)
 
 
 def _holds_limits(study: Study, inside: Array) -> Claim:
@@ -152,12 +150,10 @@ def _holds_limits(study: Study, inside: Array) -> Claim:
 
 def _figures(result: AllocationResult, kv: float, weights: Array) -> dict[str, Figure]:
     """How the replay measures a result. The new units are the last rows."""
-    n = len(result.units)
-    zero = n * n * ACCURACY * 1e3 * kv * weights.sum()
-    mismatch = Figure(
-        lambda flows: mismatch_of(1e3 * kv * flows["res_droop_dc", "vm_pu"][:, -n:]), weights, zero
-    )
-    total = Figure(lambda flows: flows.inputs["droop_dc"]["max_i_ka"][:, -n:].sum(axis=1), weights)
+    n, volts = len(result.units), 1e3 * kv
+    zero = n * n * ACCURACY * volts * weights.sum()
+    mismatch = Figure(lambda x: volts * mismatch_of(x["res_droop_dc", "vm_pu"][:, -n:]), weights, zero)
+    total = Figure(lambda x: x.inputs["droop_dc"]["max_i_ka"][:, -n:].sum(axis=1), weights)
     return {"objective": total if result.method == "exact" else mismatch, "mismatch_v": mismatch}
 
 
@@ -178,12 +174,11 @@ def _refuse_imbalance(grid: TrialGrid, study: Study, state: Array) -> None:
         if reason:
             with_reserve, first = divmod(s, len(grid.weights))
             when = "" if study.scenarios is None else f" in scenario {study.labels[state == first][0]}"
-            raise Infeasible(
-                f"{_no_placement(grid)} works{when}{' with the reserve' * with_reserve}: {reason}"
-            )
+            when += " with the reserve" * with_reserve
+            raise Infeasible(f"{_no_placement(grid)} works{when}: {reason}")
 
 
-def _search(grid: TrialGrid, run: Run, method: str, k: float | None) -> Any:
+def _search(grid: TrialGrid, run: Run, method: str, k: Any) -> tuple[RatedUnits, float, float, bool, dict]:
     """The design, a bound on its objective, `k`, whether no smaller one works, and the MILP's errors."""
     from pp_dcdroop.optimization.allocation._exact import RatingSearch
     from pp_dcdroop.optimization.allocation._piecewise import MismatchSearch, milp_error
@@ -202,10 +197,8 @@ def _search(grid: TrialGrid, run: Run, method: str, k: float | None) -> Any:
             return design, 0.0 if _beyond_models(grid, factor) else bound, factor, proven, errors
     if bound == np.inf:
         raise Infeasible(_why_not(grid, run, method, k))
-    text = (
-        run.out_of_time() if run.cut_short else "allocate_droop_dc neither found a design nor ruled one out"
-    )
-    raise AllocationUndecided(" ".join([f"{text}.", *run.notes]))
+    neither = "allocate_droop_dc neither found a design nor ruled one out"
+    raise AllocationUndecided(" ".join([f"{run.out_of_time() if run.cut_short else neither}.", *run.notes]))
 
 
 def _beyond_models(grid: TrialGrid, k: float | None) -> bool:
@@ -236,11 +229,9 @@ def _why_not(grid: TrialGrid, run: Run, method: str, k: float | None) -> str:
     return f"{units} holds the limits. Allow {hint}"
 
 
-def _report(
-    grid: TrialGrid, run: Run, study: Study, state: Array, method: Any, *found: Any
-) -> AllocationResult:
-    design: RatedUnits
-    design, bound, k, k_proven, errors = found
+def _allocate(grid: TrialGrid, run: Run, study: Study, state: Array, method: Any, k: Any) -> AllocationResult:
+    """Search, and report the design's power flow in each scenario."""
+    design, bound, k, k_proven, errors = _search(grid, run, method, k)
     flows, sites = grid.replay(design), list(design.sites)
     if not grid.explains(design, flows.sag[0]):
         run.notes.append("The model does not reproduce the design's power flow, so its bound was dropped.")
@@ -260,10 +251,8 @@ def _report(
         verdict = run.verdict(total, bound - spent if bound > total - spent else bound, zero=2.02 * spent)
     else:
         if grid.equal < design.mismatch <= grid.negligible and bound < design.mismatch * (1 - run.gap):
-            text = (
-                f"The mismatch is under {100 * NEGLIGIBLE:g} % of the voltage band, so no proof was sought."
-            )
-            run.notes.append(text)
+            text = f"under {100 * NEGLIGIBLE:g} % of the voltage band"
+            run.notes.append(f"The mismatch is {text}, so no proof was sought.")
         volts = 1e3 * grid.kv * grid.band
         verdict = run.verdict(weighted_v, bound * volts, zero=1.01 * grid.equal * volts)
     if not k_proven:
