@@ -3,10 +3,17 @@
 from __future__ import annotations
 
 import sys
+from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
-if TYPE_CHECKING or sys.version_info >= (3, 12):
+T = TypeVar("T")
+
+if TYPE_CHECKING:
+
+    def lazy(function: Callable[[Any], T]) -> T: ...
+
+elif sys.version_info >= (3, 12):
     lazy = cached_property
 else:
 

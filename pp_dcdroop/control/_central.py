@@ -8,13 +8,13 @@ import numpy as np
 
 from pp_dcdroop._types import Array
 from pp_dcdroop.control._law import BEHIND, MU, Law, V, new_memory
-from pp_dcdroop.control._task import SIDES, Task, Tuning
+from pp_dcdroop.control._task import SIDES, ControlProblem, Tuning
 
 
 class _Central:
     """Works on the task that is left when the silent units are taken out."""
 
-    def __init__(self, task: Task, tuning: Tuning, memory: Array) -> None:
+    def __init__(self, task: ControlProblem, tuning: Tuning, memory: Array) -> None:
         self._whole, self._tuning = task, tuning
         self._heard = b""
         self.memory = memory.copy()
@@ -31,14 +31,14 @@ class _Central:
         self._move(i)
         return self.memory[V].copy(), 2 * int(np.count_nonzero(heard))
 
-    def _prepare(self, task: Task) -> None:
+    def _prepare(self, task: ControlProblem) -> None:
         raise NotImplementedError
 
     def _move(self, i: Array) -> None:
         raise NotImplementedError
 
 
-def among(task: Task, heard: Array, v: Array) -> Task:
+def among(task: ControlProblem, heard: Array, v: Array) -> ControlProblem:
     """The task of the units that are heard, while the others keep their voltages `v`."""
     if heard.all():
         return task
@@ -50,7 +50,7 @@ def among(task: Task, heard: Array, v: Array) -> Task:
 class PlainStep(_Central):
     """The paper's projected gradient step."""
 
-    def _prepare(self, task: Task) -> None:
+    def _prepare(self, task: ControlProblem) -> None:
         self._task, self._law = task, Law(task, self._tuning, self.memory)
         self.memory = self._law.memory
 
@@ -61,7 +61,7 @@ class PlainStep(_Central):
 class ScaledStep(_Central):
     """A step toward the least augmented Lagrangian of the linear model `i + H dv`."""
 
-    def _prepare(self, task: Task) -> None:
+    def _prepare(self, task: ControlProblem) -> None:
         self._task, self._model = task, Model(task, self._tuning.rho)
 
     def _move(self, i: Array) -> None:
@@ -78,7 +78,7 @@ class Model:
     period to the next, so the last one is tried first.
     """
 
-    def __init__(self, task: Task, rho: Array) -> None:
+    def __init__(self, task: ControlProblem, rho: Array) -> None:
         self._task, self._free = task, np.flatnonzero(task.movable)
         self._rows = np.isfinite(task.bound) & (rho > 0)
         side, self._unit = np.nonzero(self._rows)
@@ -132,7 +132,7 @@ class Model:
         return found.x
 
 
-def remaining(task: Task, v: Array, i: Array) -> Array:
+def remaining(task: ControlProblem, v: Array, i: Array) -> Array:
     """How far each set point is from the optimum of the linear model."""
     model, mu = Model(task, task.scaled(1.0, None).rho), np.zeros(task.bound.shape)
     for _ in range(_MULTIPLIER_ROUNDS if task.limited.any() else 1):

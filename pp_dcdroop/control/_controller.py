@@ -18,7 +18,7 @@ from pp_dcdroop.control._divergence import advice, runaway
 from pp_dcdroop.control._errors import FeedbackDiverged
 from pp_dcdroop.control._law import BEHIND, OUT_OF_RANGE, V, new_memory
 from pp_dcdroop.control._links import derived_links
-from pp_dcdroop.control._task import GAIN, Task, without_rounding
+from pp_dcdroop.control._task import GAIN, ControlProblem, without_rounding
 from pp_dcdroop.control._watch import SwingWatch
 from pp_dcdroop.errors import InvalidNet, Problem
 
@@ -127,7 +127,7 @@ class FeedbackController:
         same = all(_plain(arguments[name]) == _plain(self._arguments[name]) for name in names)
         return same and np.array_equal(memory[V], self._v)
 
-    def _start(self, task: Task, arguments: dict[str, Any], memory: Array) -> None:
+    def _start(self, task: ControlProblem, arguments: dict[str, Any], memory: Array) -> None:
         memory[[V, BEHIND]] = np.clip(memory[[V, BEHIND]], task.low, task.high)
         alpha, central = arguments["alpha"], arguments["mode"] == "centralized"
         rho = None if arguments["rho"] is None else np.array(arguments["rho"])
@@ -319,7 +319,7 @@ def read_sensitivity(given: Any, units: pd.Index | None = None) -> tuple[pd.Inde
     return pd.RangeIndex(size) if units is None else units, without_rounding(h)
 
 
-def _read_task(units: pd.Index, given: dict[str, Any]) -> tuple[Task, dict[str, Any]]:
+def _read_task(units: pd.Index, given: dict[str, Any]) -> tuple[ControlProblem, dict[str, Any]]:
     """The task, and the arguments in a checked form that shares no memory with the caller's."""
     choice("mode", given["mode"], ("centralized", "distributed"))
     read = {
@@ -352,4 +352,4 @@ def _read_task(units: pd.Index, given: dict[str, Any]) -> tuple[Task, dict[str, 
     checked["links"] = sharing.link_labels()
     is_mapping = isinstance(given["gamma"], Mapping | pd.Series)
     checked["gamma"] = dict(given["gamma"].items()) if is_mapping else given["gamma"]
-    return Task(sharing, checked["sensitivity"], low, high, np.array([most, -least])), checked
+    return ControlProblem(sharing, checked["sensitivity"], low, high, np.array([most, -least])), checked

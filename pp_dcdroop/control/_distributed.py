@@ -17,7 +17,7 @@ import numpy as np
 from pp_dcdroop._arguments import bad_argument
 from pp_dcdroop._types import Array
 from pp_dcdroop.control._law import OUT_OF_RANGE, Law, V, new_memory
-from pp_dcdroop.control._task import Task, Tuning
+from pp_dcdroop.control._task import ControlProblem, Tuning
 from pp_dcdroop.errors import InvalidNet, Problem
 from pp_dcdroop.model import components
 
@@ -34,7 +34,7 @@ class FeedbackUnit:
         neighbours: The labels of the units that it is linked to.
     """
 
-    def __init__(self, task: Task, tuning: Tuning, memory: Array, position: int) -> None:
+    def __init__(self, task: ControlProblem, tuning: Tuning, memory: Array, position: int) -> None:
         sharing = task.sharing
         labels = sharing.units.tolist()
         mine = (sharing.links == position).any(axis=1)
@@ -111,7 +111,7 @@ class FeedbackUnit:
 class Exchange:
     """Carries messages along the links, and counts them. It computes nothing itself."""
 
-    def __init__(self, task: Task, tuning: Tuning, memory: Array) -> None:
+    def __init__(self, task: ControlProblem, tuning: Tuning, memory: Array) -> None:
         self.relays = _needs_relays(task)
         self.agents = [FeedbackUnit(task, tuning, memory, at) for at in range(len(task.h))]
 
@@ -139,7 +139,7 @@ class Exchange:
         return inbox
 
 
-def _needs_relays(task: Task) -> bool:
+def _needs_relays(task: ControlProblem) -> bool:
     """Whether some unit moves a current that has a price, and is not linked to its owner."""
     links, n = task.sharing.links, len(task.h)
     priced = task.limited | (task.coupling.diagonal() > 0)

@@ -5,13 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from pp_dcdroop._types import Array
-from pp_dcdroop.control._task import Task, Tuning
+from pp_dcdroop.control._task import ControlProblem, Tuning
 
 _RUNAWAY = 3.0
 _SHORTEST_CLIMB = 80
 
 
-def runaway(v: Array, task: Task) -> str | None:
+def runaway(v: Array, task: ControlProblem) -> str | None:
     """What is absurd about these set points, if anything."""
     share = v / task.sharing.v_ref
     if share.min() > 0 and share.max() < _RUNAWAY:
@@ -19,7 +19,7 @@ def runaway(v: Array, task: Task) -> str | None:
     return f"a set point would run away to {v[np.abs(share - 1).argmax()]:.4g} V"
 
 
-def climb(cost: Array, task: Task) -> str | None:
+def climb(cost: Array, task: ControlProblem) -> str | None:
     """What is wrong with the objective over a stretch in which neither the grid nor the task changed."""
     if len(cost) < _SHORTEST_CLIMB or task.limited.any():
         return None
@@ -29,7 +29,7 @@ def climb(cost: Array, task: Task) -> str | None:
     return None
 
 
-def advice(task: Task, tuning: Tuning, alpha: float | None, rho_given: bool, gain: float) -> str:
+def advice(task: ControlProblem, tuning: Tuning, alpha: float | None, rho_given: bool, gain: float) -> str:
     """The most likely remedy."""
     stale = (
         "The currents may be read late, or the sensitivities may not fit the grid: "

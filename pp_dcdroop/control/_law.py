@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from pp_dcdroop._types import Array
-from pp_dcdroop.control._task import SIDES, Task, Tuning
+from pp_dcdroop.control._task import SIDES, ControlProblem, Tuning
 
 V, BEHIND, LAST_I = 0, 1, 2
 MU = slice(3, 5)
@@ -25,7 +25,7 @@ def new_memory(v: Array) -> Array:
 class Law:
     """The constants and the memory of the units in `at`, copied so that it holds nothing of the others."""
 
-    def __init__(self, task: Task, tuning: Tuning, memory: Array, at: slice = slice(None)) -> None:
+    def __init__(self, task: ControlProblem, tuning: Tuning, memory: Array, at: slice = slice(None)) -> None:
         self.memory = memory[:, at].copy()
         self._pull, self._v_ref = 2 * task.sharing.beta[at], task.sharing.v_ref[at].copy()
         self._low, self._high = task.low[at].copy(), task.high[at].copy()

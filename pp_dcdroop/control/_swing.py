@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from pp_dcdroop._types import Array
-from pp_dcdroop.control._task import Task
+from pp_dcdroop.control._task import ControlProblem
 
 PART = 24
 """A full record has three parts of this many rows. It shows a swing whose cycle fits into one of them."""
@@ -43,7 +43,7 @@ def keeps_swinging(v: Array, within: Array) -> bool:
     return bool((travel > 1.4 * span).all())
 
 
-def may_be_its_own(v: Array, i: Array, task: Task) -> bool:
+def may_be_its_own(v: Array, i: Array, task: ControlProblem) -> bool:
     """Whether the set points could be what moves the currents, however late, and however wrong `H` is.
 
     Most changes of load fail this, as they move the sum of the currents; so does noise.

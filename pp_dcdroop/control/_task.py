@@ -37,7 +37,7 @@ class Tuning(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Task:
+class ControlProblem:
     """In volts and amperes, by unit. A limit that is absent is infinite."""
 
     sharing: Sharing

@@ -14,7 +14,7 @@ import numpy as np
 
 from pp_dcdroop._types import Array
 from pp_dcdroop.control._swing import PART, ZIGZAG, keeps_swinging, may_be_its_own, zigzags
-from pp_dcdroop.control._task import Task
+from pp_dcdroop.control._task import ControlProblem
 
 _BATCH = PART // 2
 """A record is judged each time it has gained so many rows."""
@@ -75,7 +75,7 @@ class SwingWatch:
     def holding(self) -> bool:
         return self._hold is not None
 
-    def observe(self, v: Array, i: Array, task: Task, steady: int) -> Verdict | None:
+    def observe(self, v: Array, i: Array, task: ControlProblem, steady: int) -> Verdict | None:
         """Take the currents at the set points `v`. The plant has surely not changed for `steady` periods."""
         if self._hold is not None:
             return self._test(self._hold, i)
@@ -97,7 +97,7 @@ class SwingWatch:
                 return None
             level, rows = level + 1, _halved(record[-2 * _BATCH :])
 
-    def _judge(self, record: Array, stride: int, task: Task, steady: int) -> Verdict | None:
+    def _judge(self, record: Array, stride: int, task: ControlProblem, steady: int) -> Verdict | None:
         n = len(task.h)
         late = record[-PART:, :n]
         low, high = late.min(axis=0), late.max(axis=0)

@@ -55,7 +55,7 @@ class Device:
     reactive_law: Callable[[Elements], Array] | None = None
     """On AC, its Q over voltage. Without one it gives no Q by a law."""
     forms_grid: bool = False
-    """Whether its law can give an island a voltage. Otherwise the law works only where something else does."""
+    """Whether its law can give an island a voltage. If not, it works only where something else does."""
     supply: Callable[[Elements], Supply] | None = None
     """Where the power of a DC law comes from, if from another grid."""
 

@@ -105,8 +105,8 @@ define(
             "droop_pu_per_mvar": _by_q_gain,
             "q_set_mvar": lambda at: Push(q=at.q_regulates),
         },
-        without_it="Taking it out of service removes its power, and an sgen in its place follows neither voltage nor "
-        "frequency",
+        without_it="Taking it out of service removes its power, and an sgen in its place follows "
+        "neither voltage nor frequency",
     )
 )
 

@@ -227,7 +227,7 @@ class _LimitsHold(Exception):
 
 
 class _Round:
-    """The `NonlinearProgram` of one round. Its last variable is the excess that is allowed over each limit."""
+    """The `NonlinearProgram` of one round. Its last variable is the excess allowed over each limit."""
 
     def __init__(self, points: _Visits, watched: Array, margin: float, least_excess: bool) -> None:
         self._points, self._watched, self._least_excess = points, watched, least_excess

@@ -94,7 +94,7 @@ class Network:
         return replace(self, **taken)
 
     def tightened(self, margin: float) -> Network:
-        """With all limits moved inward by about this share, so that a solver's tolerance cannot break them."""
+        """With all limits moved inward by about this share, so that a solver's tolerance breaks none."""
         free = margin * np.isnan(self.held_vm)
 
         def inward(low: Array, high: Array) -> tuple[Array, Array]:
@@ -166,7 +166,7 @@ def network_of(
     if ac and (problems := obstacles(circuit, on)):
         raise InvalidNet(problems)
     demand, loads = grid.node_demand(), grid.node_demand(grid.zip_loads)
-    base = base_mw or power_base(sum(loads) * live, (demand.power - loads.power) * live)
+    base = base_mw or power_base(loads.nominal * live, (demand.power - loads.power) * live)
     counts = np.full(len(x.start), lossy is None)
     for table in x.spans.keys() & set(lossy or ()):
         counts[x.spans[table]] = True
@@ -227,7 +227,7 @@ def _ratings(
     z: Array,
     ratio: Array,
 ) -> Array:
-    """The currents at each branch's terminals, from the voltage at its bundle's start and the series current."""
+    """The currents at each branch's terminals, from its bundle's series current and starting voltage."""
     first, second = np.where(turned, far, near), np.where(turned, near, far)
     at_start, at_end = (np.where(on, rating * x.allowed / base, np.nan) for rating in x.rating)
     rating = np.concatenate(

@@ -36,7 +36,7 @@ from pp_dcdroop.tables import SCHEMA, Inputs
 _CELLS_AT_ONCE = 2**19
 
 Changes = Mapping[Key, Array]
-"""Candidate designs as values for whole input columns: by candidate and element, or with scenarios between."""
+"""Candidates as values for whole input columns: by candidate and element, or with scenarios between."""
 
 
 class Evaluation(NamedTuple):
@@ -112,7 +112,7 @@ class Study:
 
     @lazy
     def supplied(self) -> dict[str, Array]:
-        """For "bus" and "bus_dc" as far as they are studied, by scenario and bus: which have a supply today."""
+        """For each bus table that is studied, by scenario and bus: which have a supply today."""
         return {
             name: self.circuit.supplied(name)[:, self.circuit.grid(name).bus_node] for name in self.bus_tables
         }

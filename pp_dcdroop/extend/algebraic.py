@@ -17,6 +17,7 @@ from pp_dcdroop.extend._branch_flow import (
 )
 from pp_dcdroop.extend._conic import ConicSolution, solve_conic
 from pp_dcdroop.extend._customize import Rules, Value, allowed
+from pp_dcdroop.extend._droop import add_droop_laws, add_droop_power
 from pp_dcdroop.extend._matrices import Matrices, Unsuitable, matrices
 from pp_dcdroop.extend._solvers import ACCURATE_SCIP, free_integers
 
@@ -31,6 +32,8 @@ __all__ = [
     "add_branch_flow",
     "add_cones",
     "add_current_limits",
+    "add_droop_laws",
+    "add_droop_power",
     "add_magnitudes",
     "add_variables",
     "add_voltage_drop",

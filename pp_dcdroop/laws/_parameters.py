@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -42,7 +43,7 @@ def read_curves(inputs: Inputs) -> Curves:
     return Curves(ids, np.append(start, len(order)), vm, np.where(np.isnan(p), i, p), ~np.isnan(p[start]))
 
 
-def pack(size: int, values: dict[int, Array | float]) -> Array:
+def pack(size: int, values: Mapping[int, Array | float]) -> Array:
     """Parameters by scenario, unit and field, from one array or number for each field."""
     rows = max(len(value) if np.ndim(value) == 2 else 1 for value in values.values())  # type: ignore[arg-type]
     parameters = np.zeros((rows, size, KV + 1))

@@ -103,7 +103,7 @@ def _unweighted_slacks(grid: AcGrid) -> list[Problem]:
     total = sum_at(island, grid.slack_weights, grid.n_nodes)[:, island]
     text = "distributed_slack needs the weights in its island to add up to more than zero"
     unweighted = np.flatnonzero(grid.sources.on[0] & grid.is_slack & (total <= 0).any(axis=0))
-    return [Problem(*grid.source_name(at), "slack_weight", text) for at in unweighted]
+    return [Problem(*grid.source_name(int(at)), "slack_weight", text) for at in unweighted]
 
 
 def affected_tables(changed: Collection[Key]) -> list[str]:

@@ -1,4 +1,4 @@
-"""The one description of a net that the power flow, the optimisers, the dynamics and the controllers share."""
+"""The one description of a net, which the power flow, optimisers, dynamics and controllers share."""
 
 from __future__ import annotations
 
@@ -62,7 +62,7 @@ class Circuit:
         return {"bus": self.ac, "bus_dc": self.dc}[buses]
 
     def supplied(self, buses: str) -> Array:
-        """By scenario and node of the grid of "bus" or "bus_dc": whether the power flow gives it a voltage."""
+        """By scenario and node, for "bus" or "bus_dc": whether the power flow gives it a voltage."""
         found = np.zeros((self.inputs.n_scenarios, self.grid(buses).n_nodes), bool)
         for rows, part in self.parts():
             found[rows] = part._formed.ac_node if buses == "bus" else part._formed.dc_node
@@ -81,9 +81,9 @@ class Circuit:
         return self.has_converters or self.ac.n_nodes > 0
 
     def parts(self) -> Iterator[tuple[Array, Circuit]]:
-        """The positions of scenarios that are wired alike, each with their circuit. What is dark is off there.
+        """The positions of scenarios that are wired alike, each with their circuit.
 
-        DC grids that stand alone need to agree only on their lines without resistance.
+        What is dark is off there. DC grids that stand alone need to agree only on lines without resistance.
         """
         inputs = self.inputs
         layout = [joints(inputs)] if self._changed(("line_dc", "bus_dc")) else []

@@ -94,7 +94,8 @@ class DcGrid(Grid):
     @property
     def node_leak(self) -> Array:
         """By scenario and node: the conductance to earth of the lines that end there."""
-        return sum(sum_at(end, self.lines.leak, self.n_nodes) for end in self.lines[:2])
+        x, n = self.lines, self.n_nodes
+        return sum_at(x.start, x.leak, n) + sum_at(x.end, x.leak, n)
 
     @lazy
     def supply(self) -> Supply:

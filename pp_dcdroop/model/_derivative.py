@@ -194,7 +194,7 @@ class _Part:
         return self._flows[side]
 
     def _branches(self, table: str) -> tuple[Array, Array]:
-        """The branches whose starts, and those whose ends, are the table's terminals, by terminal and element."""
+        """By terminal and element: the branches that start at the table's terminals, and those that end."""
         if table == "line_dc":
             return (np.arange(len(self.equations.circuit.inputs[table]))[None],) * 2
         at = [

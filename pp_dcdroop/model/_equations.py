@@ -65,7 +65,7 @@ class Terms(NamedTuple):
 class Equations:
     """The equations of scenarios that are wired alike. `x` has a row per scenario, and so has the residual.
 
-    Which generators are at a limit of Q, and the shares of a distributed slack, are those of the solved state.
+    The solved state decides which generators are at a limit of Q, and the shares of a distributed slack.
     """
 
     x: Array
@@ -130,9 +130,8 @@ class Equations:
 
     def _stacked(self, terms: Terms, measure: Any) -> Array:
         """By direction, scenario and row: the sum of some measure of the terms, before nodes are joined."""
-        return sum(
-            add_at(row, part(measure(term)), self.size + 1) for row, term, part in self._balances(terms)
-        )
+        parts = [add_at(row, part(measure(term)), self.size + 1) for row, term, part in self._balances(terms)]
+        return sum(parts[1:], parts[0])
 
     def equation_sums(self, by_row: Array) -> Array:
         """Sums by node, or `vsc`, gathered into the equations that they enter."""
@@ -142,7 +141,8 @@ class Equations:
 
     def terms(self, x: Array) -> Terms:
         ac, dc, n_ac = self.ac_grid, self.circuit.dc, self.n_ac
-        injections, ends, outputs = [], {}, {}
+        injections: list[tuple[Array, Term]] = []
+        ends, outputs = {}, {}
         factor, losses = np.ones((1, len(dc.units))), Term(np.zeros((len(x), 0)), [])
         if n_ac:
             ends["bus"], outputs["bus"] = self._ac_branches(x), self._ac_units(x)
@@ -170,7 +170,8 @@ class Equations:
             (p, q, p_dc), v, v_dc, one = self._vsc, ac.node("vsc"), n_ac + dc.node("vsc"), np.ones(1)
             injections.append((v, Term(-x[:, p] - 1j * x[:, q], [(p, -one), (q, -1j * one)])))
             injections.append((v_dc, Term(-x[:, p_dc], [(p_dc, -one)])))
-            columns, balance = (p, q, p_dc, v, v_dc), getattr(vsc_balance, "py_func", vsc_balance)
+            columns = p, q, p_dc, v, v_dc
+            balance: Any = getattr(vsc_balance, "py_func", vsc_balance)
             value, *slopes = balance(
                 *(x[:, column] for column in columns), *vsc_resistances(ac.elements["vsc"])
             )
@@ -214,7 +215,7 @@ class Equations:
         return Term(p + 1j * q, [(self.f[node], by_f), (node, 1j * by_v)])
 
     def _ac_branches(self, x: Array) -> tuple[Term, Term]:
-        """With `cross` the part of an end's power that holds the other voltage, each slope is a product of it."""
+        """`cross` is the part of an end's power that holds the other voltage. The slopes follow from it."""
         grid = self.ac_grid
         network, on, v = grid.network, grid.branch_on, x[:, : self.n_ac] * np.exp(1j * x[:, self.va])
         conducts, f = on & ~network.is_joint, self.f[network.start]

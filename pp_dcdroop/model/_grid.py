@@ -64,6 +64,11 @@ class NodeDemand(NamedTuple):
     current: Array
     impedance: Array
 
+    @property
+    def nominal(self) -> Array:
+        """The consumption at 1 pu."""
+        return self.power + self.current + self.impedance
+
 
 class Branches(NamedTuple):
     """An ideal transformer of ratio `tap` at the start, then `shunt_from`, the impedance, and `shunt_to`."""
@@ -248,7 +253,7 @@ class Grid:
         )
 
     def laws(self, table: str) -> Laws:
-        """The smooth pieces of one table's laws: over the voltage on DC, and of P over the frequency on AC."""
+        """The smooth pieces of one table's laws: over voltage on DC, and of P over frequency on AC."""
         span = self.units.spans.get(table, slice(0))
         return tabulate(plain(self.units.parameters[:, span]), self.units.curves)
 

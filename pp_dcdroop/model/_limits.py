@@ -57,7 +57,7 @@ class Limit(NamedTuple):
         return result - self.values if self.sign > 0 else self.values - result
 
     def size(self, result: Array) -> Array:
-        """What an excess is a share of: the limit, or for a limit of zero the largest result, at least 1e-3."""
+        """What an excess is a share of: the limit or, if that is zero, the largest result (1e-3 or more)."""
         size = np.abs(self.values)
         if not (size == 0).any():
             return size

@@ -121,7 +121,8 @@ def switched_off(ac: AcGrid, dc: DcGrid, live: Supplied) -> dict[Key, Array]:
     That is the units of an island which nothing forms or in which nothing can deliver power, and a `dcline`
     with an unsupplied end. It can leave further islands dark, so ask again until nothing changes.
     """
-    powered, works = _powered(ac, dc, live), {}
+    powered = _powered(ac, dc, live)
+    works: dict[str, Array] = {}
     for grid, first, alive in ((ac, 0, live.ac_node), (dc, ac.n_nodes, live.dc_node)):
         units = grid.units
         flags = powered[:, first + units.node] & (units.forms_grid | alive[:, units.node])

@@ -117,7 +117,7 @@ def _dc_range(dc: DcGrid, solved: Solved) -> tuple[Array, Array]:
 def _ac_gaps(ac: AcGrid, dc: DcGrid, plan: Plan, unlimited: Solved | None, by_limits: bool) -> list[Gap]:
     wiring, gens, laws = plan.system.wiring, ac.generators, np.split(ac.units.laws[0], 2)
     unit_island, on = ac.island[ac.units.node], ac.units.on[0]
-    nominal = sum(ac.node_demand())[0] if unlimited is None else None
+    nominal = ac.node_demand().nominal[0] if unlimited is None else None
     gaps = []
     for island in np.unique(unit_island[on]):
         inside, mine = ac.island == island, on & (unit_island == island)

@@ -87,7 +87,7 @@ class Solution:
         return self
 
     def equations(self) -> list[tuple[Array, Equations]]:
-        """The positions of scenarios that are wired alike, each with the circuit's equations at their state."""
+        """The positions of scenarios that are wired alike, each with their equations and solved state."""
         return [(part.rows, Equations(part.circuit, part.dc, part.ac, part.failed)) for part in self._parts]
 
     def derivative(self, directions: Mapping[Key, Array]) -> Derivative:

@@ -4,7 +4,8 @@ Each node has two equations and two unknowns, so the Jacobian is made of 2 by 2 
 
 - A grid node balances P and Q with its angle and the logarithm of its voltage. A DC grid is here an AC
   grid without reactance, whose angles stay zero.
-- A frequency node stands for an AC island's frequency. Where that is free, the equation is that one node's angle stays.
+- A frequency node stands for an AC island's frequency. Where that is free, the equation is that one
+  node's angle stays.
 - A `vsc` has a node for its DC power, and one for its AC powers.
 
 An equation that only says that something stays as it started is linear, and is listed in `fixed_at`.
@@ -51,7 +52,8 @@ RIGID = 1e30
     SCRATCH,
 ) = range(10)
 """A term, which is one droop law: the node and equation that it feeds, the node whose voltage or frequency
-it follows, its supply node, and for an interlink that side's frequency node and its place in the scratch space.
+it follows, its supply node, and for an interlink that side's frequency node and its place in the
+scratch space.
 `OWN` and the fields with `_BY_` are blocks of the Jacobian. What does not apply is -1."""
 AC_NODE, DC_NODE, AC_PQ, DC_P, BALANCE = range(5)
 """A `vsc`: its four nodes, and the one of them whose first equation is its power balance."""
@@ -169,7 +171,8 @@ def build_system(ac: AcGrid, dc: DcGrid, live: Supplied, with_dc: bool) -> Syste
     branch = [builder.block(start, end), builder.block(end, start)]
     grid = np.arange(n_grid)
     by_frequency = builder.block(grid, f_node[grid], is_free[f_node[grid]] & ac.options.frequency_dependent)
-    # The reference node is tied to angle zero by an admittance, and the frequency is such that this carries nothing.
+    # The reference node is tied to angle zero by an admittance, and the frequency is such that this
+    # carries nothing.
     builder.fix(anchors, anchors, P_ANGLE, tie[anchors])
     builder.fix(free, anchors, P_ANGLE, -tie[anchors])
     builder.fix(f_nodes[~is_free[f_nodes]], f_nodes[~is_free[f_nodes]], P_ANGLE, 1.0)
@@ -274,7 +277,8 @@ def _converters(
 def _hold(builder: _Blocks, bus: Array, power: Array, element: int, tie: Array) -> None:
     """Let converters' powers keep an unknown of their buses still; those on one bus share equally.
 
-    The bus is tied to its start by an admittance, and the first converter's equation is that this carries nothing.
+    The bus is tied to its start by an admittance, and the first converter's equation is that this
+    carries nothing.
     """
     held, leader, which = np.unique(bus, return_index=True, return_inverse=True)
     builder.fix(held, held, element, tie[held])
