@@ -1,5 +1,7 @@
 import _thread
-import threading
+import sys
+import time
+import traceback
 from math import inf, sqrt
 
 import numpy as np
@@ -101,15 +103,21 @@ def test_the_time_limit_stops_a_solve_that_reports_progress(solver):
 
 @pytest.mark.parametrize("solver", ["highs", "scip_direct"])
 def test_ctrl_c_stops_the_solver(solver):
-    m, threads = market_split(), threading.active_count()
+    def solving():
+        """Whether any thread is at work for a pool. This model would keep it so for hours."""
+        stacks = map(traceback.extract_stack, sys._current_frames().values())
+        return any(f.name == "run" and "futures" in f.filename for stack in stacks for f in stack)
 
     def press(*_):
-        if threading.active_count() > threads:
+        if solving():
             _thread.interrupt_main()
 
+    run = Run("test", time_limit_s=60, progress=press)
     with pytest.raises(KeyboardInterrupt):
-        Run("test", time_limit_s=600, progress=press).solve(m, solver)
-    assert threading.active_count() == threads
+        run.solve(market_split(), solver)
+    assert not run.cut_short
+    time.sleep(0.1)
+    assert not solving()
 
 
 @pytest.mark.parametrize(
@@ -127,3 +135,14 @@ def test_ctrl_c_stops_the_solver(solver):
 def test_only_a_bound_that_fits_proves_an_optimum(objective, bound, status, reported):
     verdict = Run("test").verdict(objective, bound)
     assert (verdict["status"], verdict["bound"]) == (status, reported)
+
+
+def test_scip_survives_many_nonlinear_solves_in_one_process():
+    """It numbers each thread that takes a derivative, and has room for only so many."""
+    for k in range(80):
+        model = pyo.ConcreteModel()
+        model.x = pyo.Var(range(2), bounds=(0.1, 10))
+        model.product = pyo.Constraint(expr=model.x[0] * model.x[1] >= 1 + k)
+        model.cost = pyo.Objective(expr=model.x[0] + model.x[1] ** 2)
+        outcome = Run("test", progress=False).solve(model, "scip_direct", gap=0.5)
+        assert outcome.objective >= 3 * ((1 + k) / 2) ** (2 / 3) - 1e-4
