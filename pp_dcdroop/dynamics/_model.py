@@ -126,7 +126,7 @@ class Averaged:
         """The linear part: `inertia * dy/dt = _matrix @ y + _offset + the terms of loads and laws`."""
         at, n = self._at, len(node_z)
         across = _picker(at.line_from, n) - _picker(at.line_to, n)
-        conductance = across.T @ diags_array(line_g) @ across + diags_array(node_z)
+        conductance = across.T @ diags_array(line_g) @ across + diags_array(node_z, dtype=float)
         free, coils = _picker(self._free, n), across[self._coils]
         feeds = free @ _picker(at.unit_node[self._lagged], n).T
         blocks = [

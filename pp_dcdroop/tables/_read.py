@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from pp_dcdroop._types import Array, Key, Net
-from pp_dcdroop.errors import Problem
+from pp_dcdroop.errors import InvalidNet, Problem
 from pp_dcdroop.tables._columns import Column
 from pp_dcdroop.tables._schema import SCHEMA
 from pp_dcdroop.tables._steps import step_table
@@ -70,7 +70,8 @@ class Inputs:
             table = tables[name]
             array = np.atleast_2d(np.asarray(array, dtype=table[column].dtype))
             if array.shape[1] != len(table) or (len(array) != 1 and rows not in (1, len(array))):
-                raise ValueError(f"{name}.{column} cannot take values of shape {array.shape}")
+                text = f"needs {len(table)} values, for one scenario or each, not the shape {array.shape}"
+                raise InvalidNet(Problem(name, None, column, text))
             rows = max(rows, len(array))
             tables[name] = Table(name, table.index, {**table.columns, column: array}, table.gaps, table.steps)
         return Inputs(tables, self.f_hz, rows if n_scenarios is None else n_scenarios)

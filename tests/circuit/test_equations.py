@@ -151,8 +151,10 @@ def test_derivatives_of_results_are_those_of_the_power_flow(name):
             expected = np.nan_to_num(ahead[result] - behind[result])[solution.converged] / (2 * h)
             largest = np.abs(expected).max()
             found = derivative[result][k, solution.converged]
+            # The differences carry the power flow's own error, which a figure in per cent magnifies.
+            noise = 2e-6 * (100 if result[1] == "loading_percent" else 1)
             np.testing.assert_allclose(
-                found, expected, atol=1e-3 * largest + 2e-6, err_msg=f"{result} over {key}"
+                found, expected, atol=1e-3 * largest + noise, err_msg=f"{result} over {key}"
             )
             seen = max(seen, largest)
         applies = excesses(solution, held) > -1
