@@ -11,15 +11,20 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
+import pyomo.environ as pyo
 
 from pp_dcdroop.extend import Array, Clock, Run, TimeUp
 from pp_dcdroop.optimization.allocation._linear import PlacementScreen, highest_rise
 from pp_dcdroop.optimization.allocation._model import Breakpoints, PlacementModel
-from pp_dcdroop.optimization.allocation._ratings import RatingGoal, polish, share_perfectly
+from pp_dcdroop.optimization.allocation._ratings import (
+    FINE_GAP,
+    RESERVE_GAP,
+    RatingGoal,
+    polish,
+    share_perfectly,
+)
 from pp_dcdroop.optimization.allocation._trial import IDLE, LEAST_SAG, LOAD, Placement, RatedUnits, TrialGrid
 
-FINE_GAP, RESERVE_GAP = 1e-5, 2e-3
-"""The default gaps on the total rating. The MILP encloses the state with a reserve less tightly."""
 _FINE_ROUNDS = 2
 """A gap up to `RESERVE_GAP` is settled for only after this many MILPs in a row without a better design."""
 _NEIGHBOURS = 12
@@ -124,7 +129,8 @@ class RatingSearch:
         model = PlacementModel(grid, low, high, most, None if exact else self.points, self.clock)
 
         # In the first state every unit is at one sag, and no bus is more than `rise` below it.
-        common = model.variable(least, max(min(1.0, (high[0] + rise).min()), least))
+        most_sag = max(min(1.0, (high[0] + rise).min()), least)
+        common = model.block.common_share = pyo.Var(bounds=(least, most_sag))
         site_at = dict(zip(grid.sites.tolist(), model.chosen, strict=True))
         for k in range(len(rise)):
             above, free = model.sag[0, k] - common, 1 - site_at.get(k, 0)

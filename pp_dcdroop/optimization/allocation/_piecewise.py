@@ -19,7 +19,7 @@ from pp_dcdroop.optimization.allocation._exact import RatingSearch
 from pp_dcdroop.optimization.allocation._linear import PlacementScreen
 from pp_dcdroop.optimization.allocation._model import SEGMENTS, Breakpoints, PlacementModel
 from pp_dcdroop.optimization.allocation._ratings import FINE_GAP, RESERVE_GAP, RatingGoal, mismatch_of, polish
-from pp_dcdroop.optimization.allocation._trial import LOAD, MOST_RATING, Placement, RatedUnits, TrialGrid
+from pp_dcdroop.optimization.allocation._trial import LEAST_SAG, LOAD, Placement, RatedUnits, TrialGrid
 
 _MILPS = 3
 """The most in a row, as long as they bring better designs."""
@@ -178,7 +178,7 @@ class MismatchSearch:
         ratings = np.array([model.rating[j].value for j in sites])
         points.refine(sag, sites, ratings)
         if self.grid.n_states == 1:
-            ratings = current[0] / np.maximum(sag[0, self.grid.sites[list(sites)]], LOAD / MOST_RATING)
+            ratings = current[0] / np.maximum(sag[0, self.grid.sites[list(sites)]], LEAST_SAG)
         self.tune(goal, sites, ratings, clock)
         if goal.mismatch != np.inf:
             self.descend(goal, [], clock)
@@ -186,7 +186,7 @@ class MismatchSearch:
     def build(self, goal: RatingGoal, cutoff: float, points: Breakpoints | None, clock: Clock) -> Any:
         """The model of the designs that meet the goal with an objective of at most `cutoff`; that objective."""
         grid, low = self.grid, self.grid.low
-        budget = min(goal.budget, MOST_RATING, grid.cap * grid.n_units)
+        budget = min(goal.budget, grid.most_total)
         budget, allowed = (budget, cutoff) if goal.mismatch is None else (min(budget, cutoff), goal.mismatch)
         if grid.passive:
             # Some unit is at the average sag or beyond, and none is further from it than the mismatch.
@@ -217,7 +217,7 @@ def milp_error(grid: TrialGrid, design: RatedUnits, budget: float, run: Run, ref
         states, most = np.arange(grid.n_states), (1 + _NEARBY) * design.ratings.max()
     else:
         heaviest = grid.demand(np.minimum(grid.high, 1.0))[: len(grid.weights)].sum(axis=1).argmax()
-        states, most, window = np.array([heaviest]), min(budget, MOST_RATING), np.inf
+        states, most, window = np.array([heaviest]), min(budget, grid.most_total), np.inf
     part, sag = grid.only(design.sites, states), sag[states]
     with suppress(TimeUp):
         low, high = np.fmax(part.low, sag - window), np.fmin(part.high, sag + window)

@@ -10,6 +10,7 @@ import numpy as np
 from pp_dcdroop.extend import Array, Clock, minimize_dense
 from pp_dcdroop.optimization.allocation._trial import (
     IDLE,
+    LEAST_SAG,
     LOAD,
     MOST_RATING,
     Placement,
@@ -22,7 +23,6 @@ FINE_GAP, RESERVE_GAP = 1e-5, 2e-3
 MARGIN = 2e-7
 """The part of the voltage band by which a design stays inside each limit, so that rounding cannot break it."""
 _MISMATCH_PRICE = 1e3
-_LEAST_SAG = LOAD / MOST_RATING
 _SMALL = 0.05 * LOAD
 """Ratings above this are tuned by their logarithm. Below it that would keep a useless unit from vanishing."""
 _MOST_CEILINGS = 60
@@ -97,9 +97,9 @@ def share_perfectly(grid: TrialGrid, placements: list[Placement], guess: float) 
         # The total rating, current / sag, falls with the sag unless the band is very wide.
         bend = np.fmax(np.divide(rise - before, step, out=bend, where=step != 0), 1e-9)
         best = sag + (trials.ratings.sum(axis=1) - rise) / bend
-        goal = np.maximum(np.minimum(np.maximum(best, least), most), _LEAST_SAG)
+        goal = np.maximum(np.minimum(np.maximum(best, least), most), LEAST_SAG)
         # Where the power flow collapses, go back toward the last sag at which it did not.
-        back = np.where(works > 0, (works + fails) / 2, _LEAST_SAG)
+        back = np.where(works > 0, (works + fails) / 2, LEAST_SAG)
         step = np.where(solved & (goal < fails), goal, back) - sag
         step[np.abs(step) < 0.1 * MARGIN] = 0
         if not step.any():

@@ -38,9 +38,8 @@ from pp_dcdroop.optimization.allocation._result import AllocationResult
 from pp_dcdroop.optimization.allocation._select import cut_out, loaded_buses, select_grid, supplies
 from pp_dcdroop.optimization.allocation._trial import LOAD, MOST_RATING, NEGLIGIBLE, RatedUnits, TrialGrid
 
-_MODELLED = "dc", ("load_dc", "sgen_dc"), dict.fromkeys(("source_dc", "droop_dc"), "in other grids")
-_SCOPE = Scope("allocate_droop_dc", *_MODELLED)
-Scope("sweep_droop_dc", *_MODELLED)
+_SUPPLIES = dict.fromkeys(("source_dc", "droop_dc"), "in other grids")
+SCOPE = Scope("allocate_droop_dc", "dc", ("load_dc", "sgen_dc"), _SUPPLIES)
 _EDGE = 1e-3
 """A design is marginal if this share more load leaves it without an operating point."""
 
@@ -121,7 +120,7 @@ def allocate_droop_dc(
         for name, value in (("k", k), ("scenarios", scenarios), ("weights", weights)):
             if method == "exact" and value is not None:
                 raise bad_argument(name, 'needs method="piecewise"')
-        study = Study(net, _SCOPE, scenarios, weights, min_vm_pu=min_vm_pu, max_vm_pu=max_vm_pu)
+        study = Study(net, SCOPE, scenarios, weights, min_vm_pu=min_vm_pu, max_vm_pu=max_vm_pu)
         inside, sites = select_grid(study.inputs, candidates, run.notes)
         alone, state = cut_out(study, inside, sites, reserve, min_vm_pu=min_vm_pu, max_vm_pu=max_vm_pu)
         grid = TrialGrid(alone, np.bincount(state, study.weights), n_units, cap)

@@ -9,13 +9,25 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pp_dcdroop.extend import Infeasible, Net, Progress, ProgressBar, Result, bad_argument, draw, whole_number
+from pp_dcdroop.extend import (
+    Infeasible,
+    Net,
+    Progress,
+    ProgressBar,
+    Result,
+    Scope,
+    Study,
+    bad_argument,
+    draw,
+    whole_number,
+)
 from pp_dcdroop.optimization.allocation._result import AllocationResult
-from pp_dcdroop.optimization.allocation._routine import AllocationUndecided, allocate_droop_dc
+from pp_dcdroop.optimization.allocation._routine import SCOPE, AllocationUndecided, allocate_droop_dc
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_SCOPE = Scope("sweep_droop_dc", SCOPE.grid, SCOPE.devices, SCOPE.remarks)
 _FIGURES = ("total_i_ka", "mismatch_v", "k", "gap", "runtime_s")
 
 
@@ -62,6 +74,7 @@ def sweep_droop_dc(
         raise bad_argument("n_units", f"must be the numbers to try, such as range(2, 6), not {n_units!r}")
     if options.pop("write", False):
         raise bad_argument("write", "a sweep leaves the net alone: use sweep.results[n_units].apply(net)")
+    Study(net, _SCOPE, options.get("scenarios"))  # so that a refusal names this function
     if isinstance(options.get("candidates"), Iterator):
         options["candidates"] = list(options["candidates"])
     rows: dict[int, dict[str, Any]] = {n: {} for n in counts}

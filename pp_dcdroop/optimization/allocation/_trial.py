@@ -29,7 +29,8 @@ from pp_dcdroop.extend import (
 from pp_dcdroop.optimization.allocation._select import loaded_buses
 
 LOAD = 10.0
-MOST_RATING = 1e4 * LOAD
+LEAST_SAG = 1e-4
+MOST_RATING = LOAD / LEAST_SAG
 """No design with a larger total is considered."""
 IDLE = 1e-7 * LOAD
 """A rating this small is no unit."""
@@ -73,6 +74,7 @@ class TrialGrid:
             raise InvalidNet(Problem("load_dc", None, "p_dc_mw", "the grid's loads add up to no demand"))
         self.ka = base_mw / self.kv  # the current that 1 stands for
         self.n_units, self.cap = min(n_units, len(sites)), max_i_ka / self.ka
+        self.most_total = min(MOST_RATING, self.cap * self.n_units)
         self.equal = 1e-6 * float(weights.sum())  # mismatches that differ by no more are equal
         self.negligible = NEGLIGIBLE * float(weights.sum()) if len(weights) > 1 else self.equal
 
