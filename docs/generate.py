@@ -1,11 +1,18 @@
 """Write the pages that come from the code: `python docs/generate.py`. A test keeps them current."""
 
+import ast
 import inspect
+import sys
+from functools import cache
+from itertools import pairwise
 from math import isnan
 from pathlib import Path
 
 import pp_dcdroop as dcd
 from pp_dcdroop._arguments import OLDER_SPELLINGS
+from pp_dcdroop.devices import DEVICES
+from pp_dcdroop.extend import algebraic
+from pp_dcdroop.model._scope import SCOPES, declarable
 from pp_dcdroop.tables._schema import SCHEMA
 from pp_dcdroop.tables._version import FORMAT_KEY, FORMAT_VERSION
 
@@ -42,6 +49,54 @@ in which it works, and NaN without one.
 OLDER = """These keep working: the keywords in every function that takes a frequency band, and the losses
 on an `OpfDcResult`, whose workbook uses the older name. Two spellings with two values are an `InvalidNet`.
 """
+
+SCOPE = """# What each function models
+
+Each function declares the elements that it models, and this table is made from those declarations.
+
+| Entry | An element that is in service, in any scenario, is |
+| --- | --- |
+| yes, or a condition | modelled |
+| no | refused with an `InvalidNet` that names its table and index |
+| apart | in a separate grid of the other kind, which must have an operating point and is left as it is |
+
+Buses, lines, transformers, impedances and switches are always taken. A function's own page gives its further
+conditions, such as a radial grid. [AC islands](ac_islands.md) lists what the power flow itself refuses.
+"""
+
+KIT = """# Reference of the kit
+
+Every public name of `pp_dcdroop.extend`, which [Writing a routine](extend.md) explains; `help()` tells more
+of each. Members that are not listed may change. It also offers these of the [main reference](reference.md):
+{shared}."""
+
+KIT_SECTIONS = {
+    "The problem": ("_scope", "_study", "costs", "schemes", "_sharing"),
+    "The run and its end": ("_clock", "_run", "_confirm"),
+    "The circuit and its power flow": (
+        "_read",
+        "_circuit",
+        "_grid",
+        "_dc",
+        "_solver",
+        "_equations",
+        "_derivative",
+    ),
+    "Limits": ("_limits",),
+    "Models and the local solver": ("_network", "_pieces", "_local", "_dense", "_ipopt"),
+}
+MADE_BY_CALLING = ("Clock", "PowerFlow", "Run", "Scope", "Study")
+INNER = {
+    "Circuit": ("has_converters", "is_coupled", "is_rewired", "live"),
+    "DcGrid": ("supply", "is_linked"),
+    "Equations": ("equation_sums", "terms"),
+    "Grid": ("having", "units_deliver"),
+    "Inputs": ("tables", "filled"),
+    "PowerFlow": ("source_currents",),
+    "Scope": ("concerns",),
+    "Solution": ("fresh",),
+}
+"""Members that serve the package's own parts, and are promised to nobody."""
 
 HOOKS = ("edits", "objective_unit", "write", "write_results")
 """For the authors of routines: shown on `OptimizationResult` alone."""
@@ -131,7 +186,7 @@ def reference_page():
         "# Reference\n",
         "Every public name of `import pp_dcdroop as dcd`; `help()` tells more of each.",
     ]
-    lines.append("Anything not listed here is private and may change.")
+    lines.append("Anything that is not listed here or in [that of the kit](extend_reference.md) may change.")
     for title, entries in found.items():
         lines += [f"\n## {title}\n", *entries]
     lines += ["\n## Older spellings\n", OLDER, "| Name | Older spelling |", "| --- | --- |"]
@@ -139,7 +194,103 @@ def reference_page():
     return "\n".join(lines) + "\n"
 
 
-PAGES = {"tables.md": tables_page, "reference.md": reference_page}
+def _takes(scope, name):
+    device, _, feature = name.partition(": ")
+    if not scope.concerns(DEVICES[device]):
+        # A feature can reach over to the other side, as a converter's supply does.
+        return "apart" if not feature or scope.models(name) else "no"
+    return scope.remarks.get(name, "yes") if scope.models(name) else "no"
+
+
+def _device_heading(name):
+    device, _, feature = name.partition(": ")
+    return f"`{device}` as {DEVICES[device].features[feature].words}" if feature else f"`{device}`"
+
+
+def scope_page():
+    functions, devices = {}, {}
+    for (name, grid), scope in sorted(SCOPES.items(), key=lambda item: (item[0][1] or "", item[0][0])):
+        if name in dcd.__all__:
+            both_sides = sum(other == name for other, _ in SCOPES) > 1
+            verdicts = tuple(_takes(scope, device) for device in declarable())
+            functions.setdefault(verdicts, []).append(
+                f"`{name}` on {grid.upper()}" if both_sides else f"`{name}`"
+            )
+    for name, verdicts in zip(declarable(), zip(*functions, strict=True), strict=True):
+        devices.setdefault(verdicts, []).append(_device_heading(name))
+    rows = [["Element", *map(", ".join, functions.values())], ["---"] * (len(functions) + 1)]
+    rows += [[", ".join(names), *verdicts] for verdicts, names in devices.items()]
+    return "\n".join([NOTICE, SCOPE, *(f"| {' | '.join(row)} |" for row in rows)]) + "\n"
+
+
+@cache
+def _remarks(holder):
+    """The strings that follow the assignments in a module or class, by the name that is assigned."""
+    tree = ast.parse(inspect.getsource(holder))
+    found = {}
+    for before, node in pairwise((tree.body[0] if inspect.isclass(holder) else tree).body):
+        if isinstance(node, ast.Expr) and isinstance(before, ast.Assign | ast.AnnAssign):
+            target = before.target if isinstance(before, ast.AnnAssign) else before.targets[0]
+            found[ast.unparse(target)] = " ".join(ast.literal_eval(node.value).split())
+    return found
+
+
+def _kit_entry(name, thing, home):
+    if not (inspect.isclass(thing) or inspect.isfunction(thing)) or not thing.__module__.startswith(
+        "pp_dcdroop"
+    ):
+        return [f"- **`{name}`**  \n  {_remarks(home)[name]}"]
+    if inspect.isfunction(thing):
+        return _entry("", name, thing)
+    call = _signature(thing.__init__) if name in MADE_BY_CALLING else ""
+    lines = [f"- **`{name}{call}`**  \n  {_summary(thing)}"]
+    fields = [
+        key for key in inspect.get_annotations(thing) if key[0] != "_" and key not in INNER.get(name, ())
+    ]
+    if plain := [key for key in fields if key not in _remarks(thing)]:
+        lines.append(f"  - Fields: {', '.join(f'`{key}`' for key in plain)}.")
+    lines += [f"  - `{key}`: {_remarks(thing)[key]}" for key in fields if key not in plain]
+    for key, member in vars(thing).items():
+        if key[0] != "_" and key not in (*fields, *INNER.get(name, ())) and not inspect.isclass(member):
+            call = _signature(member) if inspect.isfunction(member) else ""
+            lines.append(f"  - `{key}{call}`: {_summary(member)}".removesuffix(": "))
+    return lines
+
+
+def _home(name, thing):
+    """The module that defines a name of the kit."""
+    if getattr(thing, "__module__", "").startswith("pp_dcdroop"):
+        return sys.modules[thing.__module__]
+    ours = [module for key, module in sys.modules.items() if key.startswith("pp_dcdroop.")]
+    homes = [module for module in ours if vars(module).get(name) is thing and name in _remarks(module)]
+    assert homes, f"{name} needs a docstring"
+    return homes[0]
+
+
+def kit_page():
+    found = {title: [] for title in (*KIT_SECTIONS, "Helpers", "With Pyomo: `pp_dcdroop.extend.algebraic`")}
+    for module in (dcd.extend, algebraic):
+        for name in (name for name in module.__all__ if name not in dcd.__all__):
+            thing = getattr(module, name)
+            home = _home(name, thing)
+            fitting = (
+                title for title, files in KIT_SECTIONS.items() if home.__name__.split(".")[-1] in files
+            )
+            title = list(found)[-1] if module is algebraic else next(fitting, "Helpers")
+            found[title] += _kit_entry(name, thing, home)
+    shared = ", ".join(f"`{name}`" for name in dcd.extend.__all__ if name in dcd.__all__)
+    lines = [NOTICE, KIT.format(shared=shared)]
+    for title, entries in found.items():
+        lines += [f"\n## {title}\n", *entries]
+    return "\n".join(lines) + "\n"
+
+
+PAGES = {
+    "tables.md": tables_page,
+    "scope.md": scope_page,
+    "reference.md": reference_page,
+    "extend_reference.md": kit_page,
+}
 
 if __name__ == "__main__":
     for page, text in PAGES.items():

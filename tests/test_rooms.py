@@ -1,6 +1,7 @@
 """Packages are rooms with doors. Every import counts, late and typing-only ones too."""
 
 import ast
+from collections import defaultdict
 from pathlib import Path
 from typing import NamedTuple
 
@@ -92,6 +93,23 @@ def listed(imports):
 
 def test_no_package_imports_what_is_private_to_another():
     assert listed(trespasses()) == []
+
+
+def test_no_package_reads_the_private_members_of_anothers_objects():
+    made, read = defaultdict(set), set()
+    for module, path in FILES.items():
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.FunctionDef):
+                made[node.name].add(room(module))
+            elif isinstance(node, ast.AnnAssign) and isinstance(node.target, ast.Name):
+                made[node.target.id].add(room(module))
+            elif isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store):
+                made[node.attr].add(room(module))
+            elif isinstance(node, ast.Attribute) and private(node.attr):
+                read.add((module, node.attr))
+    ours = [(module, name) for module, name in read if name in made and name not in ("_fields", "_replace")]
+    assert ours
+    assert sorted((module, name) for module, name in ours if room(module) not in made[name]) == []
 
 
 def test_a_routine_uses_the_kit_and_its_own_folder_and_nothing_else():

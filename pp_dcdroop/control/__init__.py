@@ -4,6 +4,7 @@ from pp_dcdroop.control._controller import FeedbackController
 from pp_dcdroop.control._distributed import FeedbackUnit
 from pp_dcdroop.control._errors import FeedbackDiverged
 from pp_dcdroop.control._pandapower import FeedbackControl
+from pp_dcdroop.control._pandapower import relabel_sources as relabel_sources
 from pp_dcdroop.control._result import FeedbackResult
 from pp_dcdroop.control._run import run_feedback
 from pp_dcdroop.control._sensitivity import estimate_sensitivity, measure_sensitivity

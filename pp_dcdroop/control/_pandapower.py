@@ -141,28 +141,29 @@ class FeedbackControl(Controller, _Unsaved):
         self._keep(controller)
         self.periods_run += 1
 
-    def _relabel(self, lookup: Mapping[Any, Any]) -> None:
-        """Follow an edit of `source_dc`: `lookup` holds the new index of a unit, or None if it is gone."""
-
-        def new(key: Any) -> Any:
-            if not isinstance(key, list):
-                return _stored(lookup.get(key, key))
-            ends = [new(end) for end in key]
-            return None if None in ends else ends
-
-        for name, value in self.objective.items():
-            if isinstance(value, dict):
-                items = [[new(key), item] for key, item in value["items"]]
-                self.objective[name] = {"items": [pair for pair in items if pair[0] is not None]}
-            elif name == "links" and value is not None:
-                self.objective[name] = [link for link in map(new, value) if link is not None]
-        # With a unit that the net does not have, the next period starts anew.
-        units = enumerate(map(new, self.state["units"]))
-        self.state["units"] = [f"dropped {at}" if unit is None else unit for at, unit in units]
-
     def _settings(self) -> Settings:
         objective = {name: _restored(value) for name, value in self.objective.items()}
         return Settings(SharingOptions(**objective), *self.step_options)
+
+
+def relabel_sources(control: FeedbackControl, lookup: Mapping[Any, Any]) -> None:
+    """Follow an edit of `source_dc`: `lookup` holds the new index of a unit, or None if it is gone."""
+
+    def new(key: Any) -> Any:
+        if not isinstance(key, list):
+            return _stored(lookup.get(key, key))
+        ends = [new(end) for end in key]
+        return None if None in ends else ends
+
+    for name, value in control.objective.items():
+        if isinstance(value, dict):
+            items = [[new(key), item] for key, item in value["items"]]
+            control.objective[name] = {"items": [pair for pair in items if pair[0] is not None]}
+        elif name == "links" and value is not None:
+            control.objective[name] = [link for link in map(new, value) if link is not None]
+    # With a unit that the net does not have, the next period starts anew.
+    units = enumerate(map(new, control.state["units"]))
+    control.state["units"] = [f"dropped {at}" if unit is None else unit for at, unit in units]
 
 
 def _nominal_v(net: Net, units: pd.Index) -> Array:

@@ -11,6 +11,8 @@ from pp_dcdroop.powerflow import PowerFlow, Solution
 from pp_dcdroop.tables import Inputs, active
 
 Scope("run_feedback")
+Scope("estimate_sensitivity")
+Scope("FeedbackControl")
 
 
 class Plant:

@@ -13,6 +13,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from pp_dcdroop._arguments import bad_argument
 from pp_dcdroop._types import Array
 from pp_dcdroop.errors import SolverFailed
 from pp_dcdroop.extend._result import OptimizationResult
@@ -60,7 +61,10 @@ def deliver(run: Run, study: Study, result: R, *claims: Claim) -> R:
 
     Raises:
         SolverFailed: A claim is false.
+        InvalidNet: The user's `customize` was never called.
     """
+    if run.customized and not run._rules_read:
+        raise bad_argument("customize", f"{run.routine} has no Pyomo model here to which it could apply")
     for claim in claims or (Claim(),):
         if fault := refutation(study, result, claim):
             raise SolverFailed(

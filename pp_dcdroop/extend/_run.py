@@ -74,7 +74,7 @@ class Run(Clock):
             raise bad_argument("customize", f"must be a function of the Pyomo model, not {customize!r}")
         if not (progress is None or callable(progress)):
             progress = flag("progress", progress)
-        self.solver, self._customize = solver, customize
+        self.solver, self._customize, self._rules_read = solver, customize, False
         self.notes: list[str] = []
         """Remarks for the user, which end up in the result."""
         self._bar = ProgressBar(progress, self.time_limit_s, routine, "s")
@@ -101,6 +101,7 @@ class Run(Clock):
             return None
         from pp_dcdroop.extend._customize import Rules
 
+        self._rules_read = True
         return Rules(model, self._customize, by_cases)
 
     def tick(self, objective: float = inf, bound: float = -inf) -> None:

@@ -12,7 +12,7 @@ from pp_dcdroop._types import Array, Key
 from pp_dcdroop.model import limits
 from pp_dcdroop.plotting import _style as style
 from pp_dcdroop.plotting._elements import drawable
-from pp_dcdroop.powerflow import BatchResult, result_keys
+from pp_dcdroop.powerflow import BatchResult, batch_contents, result_keys
 from pp_dcdroop.results import draw
 from pp_dcdroop.studies import VOLTAGES
 
@@ -55,7 +55,7 @@ def plot_batch(
         ax.plot(x, ranges["min"], "v", color=style.BLUE, markersize=3, label="Lowest")
         if failed := int((~result.converged).sum()):
             ax.plot([], [], "x", color=style.LIMIT, label=f"No operating point in {failed} of {len(result)}")
-    for limit in (limit for limit in limits(result._inputs) if limit.key == key):
+    for limit in (limit for limit in limits(batch_contents(result).inputs) if limit.key == key):
         values = drawable(limit.values[0]) if key in VOLTAGES else limit.values[0]
         if len(np.unique(values)) == 1:
             style.limit_lines(ax, values)
@@ -80,12 +80,13 @@ def _choose(result: BatchResult, table: str | None, column: str | None) -> Key:
         raise bad_argument("table", f"must be the name of a result table, not {table!r}")
     if table is not None and not table.startswith("res_"):
         table = f"res_{table}"
+    inputs, whole, ranges, _ = batch_contents(result)
     if table is not None and column is not None:
-        result_keys(result._inputs, [(table, column)])
-    at_hand = [key for key in (*result.keys(), *result._extremes) if len(result._elements(key))]
+        result_keys(inputs, [(table, column)])
+    at_hand = [key for key in (*result.keys(), *ranges) if len(inputs[key[0].removeprefix("res_")])]
     fitting = [key for key in at_hand if table in (None, key[0]) and column in (None, key[1])]
     if not fitting:
-        tables = ", ".join(dict.fromkeys(key[0] if result._whole else ".".join(key) for key in at_hand))
+        tables = ", ".join(dict.fromkeys(key[0] if whole else ".".join(key) for key in at_hand))
         wanted = ".".join(part for part in (table, column) if part) or "column"
         raise KeyError(f"the batch has no {wanted} to plot; it has {tables or 'none'}")
     telling = [
@@ -117,7 +118,8 @@ def _positions(ax: Axes, labels: pd.Index, title: str) -> Array:
 
 
 def _over_scenarios(ax: Axes, result: BatchResult, key: Key, name: str) -> None:
-    converged, elements = result.converged, result._elements(key)
+    converged, contents = result.converged, batch_contents(result)
+    elements = contents.inputs[name]
     x = _positions(ax, converged.index, "Scenario")
     look: dict[str, Any] = {
         "marker": "." if len(x) <= _MOST_DOTS else None,
@@ -128,7 +130,7 @@ def _over_scenarios(ax: Axes, result: BatchResult, key: Key, name: str) -> None:
             ax.plot(x, values.to_numpy(float), label=f"{name} {index}", **style.series(at), **look)
     else:
         low, high = np.empty((2, len(x)))
-        for rows, part in result._parts(key):
+        for rows, part in contents.parts(key):
             low[rows], high[rows] = np.fmin.reduce(part, axis=1), np.fmax.reduce(part, axis=1)
         ax.fill_between(x, low, high, color=style.SKY, alpha=0.25, linewidth=0)
         ax.plot(x, high, color=style.ORANGE, label=f"Highest of {len(elements)}", **look)

@@ -1,7 +1,7 @@
-"""The droop laws, the sparse factorisation, the Newton kernels and the functions that run them."""
+"""The sparse factorisation, the Newton kernels and the functions that run them."""
 
 from pp_dcdroop.powerflow._batch import run_batch
-from pp_dcdroop.powerflow._batch_result import BatchResult, result_keys
+from pp_dcdroop.powerflow._batch_result import BatchResult, batch_contents, result_keys
 from pp_dcdroop.powerflow._chunks import run_chunks, split, worker_count
 from pp_dcdroop.powerflow._lanes import WIDTH
 from pp_dcdroop.powerflow._run import runpp_droop

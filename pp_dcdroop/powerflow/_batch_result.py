@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 from os import PathLike
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -178,3 +178,20 @@ class BatchResult(Result):
 
     def __repr__(self) -> str:
         return f"<BatchResult: {self._converged.sum()} of {len(self)} scenarios converged>"
+
+
+class BatchContents(NamedTuple):
+    """What a plot needs of a batch, beyond what users are offered."""
+
+    inputs: Inputs
+    """The net's own."""
+    whole: bool
+    """Whether every column can be asked for."""
+    ranges: list[Key]
+    """The columns whose extremes were kept."""
+    parts: Callable[[Key], Iterator[tuple[slice, Array]]]
+    """A column, some scenarios at a time."""
+
+
+def batch_contents(result: BatchResult) -> BatchContents:
+    return BatchContents(result._inputs, result._whole, list(result._extremes), result._parts)

@@ -13,7 +13,7 @@ import pandas as pd
 
 from pp_dcdroop._types import Array, Net
 from pp_dcdroop._warn import warn
-from pp_dcdroop.control import FeedbackControl
+from pp_dcdroop.control import FeedbackControl, relabel_sources
 from pp_dcdroop.tables import frame_index
 
 _OBJECT_TABLES = ("controller", "protection", "characteristic")
@@ -114,7 +114,7 @@ def looked_up(value: Any, lookup: Mapping[Any, Any]) -> Any:
 def redirect_objects(net: Net, table: str, lookup: Mapping[Any, Any]) -> None:
     """Make the attributes that point into `table` follow the lookup."""
     for control in feedback_controls(net).values() if table == "source_dc" else ():
-        control._relabel(lookup)
+        relabel_sources(control, lookup)
     for name in _OBJECT_TABLES:
         for thing in _objects(net, name).values():
             state = vars(thing)
@@ -185,7 +185,7 @@ def release_objects(net: Net, gone: Mapping[str, pd.Index], cascade: bool) -> di
         )
     for label, control in feedback_controls(net).items() if "source_dc" in gone else ():
         if len(net["source_dc"]):
-            control._relabel(dict.fromkeys(gone["source_dc"]))
+            relabel_sources(control, dict.fromkeys(gone["source_dc"]))
         else:
             doomed.setdefault("controller", []).append(label)
     for table, labels in gone.items():
