@@ -12,7 +12,10 @@ import pp_dcdroop as dcd
 from pp_dcdroop._arguments import OLDER_SPELLINGS
 from pp_dcdroop.devices import DEVICES
 from pp_dcdroop.extend import algebraic
+from pp_dcdroop.model._grid import Branches, NodeDemand, Sources
+from pp_dcdroop.model._limits import Breach
 from pp_dcdroop.model._scope import SCOPES, declarable
+from pp_dcdroop.tables._read import Table
 from pp_dcdroop.tables._schema import SCHEMA
 from pp_dcdroop.tables._version import FORMAT_KEY, FORMAT_VERSION
 
@@ -85,12 +88,14 @@ KIT_SECTIONS = {
     "Limits": ("_limits",),
     "Models and the local solver": ("_network", "_pieces", "_local", "_dense", "_ipopt"),
 }
-MADE_BY_CALLING = ("Clock", "PowerFlow", "Run", "Scope", "Study")
+MADE_BY_CALLING = ("Clock", "PowerFlow", "ProgressBar", "Run", "Scope", "Study")
+RETURNED = (Table, Branches, Sources, NodeDemand, Breach)
 INNER = {
     "Circuit": ("has_converters", "is_coupled", "is_rewired", "live"),
-    "DcGrid": ("supply", "is_linked"),
+    "DcGrid": ("supply", "is_linked", "lines"),
     "Equations": ("equation_sums", "terms"),
-    "Grid": ("having", "units_deliver"),
+    "Grid": ("having", "units_deliver", "units", "laws", "zip_loads", "constant_loads", "shunt_loads"),
+    "Table": ("columns", "gaps", "steps"),
     "Inputs": ("tables", "filled"),
     "PowerFlow": ("source_currents",),
     "Scope": ("concerns",),
@@ -229,18 +234,17 @@ def _remarks(holder):
     tree = ast.parse(inspect.getsource(holder))
     found = {}
     for before, node in pairwise((tree.body[0] if inspect.isclass(holder) else tree).body):
-        if isinstance(node, ast.Expr) and isinstance(before, ast.Assign | ast.AnnAssign):
+        is_text = isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant)
+        if is_text and isinstance(before, ast.Assign | ast.AnnAssign):
             target = before.target if isinstance(before, ast.AnnAssign) else before.targets[0]
-            found[ast.unparse(target)] = " ".join(ast.literal_eval(node.value).split())
+            found[ast.unparse(target)] = " ".join(node.value.value.split())
     return found
 
 
 def _kit_entry(name, thing, home):
-    if not (inspect.isclass(thing) or inspect.isfunction(thing)) or not thing.__module__.startswith(
-        "pp_dcdroop"
-    ):
+    if name in _remarks(home):
         return [f"- **`{name}`**  \n  {_remarks(home)[name]}"]
-    if inspect.isfunction(thing):
+    if not inspect.isclass(thing):
         return _entry("", name, thing)
     call = _signature(thing.__init__) if name in MADE_BY_CALLING else ""
     lines = [f"- **`{name}{call}`**  \n  {_summary(thing)}"]
@@ -251,8 +255,9 @@ def _kit_entry(name, thing, home):
         lines.append(f"  - Fields: {', '.join(f'`{key}`' for key in plain)}.")
     lines += [f"  - `{key}`: {_remarks(thing)[key]}" for key in fields if key not in plain]
     for key, member in vars(thing).items():
-        if key[0] != "_" and key not in (*fields, *INNER.get(name, ())) and not inspect.isclass(member):
-            call = _signature(member) if inspect.isfunction(member) else ""
+        if key[0] != "_" and key not in (*fields, *INNER.get(name, ())) and not isinstance(member, str):
+            member = getattr(thing, key) if isinstance(member, classmethod) else member
+            call = _signature(member) if inspect.isfunction(member) or inspect.ismethod(member) else ""
             lines.append(f"  - `{key}{call}`: {_summary(member)}".removesuffix(": "))
     return lines
 
@@ -278,6 +283,11 @@ def kit_page():
             )
             title = list(found)[-1] if module is algebraic else next(fitting, "Helpers")
             found[title] += _kit_entry(name, thing, home)
+    found["What these return"] = [
+        line
+        for thing in RETURNED
+        for line in _kit_entry(thing.__name__, thing, sys.modules[thing.__module__])
+    ]
     shared = ", ".join(f"`{name}`" for name in dcd.extend.__all__ if name in dcd.__all__)
     lines = [NOTICE, KIT.format(shared=shared)]
     for title, entries in found.items():

@@ -21,10 +21,12 @@ OLDER_SPELLINGS = {"min_f_hz": "f_min_hz", "max_f_hz": "f_max_hz", "loss_mw": "l
 
 
 def bad_argument(name: str, text: str) -> InvalidNet:
+    """The error to raise for an argument, with a text such as "must be positive"."""
     return InvalidNet(Problem(name, None, None, text))
 
 
 def whole_number(name: str, value: Any, least: int = 1) -> int:
+    """An integer of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise bad_argument(name, f"must be a whole number of at least {least}, not {value!r}")
     return int(value)
@@ -64,12 +66,14 @@ def number(
 
 
 def flag(name: str, value: Any) -> bool:
+    """True or False, and nothing that merely converts to it."""
     if not isinstance(value, bool | np.bool_):
         raise bad_argument(name, f"must be True or False, not {value!r}")
     return bool(value)
 
 
 def choice(name: str, value: T, choices: Iterable[Any]) -> T:
+    """One of the choices."""
     choices = tuple(choices)
     if np.ndim(value) or value not in choices:  # type: ignore[arg-type]
         raise bad_argument(name, f"must be {' or '.join(map(repr, choices))}, not {value!r}")

@@ -33,6 +33,7 @@ class ProgressBar:
         return not finished and monotonic() - self._started > _QUIET_S
 
     def advance(self, amount: float = 1, note: str | None = None) -> None:
+        """Count some work as done, and show the note beside the bar."""
         self._done += amount
         if callable(self._progress):
             self._progress(self._done, self._total)

@@ -24,12 +24,17 @@ from pp_dcdroop.errors import InvalidNet, Problem
 from pp_dcdroop.model import DcGrid, components
 from pp_dcdroop.tables import active
 
-BETA, GAMMA = 100.0, 10.0
+BETA = 100.0
+"""The default weight of voltage errors in the sharing objective."""
+GAMMA = 10.0
+"""The default weight of unequal currents in the sharing objective."""
 
 ByUnit: TypeAlias = "float | Mapping[Any, float] | pd.Series"
 """One number for all, or a mapping by unit (or, for `gamma`, by link)."""
 Links: TypeAlias = Iterable[tuple[Hashable, Hashable]]
+"""The pairs of units whose currents are compared."""
 ShareBy: TypeAlias = "Literal['amperes', 'rating'] | Mapping[Any, float] | pd.Series"
+"""What the units' currents should be in proportion to."""
 
 _KINDS: dict[str, dict[str, Any]] = {
     "positive": {"positive": True},

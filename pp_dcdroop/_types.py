@@ -10,7 +10,9 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 Net: TypeAlias = pandapowerNet
+"""A pandapower net."""
 Array: TypeAlias = npt.NDArray[Any]
+"""A NumPy array."""
 Key: TypeAlias = tuple[str, str]
 """A table and one of its columns."""
 ScenarioFrames: TypeAlias = Mapping[Key, pd.DataFrame]

@@ -26,6 +26,7 @@ def quiet() -> Iterator[None]:
 
 
 def warn(message: object, category: type[DcDroopWarning] = DcDroopWarning) -> None:
+    """Warn at the first calling line outside this package."""
     if _QUIET.get():
         return
     level, frame = 2, sys._getframe(1)

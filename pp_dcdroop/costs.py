@@ -48,6 +48,7 @@ class Cost:
 
     @property
     def convex(self) -> bool:
+        """Whether the slope never falls."""
         return self.c2 >= 0 and all(a <= b for a, b in pairwise(self.slopes))
 
 

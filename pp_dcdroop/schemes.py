@@ -18,6 +18,7 @@ __all__ = ["apply_droop_scheme"]
 
 Scheme = Literal["traditional", "max_cost", "average_cost"]
 SCHEMES: tuple[str, ...] = get_args(Scheme)
+"""The names of the droop schemes."""
 
 
 @with_older_spellings

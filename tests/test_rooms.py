@@ -107,7 +107,8 @@ def test_no_package_reads_the_private_members_of_anothers_objects():
                 made[node.attr].add(room(module))
             elif isinstance(node, ast.Attribute) and private(node.attr):
                 read.add((module, node.attr))
-    ours = [(module, name) for module, name in read if name in made and name not in ("_fields", "_replace")]
+    of_others = ("_fields", "_replace", "_options")  # NamedTuple's and pandapower's
+    ours = [(module, name) for module, name in read if name in made and name not in of_others]
     assert ours
     assert sorted((module, name) for module, name in ours if room(module) not in made[name]) == []
 

@@ -243,4 +243,5 @@ def _sending(model: Any, network: Network, s: int, b: int) -> Any:
 
 
 def finite_bounds(low: Any, high: Any) -> tuple[float | None, float | None]:
+    """Bounds as Pyomo takes them: None for one that is infinite or NaN."""
     return float(low) if isfinite(low) else None, float(high) if isfinite(high) else None

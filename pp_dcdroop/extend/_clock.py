@@ -19,11 +19,14 @@ class TimeUp(SolverFailed):
 class Clock:
     """A time limit. Use it only to end a search, never to choose a method: that would vary by machine."""
 
+    time_limit_s: float
+    cut_short: bool
+    """Whether this limit, or that of a stage within it, has ended some work."""
+
     def __init__(self, time_limit_s: float = inf, *, within: Clock | None = None) -> None:
         self._started, self._within = monotonic(), within
         self.time_limit_s = time_limit_s if within is None else min(time_limit_s, within.remaining_s)
         self.cut_short = False
-        """Whether this limit, or that of a stage within it, has ended some work."""
 
     @property
     def elapsed_s(self) -> float:

@@ -46,11 +46,19 @@ class NoneFound(Infeasible, SolverFailed):
 
 
 def none_found(what: str, details: str = "") -> NoneFound:
+    """The error for a search that ended with no design and no proof: an `Infeasible` that is not `proven`."""
     return NoneFound(f"{what}, which is no proof that there is none. {details}".strip())
 
 
 class Run(Clock):
     """A context around the whole of a routine. Every objective is minimised."""
+
+    routine: str
+    write: bool
+    solver: str | None
+    gap: float
+    notes: list[str]
+    """Remarks for the user, which end up in the result."""
 
     def __init__(
         self,
@@ -75,8 +83,7 @@ class Run(Clock):
         if not (progress is None or callable(progress)):
             progress = flag("progress", progress)
         self.solver, self._customize, self._rules_read = solver, customize, False
-        self.notes: list[str] = []
-        """Remarks for the user, which end up in the result."""
+        self.notes = []
         self._bar = ProgressBar(progress, self.time_limit_s, routine, "s")
         self._shown_s, self._ticked_s, self._note = 0, -inf, ""
 

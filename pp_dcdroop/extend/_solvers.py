@@ -81,6 +81,7 @@ def solve(name: str, model: Any, request: Request) -> Outcome:
 
 
 def free_integers(model: Any) -> list[Any]:
+    """The integer and binary variables that are not fixed."""
     return [x for x in model.component_data_objects(pyo.Var) if x.is_integer() and not x.fixed]
 
 

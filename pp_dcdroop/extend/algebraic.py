@@ -19,12 +19,13 @@ from pp_dcdroop.extend._conic import ConicSolution, solve_conic
 from pp_dcdroop.extend._customize import Rules, Value, allowed
 from pp_dcdroop.extend._droop import add_droop_laws, add_droop_power
 from pp_dcdroop.extend._matrices import Matrices, Unsuitable, matrices
-from pp_dcdroop.extend._solvers import ACCURATE_SCIP, free_integers
+from pp_dcdroop.extend._solvers import ACCURATE_SCIP, Outcome, free_integers
 
 __all__ = [
     "ACCURATE_SCIP",
     "ConicSolution",
     "Matrices",
+    "Outcome",
     "Rules",
     "Unsuitable",
     "Value",

@@ -11,8 +11,9 @@ from pp_dcdroop.errors import InvalidNet, Problem
 from pp_dcdroop.tables import Inputs
 
 DC_DEVICES = ("source_dc", "load_dc", "sgen_dc", "droop_dc")
+"""For a `Scope`: sources, loads, generators and droop units on DC. The list will not grow."""
 AC_DEMANDS = ("load", "sgen", "storage", "motor", "asymmetric_load", "asymmetric_sgen", "shunt", "ward")
-"""Neither list will grow: a routine that names one has been written for just these."""
+"""For a `Scope`: what draws a given power, current or admittance on AC. The list will not grow."""
 
 BUSES = {"dc": "bus_dc", "ac": "bus"}
 SCOPES: dict[tuple[str, str | None], Scope] = {}
