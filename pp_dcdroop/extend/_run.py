@@ -46,11 +46,19 @@ class NoneFound(Infeasible, SolverFailed):
 
 
 def none_found(what: str, details: str = "") -> NoneFound:
+    """The error for a search that ended with no design and no proof: an `Infeasible` that is not `proven`."""
     return NoneFound(f"{what}, which is no proof that there is none. {details}".strip())
 
 
 class Run(Clock):
     """A context around the whole of a routine. Every objective is minimised."""
+
+    routine: str
+    write: bool
+    solver: str | None
+    gap: float
+    notes: list[str]
+    """Remarks for the user, which end up in the result."""
 
     def __init__(
         self,
@@ -74,9 +82,8 @@ class Run(Clock):
             raise bad_argument("customize", f"must be a function of the Pyomo model, not {customize!r}")
         if not (progress is None or callable(progress)):
             progress = flag("progress", progress)
-        self.solver, self._customize = solver, customize
-        self.notes: list[str] = []
-        """Remarks for the user, which end up in the result."""
+        self.solver, self._customize, self._rules_read = solver, customize, False
+        self.notes = []
         self._bar = ProgressBar(progress, self.time_limit_s, routine, "s")
         self._shown_s, self._ticked_s, self._note = 0, -inf, ""
 
@@ -101,6 +108,7 @@ class Run(Clock):
             return None
         from pp_dcdroop.extend._customize import Rules
 
+        self._rules_read = True
         return Rules(model, self._customize, by_cases)
 
     def tick(self, objective: float = inf, bound: float = -inf) -> None:
