@@ -20,10 +20,8 @@ _PENALTY = 10.0
 
 def _conductances(grid: TrialGrid, state: int, leak: float = 1.0) -> tuple[Array, Array]:
     """Each line's conductance, a large one for no resistance, and the grid's matrix of them."""
-    g = grid.network.on[state] / np.maximum(
-        grid.r[state], 1e-7 * min(grid.r[state].max(initial=0) or 1.0, 1.0)
-    )
-    n = grid.low.shape[1]
+    r, n = grid.r[state], grid.low.shape[1]
+    g = grid.network.on[state] / np.maximum(r, 1e-7 * min(r.max(initial=0) or 1.0, 1.0))
     matrix = np.zeros((n, n))
     for a, b in ((grid.network.start, grid.network.end), (grid.network.end, grid.network.start)):
         np.add.at(matrix, (a, a), g)
@@ -45,10 +43,8 @@ class PlacementScreen:
     def additions(self, placement: Placement) -> Array:
         """The score of the placement with one more unit, for each site; inf for those that it has."""
         grid, held = self._grid, self._grid.sites[list(placement)]
-        free, new = (
-            np.delete(np.arange(len(self._demand)), held),
-            np.delete(np.arange(len(grid.sites)), placement),
-        )
+        free = np.delete(np.arange(len(self._demand)), held)
+        new = np.delete(np.arange(len(grid.sites)), placement)
         z = np.linalg.inv(self._matrix[np.ix_(free, free)])
         at, before = np.searchsorted(free, grid.sites[new]), z @ self._demand[free]
         added = before[at] / z[at, at]

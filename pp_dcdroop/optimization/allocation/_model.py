@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
-from functools import cache
+from functools import cache, partial
 from itertools import combinations, pairwise
 from typing import Any
 
@@ -34,6 +34,8 @@ def _scip_options(proving: bool) -> dict[str, Any]:
     scip = pyscipopt.Model()
     before = scip.getParams()
     scip.setSeparating(pyscipopt.SCIP_PARAMSETTING.FAST)
+    # Otherwise it takes the budget for a bound on the objective, and may never prove that nothing fits it.
+    scip.setParam("constraints/linear/detectcutoffbound", False)
     if proving:
         scip.setHeuristics(pyscipopt.SCIP_PARAMSETTING.OFF)
     return {name: value for name, value in scip.getParams().items() if value != before[name]}
@@ -178,12 +180,8 @@ class PlacementModel:
         total, most = sum(self.rating.values()), self.most
         self.rows("budget", [total <= budget, *(self.rating[j] <= most * self.chosen[j] for j in self.sites)])
         for (s, j), own in self.block.unit_share.items():
-            sag, on, i, rating = (
-                self.sag[s, self.grid.sites[j]],
-                self.chosen[j],
-                self.current[s, j],
-                self.rating[j],
-            )
+            sag, i = self.sag[s, self.grid.sites[j]], self.current[s, j]
+            on, rating = self.chosen[j], self.rating[j]
             floor, ceiling = max(sag.lb, 0), min(sag.ub, 1)
             self.rows("unit_shares", [own >= floor * on, own <= ceiling * on])
             self.rows("unit_shares", [sag - own >= sag.lb * (1 - on), sag - own <= sag.ub * (1 - on)])
@@ -248,11 +246,10 @@ class PlacementModel:
             if x.parent_component() is not self.pyomo.chosen:
                 text = f"may constrain only model.chosen, but it uses {x.name}, a variable of model.grid"
                 raise bad_argument("customize", text)
-        exact = self.points is None
-        name, options = (
-            ("scip_direct", _scip_options(proving)) if exact else ("highs", _HIGHS_OPTIONS | milp_options)
-        )
-        return run.solve(self.pyomo, name, clock=self.clock, gap=gap, options=options, own=exact)
+        solve = partial(run.solve, self.pyomo, clock=self.clock, gap=gap)
+        if self.points is None:
+            return solve("scip_direct", options=_scip_options(proving), own=True)
+        return solve("highs", options=_HIGHS_OPTIONS | milp_options)
 
     def solution(self) -> tuple[Placement, Array, Array]:
         """The placement; and by state, the sags of all buses and the currents of the units."""

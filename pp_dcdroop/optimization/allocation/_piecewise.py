@@ -68,7 +68,7 @@ class MismatchSearch:
         return k, True
 
     def within(self, budget: float) -> tuple[RatedUnits | None, float]:
-        """The least mismatch within the budget, at that the least total rating; and a bound on the mismatch."""
+        """The design of least mismatch, then of least total, within the budget; and a bound on that."""
         grid, run, goal = self.grid, self.run, RatingGoal(budget)
         if len(grid.weights) == 1:
             gap = min(run.gap, RESERVE_GAP if grid.n_states > 1 else FINE_GAP)
@@ -81,9 +81,8 @@ class MismatchSearch:
         design, bound = self.prove(goal, run.gap, run.stage(0.9))
         if design and (design.total < budget * (1 - 1e-4) or design.mismatch <= grid.equal):
             tie, clock = RatingGoal(budget, design.mismatch), run.stage(0.6)
-            self.descend(
-                tie, [d.sites for d in self.designs if d.mismatch <= design.mismatch + grid.equal], clock
-            )
+            as_good = [d.sites for d in self.designs if d.mismatch <= design.mismatch + grid.equal]
+            self.descend(tie, as_good, clock)
             if design.mismatch <= grid.equal:
                 self.note_ties(*self.prove(tie, run.gap, clock), run.gap)
             design = self.best(tie)
@@ -105,9 +104,8 @@ class MismatchSearch:
             held = grid.hold(grid.by_site(sites, 1)[None] > 0, np.zeros(1))
             if (held.sag > grid.high).any():  # even with endless ratings
                 return None
-            start = np.fmax(
-                held["res_source_dc", "i_ka"][0, 0, list(sites)] / grid.ka, 0.01 * LOAD / len(sites)
-            )
+            currents = held["res_source_dc", "i_ka"][0, 0, list(sites)] / grid.ka
+            start = np.fmax(currents, 0.01 * LOAD / len(sites))
             start *= min(goal.budget, 10 * LOAD) / start.sum()
         if (design := polish(grid, sites, start, goal, clock)) is None:
             return None
@@ -156,12 +154,9 @@ class MismatchSearch:
                 points.refine(grid.replay(best).sag[0], best.sites, best.ratings)
             helped, within = False, _ANY if gap == np.inf else gap / 2 if exact else _MILP_GAP
             with suppress(TimeUp):
-                model, objective = self.build(
-                    goal, cutoff, *((None, clock) if exact else (points, clock.stage(0.2)))
-                )
-                outcome = model.search(
-                    objective, self.run, within, best is not None, mip_max_nodes=_MOST_NODES
-                )
+                stage = clock if exact else clock.stage(0.2)
+                model, objective = self.build(goal, cutoff, None if exact else points, stage)
+                outcome = model.search(objective, self.run, within, bool(best), mip_max_nodes=_MOST_NODES)
                 # The model holds only the designs below the cutoff, so it says nothing of the others.
                 bound = max(bound, min(outcome.bound, cutoff))
                 if outcome.status == "infeasible":
@@ -184,7 +179,7 @@ class MismatchSearch:
             self.descend(goal, [], clock)
 
     def build(self, goal: RatingGoal, cutoff: float, points: Breakpoints | None, clock: Clock) -> Any:
-        """The model of the designs that meet the goal with an objective of at most `cutoff`; that objective."""
+        """The model of the designs that meet the goal and are no worse than `cutoff`, and its objective."""
         grid, low = self.grid, self.grid.low
         budget = min(goal.budget, grid.most_total)
         budget, allowed = (budget, cutoff) if goal.mismatch is None else (min(budget, cutoff), goal.mismatch)
@@ -206,7 +201,7 @@ class MismatchSearch:
 def milp_error(grid: TrialGrid, design: RatedUnits, budget: float, run: Run, refined: bool) -> Array:
     """In per cent: `(V - (Vmax - r i)) / V` of each unit in the MILP's own solution near the design.
 
-    Unless `refined` there, the MILP spans the whole band, in the scenario with most load. NaN if time is short.
+    Unless `refined` there, the MILP spans the whole band, in the scenario with most load.
     """
     sag, points, clock = grid.replay(design).sag[0], Breakpoints(grid, budget), run.stage(0.5)
     # With many states even this model is hard, unless the ratings stay put and the voltages nearly so.
@@ -236,5 +231,6 @@ def milp_error(grid: TrialGrid, design: RatedUnits, budget: float, run: Run, ref
             sag, ratings = sag[:, part.sites], [rating.value for rating in model.rating.values()]
             error = 100 * grid.band * (current / ratings - sag) / grid.voltage(sag)
             return error[np.abs(error).argmax(axis=0), np.arange(len(ratings))]
-    run.notes.append("No time was left to work out the MILP's approximation error.")
+    lacking = "No time was left" if clock.cut_short else "No solution was found"
+    run.notes.append(f"{lacking} to work out the MILP's approximation error.")
     return np.full(len(design.sites), np.nan)

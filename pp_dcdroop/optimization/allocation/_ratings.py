@@ -21,7 +21,7 @@ from pp_dcdroop.optimization.allocation._trial import (
 FINE_GAP, RESERVE_GAP = 1e-5, 2e-3
 """The default gaps on the total rating. The MILP encloses the state with a reserve less tightly."""
 MARGIN = 2e-7
-"""The part of the voltage band by which a design stays inside each limit, so that rounding cannot break it."""
+"""The part of the voltage band by which a design stays inside each limit, to be safe from rounding."""
 _MISMATCH_PRICE = 1e3
 _SMALL = 0.05 * LOAD
 """Ratings above this are tuned by their logarithm. Below it that would keep a useless unit from vanishing."""
@@ -50,7 +50,7 @@ class RatingGoal(NamedTuple):
 
 
 class PerfectSharing:
-    """Trials whose units are all at one sag in the first state, so that the grid sees them as ideal sources."""
+    """Trials whose units are all at one sag in the first state: the grid sees them as ideal sources."""
 
     def __init__(self, grid: TrialGrid, chosen: Array, sag: Array) -> None:
         self._grid, self._sag, self._held = grid, sag[:, None], grid.hold(chosen, sag)
@@ -87,7 +87,8 @@ def share_perfectly(grid: TrialGrid, placements: list[Placement], guess: float) 
     for _ in range(30):
         trials = PerfectSharing(grid, chosen, sag)
         solved, holds = np.isfinite(trials.excess).all(axis=1), (trials.excess <= 0).all(axis=1)
-        ratings[holds], works[solved], fails[~solved] = trials.ratings[holds], sag[solved], sag[~solved]
+        better = holds & (~ratings.any(axis=1) | (trials.ratings.sum(axis=1) < ratings.sum(axis=1)))
+        ratings[better], works[solved], fails[~solved] = trials.ratings[better], sag[solved], sag[~solved]
         before, (rise, slope) = rise, trials.slopes()
         # A limit that hardly changes with the sag cannot be mended by it.
         moves = np.abs(slope) > 1e-5 * grid.band

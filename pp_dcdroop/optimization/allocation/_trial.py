@@ -42,7 +42,7 @@ Placement = tuple[int, ...]
 
 
 class RatedUnits(NamedTuple):
-    """A design: ratings that hold every limit in the exact power flow, and their weighted mismatch in sags."""
+    """A design that holds every limit in the exact power flow. Its mismatch is weighted, and in sags."""
 
     sites: Placement
     ratings: Array
