@@ -13,7 +13,6 @@ from pp_dcdroop._types import Array
 from pp_dcdroop.optimization.droop_design import DispatchResult, DroopDesignResult
 from pp_dcdroop.plotting import _style
 from pp_dcdroop.results import draw
-from pp_dcdroop.schemes import Bands
 from pp_dcdroop.studies.evaluation import DroopComparison, DroopEvaluation
 
 if TYPE_CHECKING:
@@ -86,14 +85,15 @@ def plot_design(
     quantity: str,
     *,
     names: pd.Series,
-    bands: Bands,
+    bands: Array,
     levels: Array,
     ranges: Array,
 ) -> Axes:
+    """`bands` and `ranges` are by lower or upper end, `levels` by scenario, and then by P or Q and unit."""
     choice("quantity", quantity, _LINES)
     kind, (xlabel, ylabel, *columns) = list(_LINES).index(quantity), _LINES[quantity]
     ax = _style.axes(ax, xlabel, ylabel)
-    low, high = bands.low[kind], bands.high[kind]
+    low, high = bands[:, kind]
     for k, (unit, (level, gain, start)) in enumerate(result.units[columns].iterrows()):
         ends, points = ranges[:, kind, k], getattr(result, quantity)[unit].to_numpy()
         label, look = _style.element_label("droop_ac", unit, names[unit]), _style.series(k)

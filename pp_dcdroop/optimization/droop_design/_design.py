@@ -3,55 +3,103 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from itertools import count
+from dataclasses import dataclass
 from math import inf, isfinite
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import numpy as np
+import pandas as pd
 
 from pp_dcdroop.extend import (
-    Array,
+    ACCURACY,
     Customize,
     Infeasible,
     InvalidNet,
     Net,
+    NoOperatingPoint,
+    OptimizationResult,
     Problem,
     Progress,
     Run,
     ScenarioFrames,
-    SolverFailed,
+    TimeUp,
     bad_argument,
     choice,
     deliver,
+    draw,
     none_found,
-    read_bands,
     register_routine,
+    relative_gap,
     whole_number,
     with_older_spellings,
+    worst_excess,
 )
-from pp_dcdroop.optimization.droop_design._claims import design_claim
-from pp_dcdroop.optimization.droop_design._design_result import DroopDesignResult, design_result
-from pp_dcdroop.optimization.droop_design._island import MAXIMA, read_island, unit_output
-from pp_dcdroop.optimization.droop_design._judge import Judge, Space, TimeUp, Verdicts
-from pp_dcdroop.optimization.droop_design._sample import MOST_SCENARIOS, search_by_sample
-from pp_dcdroop.optimization.droop_design._search import Search
-from pp_dcdroop.optimization.droop_design._starts import first_guesses, own_design
+from pp_dcdroop.optimization.droop_design._choices import DroopChoices
+from pp_dcdroop.optimization.droop_design._dispatch import central_dispatch
+from pp_dcdroop.optimization.droop_design._microgrid import RANGES, Microgrid, microgrid_scope, unit_output
+from pp_dcdroop.optimization.droop_design._search import BestDroopDesign, DroopGainSearch
 
 if TYPE_CHECKING:
-    from pp_dcdroop.extend.algebraic import Rules
+    from matplotlib.axes import Axes
 
-_ROUTINE = "design_droop_ac"
+_SCOPE = microgrid_scope("design_droop_ac")
 _DESIGNED = ("f_set_hz", "droop_hz_per_mw", "p_set_mw", "vm_set_pu", "droop_pu_per_mvar", "q_set_mvar")
-_DISPATCH_SHARE, _SEARCH_SHARE, _SOLVER_SHARE = 0.4, 0.9, 0.95
-"""The shares of the time limit by which each stage must end."""
-_BUILD_S = 2e-3
-"""A generous estimate of the time to build and hand over the model, per bus and scenario."""
-_FIRST_FEW = 50
-_MARGIN = 1e-5
-_SCIP_OPTIONS = {"heuristics/completesol/maxunknownrate": 1.0}
+_DISPATCH_SHARE, _SEARCH_SHARE = 0.4, 0.9
+"""The shares of the time that is left which these stages may take."""
+_LARGEST_MODEL = 30_000
+"""The most buses times scenarios for which a model follows the search unasked."""
 
 
-@register_routine(_ROUTINE)
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class DroopDesignResult(OptimizationResult):
+    """Droop settings for an AC island. `objective` is the weighted cost in the exact power flow.
+
+    Attributes:
+        units: By `droop_ac` index, the designed `f_set_hz`, `droop_hz_per_mw`, `vm_set_pu` and
+            `droop_pu_per_mvar`, and the `p_set_mw` and `q_set_mvar` at which the lines start.
+        central_cost: The weighted cost of central dispatch; NaN on a meshed island.
+        excess_cost_percent: How far `objective` lies above it.
+        scenarios: By scenario: cost, frequency, voltages and loading.
+        p_mw: Scenario by unit.
+        q_mvar: Scenario by unit.
+    """
+
+    central_cost: float
+    excess_cost_percent: float
+    scenarios: pd.DataFrame
+    p_mw: pd.DataFrame
+    q_mvar: pd.DataFrame
+    _picture: dict[str, Any]
+    """What the plot needs beyond the fields above."""
+
+    edits: ClassVar[tuple[str, ...]] = ("droop_ac",)
+
+    def plot(self, ax: Axes | None = None, quantity: str = "p_mw") -> Axes:
+        """Draw the droop lines of "p_mw" or "q_mvar" in their band, with each scenario's point on them."""
+        return draw(self, ax, quantity, **self._picture)
+
+    @property
+    def objective_unit(self) -> str:
+        return "cost"
+
+    def write(self, net: Net) -> None:
+        table = net.get("droop_ac", pd.DataFrame())
+        if len(missing := self.units.index.difference(table.index)):
+            raise InvalidNet(Problem("droop_ac", i, None, "was designed but does not exist") for i in missing)
+        for column, values in self.units.items():
+            table[column] = table[column].astype(float) if column in table else np.nan
+            table.loc[values.index, column] = values
+        least = table["min_p_mw"].astype(float) if "min_p_mw" in table else pd.Series(np.nan, table.index)
+        if (empty := least.isna() & table.index.isin(self.units.index)).any():
+            table["min_p_mw"] = least.mask(empty, 0.0)
+
+    def write_results(self, net: Net) -> None:
+        # The net's own loads need not be among the scenarios. The notes say so.
+        with suppress(NoOperatingPoint):
+            super().write_results(net)
+
+
+@register_routine(_SCOPE.name)
 @with_older_spellings
 def design_droop_ac(
     net: Net,
@@ -99,180 +147,100 @@ def design_droop_ac(
         Infeasible: No design holds the limits, or none was found; the message says which.
         SolverFailed: Time ran out before a design was found, or the design fails its replay on the net.
     """
-    shared: dict[str, Any] = {
-        "solver": solver,
-        "time_limit_s": time_limit_s,
-        "gap": gap,
-        "progress": progress,
-    }
-    with Run(_ROUTINE, write=write, customize=customize, default_gap=1e-4, **shared) as run:
+    shared: dict[str, Any] = {"solver": solver, "time_limit_s": time_limit_s, "gap": gap, "default_gap": 1e-4}
+    with Run(_SCOPE.name, write=write, progress=progress, customize=customize, **shared) as run:
         free = choice("setpoints", setpoints, ("free", "fixed")) == "free"
-        n_gains, method = (
-            whole_number("n_gains", n_gains),
-            choice("method", method, ("both", "search", "micp")),
-        )
+        n_gains = whole_number("n_gains", n_gains)
+        choice("method", method, ("both", "search", "micp"))
         if method == "search" and (run.customized or solver is not None):
             raise bad_argument("method", 'is "search", which has no model for a solver or for customize')
         run.require_solver()
-        island = read_island(net, _ROUTINE, scenarios, weights, (min_vm_pu, max_vm_pu), MAXIMA)
+        bands = (min_vm_pu, max_vm_pu), (min_f_hz, max_f_hz)
+        grid = Microgrid(net, _SCOPE, scenarios, weights, *bands, for_design=True)
         if varied := [column for column in _DESIGNED if ("droop_ac", column) in (scenarios or {})]:
             text = "is designed, so the scenarios may not vary it"
             raise InvalidNet(Problem("droop_ac", None, column, text) for column in varied)
-        space = Space(read_bands(island.own, island.used, min_f_hz, max_f_hz), island.used, n_gains, free)
-        run.notes += island.notes
-        if island.obstacle is not None:
-            if method == "micp" or run.customized:
+        best = BestDroopDesign(grid, DroopChoices(grid, n_gains, free), run)
+        run.notes += grid.notes
+        if method == "micp" or run.customized:
+            if grid.obstacle is not None:
                 name = "customize" if run.customized else "method"
-                raise bad_argument(name, f"needs the conic model, which does not apply: {island.obstacle}")
-            run.notes.append(f"The search alone ran, and there is no bound: {island.obstacle}.")
+                raise bad_argument(name, f"needs the conic model, which does not apply: {grid.why_no_model}")
+        elif grid.obstacle is not None:
+            method = "search"
+            run.notes.append(f"The search alone ran, and there is no bound: {grid.why_no_model}.")
+        elif method == "both" and solver is None and grid.network.live.sum() > _LARGEST_MODEL:
+            method = "search"
+            run.notes.append("The search alone ran: the conic model would be too large to help.")
+        central_cost = _find(best, run, method)
+        return deliver(run, grid, _result(best, run, central_cost), grid.claim())
 
-        judge = Judge(island, space, run)
-        central = _find(judge, run, method)
-        claim = design_claim(island, (min_f_hz, max_f_hz))
-        return deliver(run, island.study, design_result(judge, run, central), claim)
 
-
-def _find(judge: Judge, run: Run, method: str) -> float:
-    """Leave the design in `judge.best` and the bound in `judge.bound`. Returns central dispatch's cost."""
-    island, search = judge.island, Search(judge, run.gap)
-    conic, in_time, listed = island.obstacle is None, False, False
+def _find(best: BestDroopDesign, run: Run, method: str) -> float:
+    """Leave the design and its bound in `best`. Returns the cost of central dispatch, the first bound."""
+    grid, central_cost, listed = best.grid, np.nan, False
     if method != "micp":
-        judge.judge(first_guesses(island, judge.space))
-    if len(own := own_design(island, judge.space)):
-        judge.judge(own)
-    central = _central_cost(judge, run) if conic else np.nan
-    modelled = conic and method != "search"
+        best.offer(best.choices.first_guesses())
+    best.offer(best.choices.on_the_net())
+    if grid.obstacle is None:
+        stage = run.stage(_DISPATCH_SHARE)
+        conic = central_dispatch(grid, lambda: stage.expired)
+        if not isfinite(best.cost):
+            conic.require_feasible(grid)
+        if isfinite(conic.bound):
+            best.bound = central_cost = conic.bound
+            best.scale = max(best.scale, abs(central_cost))
+        else:
+            run.notes.append(
+                "Central dispatch, which gives the first bound, was not solved in the time allowed."
+            )
     if method != "micp":
-        share = 0.5 if run.customized else _SEARCH_SHARE if modelled else 1.0
-        judge.until_s = run.elapsed_s + share * run.remaining_s
+        stage = run.stage(0.5 if run.customized else _SEARCH_SHARE if method == "both" else 1.0)
         with suppress(TimeUp):
-            if len(island.labels) > MOST_SCENARIOS:
-                search_by_sample(judge, run)
-            else:
-                listed = search.run()
-            in_time = True
-        if not in_time:
-            run.notes.append("The search was cut short by the time limit.")
-        if listed and conic:
-            judge.bound = max(judge.bound, judge.cost)
-    if modelled and (run.customized or not _proven(judge, run)) and judge.bound < inf:
-        in_time = _solve_models(judge, search, run, own, searching=method == "both")
+            listed = DroopGainSearch(best, stage).run()
+        if listed and grid.obstacle is None:
+            best.bound = max(best.bound, best.cost)
+    if method != "search" and (run.customized or not best.proven) and best.bound < inf:
+        from pp_dcdroop.optimization.droop_design._micp import solve_models
 
-    if isfinite(judge.cost):
-        return central
-    extra = " and the constraints that customize adds" * run.customized
-    if (listed and not conic) or judge.bound == inf:
-        raise Infeasible(f"no design on these steps holds the limits{extra}.{judge.complaint()}")
-    if in_time:
-        raise none_found(f"no design was found that holds the limits{extra}", judge.complaint().strip())
-    raise SolverFailed(f"{run.out_of_time()}.{judge.complaint()}")
+        with suppress(TimeUp):
+            solve_models(best, searched=method == "both")
+
+    if isfinite(best.cost):
+        return central_cost
+    limits = "the limits" + " and the constraints that customize adds" * run.customized
+    if (listed and grid.obstacle is not None) or best.bound == inf:
+        raise Infeasible(f"no design on these steps holds {limits}. {best.complaint()}".strip())
+    if run.cut_short:
+        raise TimeUp(f"{run.out_of_time()}. {best.complaint()}".strip())
+    raise none_found(f"no design was found that holds {limits}", best.complaint())
 
 
-def _central_cost(judge: Judge, run: Run) -> float:
-    """It is the first bound, and is given up as soon as it is clear that it would take too long."""
-    from pp_dcdroop.optimization.droop_design._central import central_dispatch
-
-    island, started_s, allowed_s, done = (
-        judge.island,
-        run.elapsed_s,
-        _DISPATCH_SHARE * run.remaining_s,
-        count(),
+def _result(best: BestDroopDesign, run: Run, central_cost: float) -> DroopDesignResult:
+    grid, used, index = best.grid, best.grid.used, best.grid.index[best.grid.used]
+    settings, solution = best.choices.settings(best.design[None]), best.solve(best.design)
+    if not grid.flow.solve(grid.own.replace(settings)).converged[0]:
+        run.notes.append("The net's own loads have no operating point, so writing leaves its results empty.")
+    if (own := grid.as_set()) and (worst_excess(own, grid.limits(grid.inputs)) <= ACCURACY).all():
+        cost = float(grid.cost(own) @ grid.weights)
+        if relative_gap(best.cost, cost, best.zero) > run.gap:
+            rules = ", or break the constraints of customize" * run.customized
+            run.notes.append(
+                f"The settings that the net had hold the limits at a lower cost, {cost:.7g}, but "
+                f"are not among the designs that n_gains, setpoints and the bands allow{rules}."
+            )
+    output = unit_output(solution)[..., used]
+    levels = np.where(grid.running[:, None], unit_output(solution, ("f_hz", "vm_pu")), np.nan)[..., used]
+    ranges = np.array([[grid.own["droop_ac"][column][0, used] for column in side] for side in RANGES])
+    ranges = np.where(np.isfinite(ranges), ranges, np.minimum(output.min(axis=0), 0))
+    bands = np.array([best.choices.low, best.choices.high])
+    return DroopDesignResult(
+        **run.verdict(best.cost, best.bound, best.zero),
+        units=pd.DataFrame({column: values[0, used] for (_, column), values in settings.items()}, index),
+        central_cost=central_cost,
+        excess_cost_percent=float(grid.excess_percent(best.cost, central_cost, grid.weights.sum())),
+        scenarios=grid.figures(solution),
+        p_mw=pd.DataFrame(output[:, 0], grid.labels, index),
+        q_mvar=pd.DataFrame(output[:, 1], grid.labels, index),
+        _picture={"names": grid.names, "bands": bands, "levels": levels, "ranges": ranges},
     )
-
-    def stop() -> bool:
-        run.tick()
-        share = (_FIRST_FEW + next(done)) / len(island.labels) + 0.1
-        return run.elapsed_s - started_s > allowed_s * min(share, 1)
-
-    dispatch = central_dispatch(island, stop)
-    if not isfinite(judge.cost):
-        dispatch.require_feasible(island)
-    if isfinite(bound := dispatch.weighted_bound(island.weights)):
-        judge.bound, judge.scale = bound, max(judge.scale, abs(bound))
-        return bound
-    run.notes.append("Central dispatch, which gives the first bound, was not solved in the time allowed.")
-    return np.nan
-
-
-def _as_left(raw: Verdicts) -> str:
-    if not np.isfinite(raw.cost[0]):
-        return "As the solver left it, the design had no operating point in some scenario."
-    broken = f", and broke a limit by {100 * raw.by_scenario.max():.2g} %" * bool(raw.violation[0])
-    return f"As the solver left it, the design cost {raw.cost[0]:.7g}{broken}."
-
-
-def _proven(judge: Judge, run: Run) -> bool:
-    return run.proves(judge.cost, judge.bound, judge.zero)
-
-
-def _obeys(judge: Judge, model: Any, rules: Rules | None, design: Array) -> bool:
-    """Whether the user's constraints hold in the power flow of a design."""
-    from pp_dcdroop.optimization.droop_design._micp import design_state
-
-    if rules is None:
-        return True
-    solution = judge.solve(design[None])
-    if not solution.converged.all():
-        return False
-    return rules.admit(design_state(model, judge.island, judge.space, design, solution))
-
-
-def _solve_models(judge: Judge, search: Search, run: Run, own: Array, searching: bool) -> bool:
-    """The conic model and then, if it is solved but its replay leaves a gap, the exact equations.
-
-    Returns whether time sufficed. Unless `searching`, the first model has no start, and a model's gains
-    change only if they break a limit. `own` is the design on the net, if there is one.
-    """
-    from pp_dcdroop.extend.algebraic import ACCURATE_SCIP
-    from pp_dcdroop.optimization.droop_design._micp import design_model, set_start, solved_design
-
-    island, space = judge.island, judge.space
-    start = judge.best if searching and isfinite(judge.cost) else None
-    unchecked = [design for design in (start, *own) if design is not None and run.customized]
-    if run.customized:
-        judge.forget()
-    nonconvex = run.solver is None or "scip" in run.solver
-    for exact, margin in ((False, 0.0), (True, 0.0), (True, _MARGIN)):
-        # Another solver may not take the exact model, so SCIP does, but only for want of any design.
-        if _proven(judge, run) or (isfinite(judge.cost) and (margin or (exact and not nonconvex))):
-            break
-        if run.remaining_s < _BUILD_S * island.network.live.sum():
-            run.notes.append(f"Too little time was left for the {'exact' if exact else 'conic'} model.")
-            return False
-        model, unit = design_model(island, space, exact, margin)
-        rules, judge.until_s = run.customize(model), inf
-        while unchecked:
-            if _obeys(judge, model, rules, design := unchecked.pop()):
-                judge.judge(design[None])
-        if _proven(judge, run):
-            break
-        if start is not None:
-            set_start(model, island, space, start, unit_output(judge.solve(start[None])))
-        outcome = run.solve(
-            model,
-            "scip_direct",
-            time_limit_s=_SOLVER_SHARE * run.remaining_s,
-            warm_start=start is not None,
-            options=_SCIP_OPTIONS | (ACCURATE_SCIP if run.customized else {}),
-            own=exact and not nonconvex,
-        )
-        if not margin:
-            judge.bound = max(judge.bound, outcome.bound * unit)
-        if outcome.has_solution and _obeys(judge, model, rules, design := solved_design(model, space)):
-            raw = judge.judge(design[None])
-            if not searching and outcome.status == "stopped":
-                run.notes.append(_as_left(raw))
-            judge.until_s = run.time_limit_s
-            with suppress(TimeUp):
-                if not run.customized:
-                    search.polish(design)
-                    if searching or not isfinite(judge.cost):
-                        search.settle(design)
-        start = judge.best if isfinite(judge.cost) else None
-        if outcome.status == "infeasible":
-            break
-        if outcome.status == "stopped":
-            if not _proven(judge, run):
-                run.notes.append("The solver had not closed the gap when its time was up.")
-            return False
-    return True

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -14,10 +15,11 @@ from pp_dcdroop.extend import (
     Array,
     Customize,
     Infeasible,
+    Inputs,
     InvalidNet,
+    Key,
     Net,
     OptimizationResult,
-    PowerFlow,
     Problem,
     Progress,
     Run,
@@ -28,18 +30,21 @@ from pp_dcdroop.extend import (
     draw,
     refutes,
     register_routine,
-    write_results,
 )
-from pp_dcdroop.optimization.droop_design._claims import dispatch_claim
-from pp_dcdroop.optimization.droop_design._exact_dispatch import Replay, as_set, holding, mended, replay
-from pp_dcdroop.optimization.droop_design._island import NO_COST, Island, read_island, with_settings
+from pp_dcdroop.optimization.droop_design._exact_dispatch import (
+    DispatchedMicrogrid,
+    ExactDispatch,
+    exact_dispatch,
+    lines_through,
+)
+from pp_dcdroop.optimization.droop_design._microgrid import Microgrid, microgrid_scope
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from pp_dcdroop.optimization.droop_design._central import Central, Obeys
+    from pp_dcdroop.optimization.droop_design._central import ConicDispatch
 
-_ROUTINE = "dispatch_ac"
+_SCOPE = microgrid_scope("dispatch_ac")
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -61,7 +66,7 @@ class DispatchResult(OptimizationResult):
     scenarios: pd.DataFrame
     cone_slack: bool
     _names: pd.Series
-    _settings: dict[str, Array] | None
+    _settings: dict[Key, Array] | None
     """Droop lines that hold the dispatch of the net's own loads, if there is one."""
 
     def plot(self, ax: Axes | None = None) -> Axes:
@@ -80,19 +85,15 @@ class DispatchResult(OptimizationResult):
         if self._settings is None:
             clear_results(net)
             return
-        flow = PowerFlow(net)
-        solution = flow.solve(with_settings(flow.inputs, self._settings)).require()
-        write_results(net, solution.inputs, solution.__getitem__)
+        units = net["droop_ac"]
+        net["droop_ac"] = units.assign(**{column: x[0] for (_, column), x in self._settings.items()})
+        try:
+            super().write_results(net)
+        finally:
+            net["droop_ac"] = units
 
 
-def central_yardstick(island: Island, stop: Callable[[], bool | None]) -> Central:
-    """The conic dispatch of each scenario, for comparisons. Only this call loads the solvers."""
-    from pp_dcdroop.optimization.droop_design._central import central_dispatch
-
-    return central_dispatch(island, stop)
-
-
-@register_routine(_ROUTINE)
+@register_routine(_SCOPE.name)
 def dispatch_ac(
     net: Net,
     scenarios: ScenarioFrames | None = None,
@@ -129,148 +130,94 @@ def dispatch_ac(
         SolverFailed: Time ran out, the cone is slack and no real dispatch was found, or the dispatch
             fails its replay on the net.
     """
-    shared: dict[str, Any] = {
-        "solver": solver,
-        "time_limit_s": time_limit_s,
-        "gap": gap,
-        "progress": progress,
-    }
-    with Run(_ROUTINE, write=write, customize=customize, **shared) as run:
+    shared: dict[str, Any] = {"solver": solver, "time_limit_s": time_limit_s, "gap": gap}
+    with Run(_SCOPE.name, write=write, progress=progress, customize=customize, **shared) as run:
         run.require_solver()
-        island = read_island(net, _ROUTINE, scenarios, weights, (min_vm_pu, max_vm_pu))
-        run.notes += island.notes
-        central, bound, obeys = _conic(island, run, joint=solver is not None or run.customized)
-        found = _exact(island, central, run)
-        if obeys and not obeys(found.output, found.bus_vm):
-            found = _obedient(island, run)
-        output, cost = found.output, found.cost
-        if (slack := central.slack_mva > 0).any():
+        grid = DispatchedMicrogrid(net, _SCOPE, scenarios, weights, (min_vm_pu, max_vm_pu))
+        run.notes += grid.notes
+        conic, found = _dispatch(grid, run)
+        if (slack := conic.slack_mva > 0).any():
             run.notes.append(
-                f"The cone is slack in {island.name(slack)}: the conic model burns up to "
-                f"{central.slack_mva.max():.3g} MVA. The dispatch is that of the exact power flow."
+                f"The cone is slack in {grid.name(slack)}: the conic model burns up to "
+                f"{conic.slack_mva.max():.3g} MVA. The dispatch is that of the exact power flow."
             )
-        elif (island.network.current != 0).any():
+        elif (grid.network.current != 0).any():
             run.notes.append("Constant-current loads enter the conic model relaxed, which can leave a gap.")
-        voltages = min_vm_pu, max_vm_pu
-        settings = _lines(island, found) if scenarios is None else _own_settings(net, voltages, run)
+        if scenarios is None:
+            settings: dict[Key, Array] | None = lines_through(grid, grid.inputs, *found[:3])
+        else:
+            settings = _for_own_loads(net, (min_vm_pu, max_vm_pu), run)
+        if (false := refutes(found.cost, conic.bounds, grid.no_cost)).any():
+            run.notes.append(f"The bound is above the replayed cost in {grid.name(false)}, and was dropped.")
+            conic.bound = conic.bounds[false] = -np.inf
 
-        mean = np.average(output, axis=0, weights=island.weights)
-        if (false := refutes(cost, central.bound, NO_COST * island.cost_scale)).any():
-            run.notes.append(
-                f"The bound is above the replayed cost in {island.name(false)}, and was dropped."
-            )
-            bound = -np.inf
         # What is left of an excess is the solver's tolerance.
-        bounds = np.where(false, -np.inf, np.minimum(central.bound, cost))
-        table = {"weight": island.weights, "cost": cost, "bound": bounds}
-        table |= {"cone_slack": slack, "cone_slack_mva": central.slack_mva}
+        table = {"weight": grid.weights, "cost": found.cost, "bound": np.minimum(conic.bounds, found.cost)}
+        table |= {"cone_slack": slack, "cone_slack_mva": conic.slack_mva}
+        mean = np.average(found.output, axis=0, weights=grid.weights)
         result = DispatchResult(
-            **run.verdict(
-                float(cost @ island.weights), bound, NO_COST * island.cost_scale * island.weights.sum()
-            ),
-            units=pd.DataFrame({"p_mw": mean[0], "q_mvar": mean[1]}, island.index),
-            p_mw=pd.DataFrame(output[:, 0], island.labels, island.index),
-            q_mvar=pd.DataFrame(output[:, 1], island.labels, island.index),
-            scenarios=pd.DataFrame(table, island.labels),
+            **run.verdict(float(found.cost @ grid.weights), conic.bound, grid.no_cost * grid.weights.sum()),
+            units=pd.DataFrame({"p_mw": mean[0], "q_mvar": mean[1]}, grid.index),
+            p_mw=pd.DataFrame(found.output[:, 0], grid.labels, grid.index),
+            q_mvar=pd.DataFrame(found.output[:, 1], grid.labels, grid.index),
+            scenarios=pd.DataFrame(table, grid.labels),
             cone_slack=bool(slack.any()),
-            _names=island.names,
+            _names=grid.names,
             _settings=settings,
         )
-        return deliver(run, island.study, result, dispatch_claim(island, found))
+
+        def operation(inputs: Inputs, rows: slice) -> Inputs:
+            return inputs.replace(lines_through(grid, inputs, *(x[rows] for x in found[:3])))
+
+        return deliver(run, grid, result, grid.claim(operation=operation, tolerance=TOLERANCE))
 
 
-def _conic(island: Island, run: Run, joint: bool) -> tuple[Central, float, Obeys | None]:
-    from pp_dcdroop.optimization.droop_design._central import central_dispatch, joint_dispatch
+def central_dispatch(grid: Microgrid, stop: Callable[[], bool | None]) -> ConicDispatch:
+    """Each scenario on its own in Clarabel, until `stop`, which is asked before each, says so."""
+    from pp_dcdroop.optimization.droop_design._central import separate_dispatch
 
-    if joint:
-        return joint_dispatch(island, run)
-
-    def stop() -> bool:
-        run.tick()
-        return run.expired
-
-    central = central_dispatch(island, stop)
-    central.require_feasible(island)
-    if not central.solved.all():
-        raise (
-            run.out_of_time()
-            if run.expired
-            else SolverFailed(f'Clarabel failed in {island.name(~central.solved)}: try solver="scip_direct"')
-        )
-    return central, central.weighted_bound(island.weights), None
+    return separate_dispatch(grid, stop)
 
 
-def _exact(island: Island, central: Central, run: Run) -> Replay:
-    """The dispatch of each scenario as a state of the power flow that holds the limits."""
-    parts = (replay(island, central.output[k], central.vm[k], k) for k in island.chunks(len(island.labels)))
-    # Of each scenario's limits, the worst is all that counts from here on.
-    slim = (part._replace(excess=part.excess.max(axis=1, keepdims=True)) for part in parts)
-    found = Replay(*map(np.concatenate, zip(*slim, strict=True)))
-    target = island.cost(central.output[:, 0])
-    target += run.gap * np.abs(target) + NO_COST * island.cost_scale
-
-    def lacking(s: int) -> bool:
-        return bool(found.excess[s, 0] > TOLERANCE or found.cost[s] > target[s])
-
-    def offer(s: int, other: Replay) -> None:
-        if other.holds[0] and (found.excess[s, 0] > TOLERANCE or other.cost[0] < found.cost[s]):
-            for column, value in zip(found, other._replace(excess=other.excess.max(axis=1)), strict=True):
-                column[s] = value[0]
-
-    for s in np.flatnonzero(~found.holds | (found.cost > target)).tolist():
-        if run.expired:
-            break
-        run.tick()
-        # With every unit at the same limit of Q, clipped units would leave nothing to hold the voltage.
-        offer(s, replay(island, central.output[[s]], central.vm[[s]], np.array([s]), clipped=False))
-        # Mending knows nothing of the user's constraints.
-        if lacking(s) and not run.customized:
-            offer(s, mended(island, central.output[s], central.vm[s], s))
-            if lacking(s) and (start := as_set(island, s)):
-                offer(s, start)
-                offer(s, mended(island, start.output[0], start.vm[0], s))
-    holds = found.holds
-    if run.customized:
-        holds &= central.slack_mva == 0
-    if not holds.all():
-        if run.expired:
-            raise run.out_of_time()
-        burnt = central.slack_mva[~holds].max()
-        reason = f"The cone is slack, and burns up to {burnt:.3g} MVA. " if burnt else ""
-        raise SolverFailed(
-            f"in {island.name(~holds)} the conic model has a solution, but no dispatch was found that holds "
-            f"the limits in the exact power flow. {reason}There may be none: {island.shortage(~holds)}"
-        )
-    return found
-
-
-def _obedient(island: Island, run: Run) -> Replay:
-    """A dispatch from the exact equations, where the user's constraints hold in the conic model alone."""
+def _dispatch(grid: Microgrid, run: Run) -> tuple[ConicDispatch, ExactDispatch]:
+    """The conic dispatch, and a state of the power flow for each scenario that holds the limits."""
     from pp_dcdroop.optimization.droop_design._central import joint_dispatch
 
-    central, _, obeys = joint_dispatch(island, run, exact=True)
-    found = _exact(island, central, run)
-    if obeys and not obeys(found.output, found.bus_vm):
-        raise SolverFailed(
-            "no dispatch was found in whose exact power flow the constraints that customize adds hold, "
-            "which is no proof that there is none"
-        )
-    return found
+    if grid.obstacle is not None:
+        raise grid.obstacle
+    if run.solver is not None or run.customized:
+        conic = joint_dispatch(grid, run)
+    else:
+        conic = central_dispatch(grid, lambda: run.expired)
+        conic.require_feasible(grid)
+        if (failed := np.isnan(conic.slack_mva)).any():
+            run.check()
+            raise SolverFailed(f'Clarabel failed in {grid.name(failed)}: try solver="scip_direct"')
+    for exact in (False, True):
+        # The user's constraints may hold in the conic model alone.
+        model = joint_dispatch(grid, run, exact=True) if exact else conic
+        found = exact_dispatch(grid, model.output, model.vm, run)
+        if (failed := np.isinf(found.cost) | (run.customized & (model.slack_mva > 0))).any():
+            run.check()
+            burnt = model.slack_mva[failed].max()
+            reason = f"The cone is slack, and burns up to {burnt:.3g} MVA. " if burnt else ""
+            raise SolverFailed(
+                f"in {grid.name(failed)} the conic model has a solution, but no dispatch was found that holds "
+                f"the limits in the exact power flow. {reason}There may be none: {grid.shortage(failed)}"
+            )
+        if model.obeys(found.output, found.bus_vm):
+            return conic, found
+    raise SolverFailed(
+        "no dispatch was found in whose exact power flow the constraints that customize adds hold, "
+        "which is no proof that there is none"
+    )
 
 
-def _lines(island: Island, found: Replay) -> dict[str, Array]:
-    return holding(island, found.output, found.vm, bool(found.clipped[0]))
-
-
-def _own_settings(net: Net, voltage_limits: tuple[Any, Any], run: Run) -> dict[str, Array] | None:
+def _for_own_loads(net: Net, band_pu: tuple[Any, Any], run: Run) -> dict[Key, Array] | None:
     """Result tables describe the net's own loads, which need not be among the scenarios."""
-    try:
-        if not run.customized:
-            with Run(_ROUTINE, progress=False) as own:
-                island = read_island(net, _ROUTINE, None, None, voltage_limits)
-                central = _conic(island, own, joint=False)[0]
-                return _lines(island, _exact(island, central, own))
-    except (Infeasible, SolverFailed, InvalidNet):
-        pass
+    if not run.customized:
+        with suppress(Infeasible, SolverFailed, InvalidNet), Run(_SCOPE.name, progress=False) as own:
+            grid = DispatchedMicrogrid(net, _SCOPE, None, None, band_pu)
+            return lines_through(grid, grid.inputs, *_dispatch(grid, own)[1][:3])
     run.notes.append("No dispatch is known for the net's own loads, so writing leaves its results empty.")
     return None

@@ -9,32 +9,26 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
-from pp_dcdroop._arguments import (
-    bad_argument,
-    number,
-    whole_number,
-    with_older_spellings,
-)
+from pp_dcdroop._arguments import bad_argument, number, whole_number, with_older_spellings
 from pp_dcdroop._progress import Progress
-from pp_dcdroop._types import Array, Net, ScenarioFrames
+from pp_dcdroop._types import Array, Key, Net, ScenarioFrames
 from pp_dcdroop.errors import Infeasible, InvalidNet, SolverFailed
 from pp_dcdroop.extend import Run
 from pp_dcdroop.model import sample_loads, scale_loads
 from pp_dcdroop.optimization.droop_design import (
-    MAXIMA,
     DroopDesignResult,
-    Island,
+    Microgrid,
     design_droop_ac,
-    read_island,
+    microgrid_scope,
 )
 from pp_dcdroop.results import Result, draw
 from pp_dcdroop.schemes import SCHEMES, read_bands, scheme_gains
-from pp_dcdroop.studies.evaluation._evaluate import DroopEvaluation, Evaluator
+from pp_dcdroop.studies.evaluation._evaluate import DroopEvaluation, DroopEvaluator
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_ROUTINE = "compare_droop_ac"
+_SCOPE = microgrid_scope("compare_droop_ac")
 _DESIGNS: tuple[Literal["fixed", "free"], ...] = ("fixed", "free")
 
 
@@ -109,77 +103,59 @@ def compare_droop_ac(
         further: More sets of scenarios to evaluate on, by name, such as a measured year.
         time_limit_s: For each of the two designs. It and the other arguments are `design_droop_ac`'s.
     """
-    voltages, band = (min_vm_pu, max_vm_pu), (min_f_hz, max_f_hz)
-    shared: dict[str, Any] = {
-        "solver": solver,
-        "time_limit_s": time_limit_s,
-        "gap": gap,
-        "progress": progress,
-    }
-    Run(_ROUTINE, **shared).require_solver()
-    island = read_island(net, _ROUTINE, scenarios, weights, voltages, MAXIMA)
-    bands = read_bands(island.own, island.used, *band)
-    sets = _load_sets(
-        net,
-        island,
-        whole_number("n_levels", n_levels, 0),
-        whole_number("n_samples", n_samples, 0),
-        low,
-        high,
-        seed,
-    )
+    band_pu, band_hz = (min_vm_pu, max_vm_pu), (min_f_hz, max_f_hz)
+    shared: dict[str, Any] = {"solver": solver, "time_limit_s": time_limit_s, "gap": gap}
+    Run(_SCOPE.name, progress=progress, **shared).require_solver()
+    grid = Microgrid(net, _SCOPE, scenarios, weights, band_pu, band_hz, for_design=True)
+    bands = read_bands(grid.own, grid.used, *band_hz)
+    n_levels, n_samples = whole_number("n_levels", n_levels, 0), whole_number("n_samples", n_samples, 0)
+    sets: dict[str, ScenarioFrames] = {}
+    if n_levels or n_samples:
+        low, high = _load_range(grid, low, high)
+        if n_levels:
+            sets["levels"] = scale_loads(net, np.linspace(low, high, n_levels))
+        if n_samples:
+            sets["samples"] = sample_loads(net, n_samples, low, high, seed)
     if further is not None:
         if not isinstance(further, Mapping) or not all(isinstance(name, str) for name in further):
             raise bad_argument("further", "must be {name: scenarios}")
         if taken := {"design", *sets}.intersection(further):
             raise bad_argument("further", f"may not use the name {min(taken)!r}")
         sets |= further
-    islands = {"design": island} | {
-        name: read_island(net, _ROUTINE, x, None, voltages) for name, x in sets.items()
-    }
-    for name, each in islands.items():
-        if len(idle := island.index[each.used & ~island.used]):
+    grids = {"design": grid}
+    for name, frames in sets.items():
+        grids[name] = Microgrid(net, _SCOPE, frames, None, band_pu, band_hz)
+        if len(idle := grid.index[grids[name].used & ~grid.used]):
             raise bad_argument("further", f"{name!r} runs droop_ac {idle[0]}, which no design scenario does")
 
-    settings: dict[str, dict[str, Array]] = {}
+    settings: dict[str, dict[Key, Array]] = {}
     designs: dict[str, DroopDesignResult] = {}
     notes = []
     for scheme in SCHEMES:
         try:
-            gains = scheme_gains(island.own, island.used, island.costs, scheme)
-            settings[scheme] = {
-                c: np.where(island.used, x, 1.0) for c, x in bands.settings(gains[None], np.ones(1)).items()
-            }
+            lines = bands.settings(scheme_gains(grid.own, grid.used, grid.costs, scheme)[None], np.ones(1))
+            settings[scheme] = {("droop_ac", c): np.where(grid.used, x, 1.0) for c, x in lines.items()}
         except InvalidNet as error:
             notes.append(f"{scheme}: {error.problems[0]}.")
-    shared |= {
-        "n_gains": n_gains,
-        "method": method,
-        "min_vm_pu": min_vm_pu,
-        "max_vm_pu": max_vm_pu,
-        "write": False,
-    }
+    shared |= {"min_f_hz": min_f_hz, "max_f_hz": max_f_hz, "min_vm_pu": min_vm_pu, "max_vm_pu": max_vm_pu}
+    shared |= {"n_gains": n_gains, "method": method, "progress": progress, "write": False}
     for kind in _DESIGNS:
         try:
-            design = design_droop_ac(
-                net, scenarios, weights, min_f_hz=min_f_hz, max_f_hz=max_f_hz, setpoints=kind, **shared
-            )
+            designs[kind] = design = design_droop_ac(net, scenarios, weights, setpoints=kind, **shared)
         except (Infeasible, SolverFailed) as error:
             notes.append(f"{kind}: {error}")
             continue
-        designs[kind] = design
-        settings[kind] = {
-            c: x.to_numpy() for c, x in design.units.reindex(island.index, fill_value=1.0).items()
-        }
-        notes += [f"{kind}: {note}" for note in design.notes if note not in island.notes]
+        units = design.units.reindex(grid.index, fill_value=1.0)
+        settings[kind] = {("droop_ac", c): x.to_numpy()[None] for c, x in units.items()}
+        notes += [f"{kind}: {note}" for note in design.notes if note not in grid.notes]
 
     evaluations: dict[tuple[str, str], DroopEvaluation] = {}
-    for name, each in islands.items():
-        evaluator = Evaluator(each, band, progress)
+    for name, each in grids.items():
+        evaluator = DroopEvaluator(each, progress)
         evaluations |= {(name, kind): evaluator.evaluate(columns) for kind, columns in settings.items()}
     notes += [f"{name}: {note}" for (name, _), found in evaluations.items() for note in found.notes]
     # Levels in the order of the rows, which slicing needs and unstacking keeps.
-    levels = [list(islands), [*SCHEMES, *_DESIGNS]]
+    levels = [list(grids), [*SCHEMES, *_DESIGNS]]
     codes = np.indices([len(level) for level in levels]).reshape(2, -1)
     rows = pd.MultiIndex(levels, codes, names=["scenarios", "settings"])
     table = pd.DataFrame({key: found.summary for key, found in evaluations.items()}).T.reindex(rows)
@@ -188,30 +164,15 @@ def compare_droop_ac(
     )
 
 
-def _load_sets(
-    net: Net,
-    island: Island,
-    n_levels: int,
-    n_samples: int,
-    low: float | None,
-    high: float | None,
-    seed: int | None,
-) -> dict[str, ScenarioFrames]:
-    if not n_levels and not n_samples:
-        return {}
+def _load_range(grid: Microgrid, low: float | None, high: float | None) -> tuple[float, float]:
     if low is None or high is None:
-        own = island.flow.circuit.ac.loads.p.sum()
-        if own <= 0 or np.ptp(island.load_mw) <= 1e-9 * own:
+        own = grid.flow.circuit.ac.loads.p.sum()
+        if own <= 0 or np.ptp(grid.load_mw) <= 1e-9 * own:
             text = "must be given, and high too: the design scenarios span no range of the net's loads"
             raise bad_argument("low", text)
-        low = island.load_mw.min() / own if low is None else low
-        high = island.load_mw.max() / own if high is None else high
+        low = grid.load_mw.min() / own if low is None else low
+        high = grid.load_mw.max() / own if high is None else high
     low, high = number("low", low), number("high", high)
     if low > high:
         raise bad_argument("low", f"is {low:g}, above high at {high:g}")
-    sets: dict[str, ScenarioFrames] = {}
-    if n_levels:
-        sets["levels"] = scale_loads(net, np.linspace(low, high, n_levels))
-    if n_samples:
-        sets["samples"] = sample_loads(net, n_samples, low, high, seed)
-    return sets
+    return low, high

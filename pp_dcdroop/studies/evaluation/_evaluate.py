@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+import copy
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,20 +11,16 @@ import pandas as pd
 
 from pp_dcdroop._arguments import frequency_band, with_older_spellings
 from pp_dcdroop._progress import Progress, ProgressBar
-from pp_dcdroop._types import Array, Net, ScenarioFrames
+from pp_dcdroop._types import Array, Key, Net, ScenarioFrames
 from pp_dcdroop.devices import require_gains
-from pp_dcdroop.optimization.droop_design import (
-    NO_COST,
-    Island,
-    central_yardstick,
-    excess_percent,
-    measures,
-    read_island,
-)
+from pp_dcdroop.model import ACCURACY, worst_excess
+from pp_dcdroop.optimization.droop_design import Microgrid, central_dispatch, microgrid_scope
 from pp_dcdroop.results import Result, draw
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_SCOPE = microgrid_scope("evaluate_droop_ac")
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -89,83 +85,90 @@ def evaluate_droop_ac(
         InvalidNet: The net is tied to a grid, or a unit lacks gains, a convex cost or `max_p_mw`.
     """
     band = frequency_band(min_f_hz, max_f_hz, for_droop=True)
-    island = read_island(net, "evaluate_droop_ac", scenarios, weights, (min_vm_pu, max_vm_pu))
-    require_gains(island.inputs)
-    return Evaluator(island, band, progress).evaluate({}, as_given=True)
+    grid = Microgrid(net, _SCOPE, scenarios, weights, (min_vm_pu, max_vm_pu), band)
+    require_gains(grid.inputs)
+    return DroopEvaluator(grid, progress).evaluate({})
 
 
-class Evaluator:
+class DroopEvaluator:
     """Evaluates any number of settings on one set of scenarios, which it dispatches once."""
 
-    def __init__(self, island: Island, band: tuple[float, float], progress: Progress) -> None:
-        self._island, self._band, self._notes = island, band, list(island.notes)
-        n = len(island.labels)
+    def __init__(self, grid: Microgrid, progress: Progress) -> None:
+        self._grid, self._notes, n = grid, list(grid.notes), len(grid.labels)
         self._central, self._slack = np.full(n, np.nan), np.zeros(n, bool)
-        if island.obstacle is not None:
-            self._notes.append(f"There is no central dispatch to compare with: {island.obstacle}.")
+        if grid.obstacle is not None:
+            self._notes.append(f"There is no central dispatch to compare with: {grid.why_no_model}.")
             return
         with ProgressBar(progress, n, "Central dispatch", "scenarios") as bar:
-            central = central_yardstick(island, bar.advance)
-        self._central = np.where(np.isfinite(central.bound), central.bound, np.nan)
-        self._slack = central.slack_mva > 0
+            conic = central_dispatch(grid, bar.advance)
+        self._central = np.where(np.isfinite(conic.bounds), conic.bounds, np.nan)
+        self._slack = conic.slack_mva > 0
         for flags, text in (
-            (central.bound == np.inf, "No dispatch holds the limits in {}; the excess leaves that out."),
-            (central.bound == -np.inf, "Central dispatch failed in {}; the excess leaves that out."),
+            (conic.bounds == np.inf, "No dispatch holds the limits in {}; the excess leaves that out."),
+            (conic.bounds == -np.inf, "Central dispatch failed in {}; the excess leaves that out."),
             (self._slack, "The cone is slack in {}, so the excess there may be overstated."),
         ):
             if flags.any():
-                self._notes.append(text.format(island.name(flags)))
+                self._notes.append(text.format(grid.name(flags)))
 
-    def evaluate(self, settings: Mapping[str, Array], as_given: bool = False) -> DroopEvaluation:
-        """`settings` are columns of `droop_ac` in place of the net's.
-
-        With `as_given`, an empty `min_p_mw` is no limit, as in the net's own power flow.
-        """
-        island, central, notes = self._island, self._central, list(self._notes)
-        if as_given and (np.isnan(island.given["droop_ac"]["min_p_mw"]) & island.running).any():
-            island = replace(island, inputs=island.given)
+    def evaluate(self, settings: dict[Key, Array]) -> DroopEvaluation:
+        """Without `settings` it is the net's own power flow, in which an empty `min_p_mw` is no limit."""
+        grid, central, notes = copy.copy(self._grid), self._central, list(self._notes)
+        if not settings and (np.isnan(grid.given["droop_ac"]["min_p_mw"]) & grid.running).any():
+            grid.inputs = grid.given
             notes.append("In the power flow, though, a unit with an empty min_p_mw can absorb.")
-        chunks = island.chunks(len(island.labels))
-        table = pd.concat(
-            [measures(island, island.solve(settings, rows), rows, self._band) for rows in chunks]
-        )
-        cost, zero = table["cost"].to_numpy(), NO_COST * island.cost_scale
-        at = table.columns.get_loc("cost")
+        table = pd.concat([_measures(part, settings) for _, part in grid.parts()])
+        cost, at = table["cost"].to_numpy(), table.columns.get_loc("cost")
         table.insert(at + 1, "central_cost", central)
-        table.insert(at + 2, "excess_cost_percent", excess_percent(cost, central, zero))
-        table.insert(at, "load_mw", island.load_mw)
-        table["cone_slack"] = self._slack
-        if (failed := ~table["converged"].to_numpy()).any():
-            reason = island.solve(settings, np.flatnonzero(failed)[:1]).error(0)
+        table.insert(at + 2, "excess_cost_percent", grid.excess_percent(cost, central))
+        table.insert(at, "load_mw", grid.load_mw)
+        table["unsupplied_mw"], table["cone_slack"] = grid.unsupplied_mw, self._slack
+        if (failed := np.isnan(cost)).any():
+            reason = grid.take([failed.argmax()]).solve(settings).error(0)
             notes.append(
-                f"There is no operating point in {island.name(failed)}; the excess leaves that out: {reason}"
+                f"There is no operating point in {grid.name(failed)}; the excess leaves that out: {reason}"
             )
 
-        weights, counts = island.weights, island.weights > 0
+        weights, counts = grid.weights, grid.weights > 0
         both = counts & ~np.isnan(cost + central)
-        excess = excess_percent(
-            cost[both] @ weights[both], central[both] @ weights[both], zero * weights[both].sum()
-        )
+        excess = grid.excess_percent(*(x[both] @ weights[both] for x in (cost, central)), weights[both].sum())
         totals = {
             "cost": float(cost[counts] @ weights[counts]),
             "central_cost": float(central[counts] @ weights[counts]),
             "excess_cost_percent": float(excess) if both.any() else np.nan,
         }
-        buses = island.inputs["bus"]
-        limits = {"f_hz": np.array(self._band), **{name: buses[name] for name in ("min_vm_pu", "max_vm_pu")}}
-        limits["max_loading_percent"] = island.inputs["line"]["max_loading_percent"]
+        limits = {name: grid.inputs["bus"][name] for name in ("min_vm_pu", "max_vm_pu")}
+        limits |= {
+            "f_hz": np.array(grid.band_hz),
+            "max_loading_percent": grid.inputs["line"]["max_loading_percent"],
+        }
         summary = pd.Series(totals | _summary(table))
         return DroopEvaluation(**totals, scenarios=table, summary=summary, notes=tuple(notes), _limits=limits)
+
+
+def _measures(grid: Microgrid, settings: dict[Key, Array]) -> pd.DataFrame:
+    solution, held = grid.solve(settings), grid.limits(grid.inputs)
+
+    def beyond(key: Key) -> Array:
+        x = solution[key]
+        broken = (np.where(at.broken(x, ACCURACY), at.excess(x), 0) for at in held if at.key == key)
+        return sum(broken, np.where(solution.converged[:, None], np.zeros(x.shape), np.nan))
+
+    table, outside = grid.figures(solution), beyond(("res_bus", "vm_pu"))
+    supplied = np.maximum((solution["res_bus", "vm_pu"] > 0).sum(axis=1), 1)
+    table.insert(1, "converged", solution.converged)
+    table.insert(2, "within_limits", (worst_excess(solution, held) <= ACCURACY) & ~grid.powerless)
+    table.insert(5, "f_violation_hz", beyond(("res_droop_ac", "f_hz")).max(axis=1))
+    table.insert(8, "buses_violated_percent", 100 * np.sign(outside).sum(axis=1) / supplied)
+    table.insert(9, "max_violation_pu", outside.max(axis=1))
+    table.insert(10, "sum_violation_pu", outside.sum(axis=1))
+    return table
 
 
 def _summary(table: pd.DataFrame) -> dict[str, float]:
     def mean(values: pd.Series) -> float:
         weights = table["weight"].to_numpy() * values.notna().to_numpy()
-        return (
-            float(np.nan_to_num(values.to_numpy(float)) @ weights / weights.sum())
-            if weights.any()
-            else np.nan
-        )
+        return float(np.average(values.fillna(0), weights=weights)) if weights.any() else np.nan
 
     return {
         "max_excess_cost_percent": table["excess_cost_percent"].max(),
