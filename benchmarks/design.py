@@ -10,7 +10,7 @@ from _common import Report, largest_drop, random_tree, require_agreement
 
 import pp_dcdroop as dcd
 
-BAND = {"f_min_hz": 49.0, "f_max_hz": 51.0}
+BAND = {"min_f_hz": 49.0, "max_f_hz": 51.0}
 LEVELS = [1.0, 0.7, 0.4]
 LIMIT_S = 60.0
 

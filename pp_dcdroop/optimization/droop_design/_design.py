@@ -30,6 +30,7 @@ from pp_dcdroop.extend import (
     none_found,
     register_routine,
     relative_gap,
+    stamp_format,
     whole_number,
     with_older_spellings,
     worst_excess,
@@ -92,6 +93,7 @@ class DroopDesignResult(OptimizationResult):
         least = table["min_p_mw"].astype(float) if "min_p_mw" in table else pd.Series(np.nan, table.index)
         if (empty := least.isna() & table.index.isin(self.units.index)).any():
             table["min_p_mw"] = least.mask(empty, 0.0)
+        stamp_format(net)
 
     def write_results(self, net: Net) -> None:
         # The net's own loads need not be among the scenarios. The notes say so.
@@ -133,7 +135,8 @@ def design_droop_ac(
         setpoints: "fixed" keeps the no-load frequency and voltage at their maxima; "free" designs them too.
         n_gains: The number of equal steps, up to the traditional gain, from which each gain is chosen.
         method: "search" on the exact power flow, the mixed-integer conic model ("micp") with no start, or
-            "both": the model is started from the search. A meshed island has the search alone.
+            "both": the model is started from the search. A meshed island has the search alone, as has
+            one with over 30,000 buses times scenarios unless `solver` or `customize` is given.
         min_vm_pu: Overrides the buses' limits, as does `max_vm_pu`.
         write: Put the design into `droop_ac`, and run the net's power flow.
         solver: A Pyomo solver for the model; SCIP by default.
@@ -171,7 +174,9 @@ def design_droop_ac(
             run.notes.append(f"The search alone ran, and there is no bound: {grid.why_no_model}.")
         elif method == "both" and solver is None and grid.network.live.sum() > _LARGEST_MODEL:
             method = "search"
-            run.notes.append("The search alone ran: the conic model would be too large to help.")
+            run.notes.append(
+                "The search alone ran: a conic model this large is built only for a named solver."
+            )
         central_cost = _find(best, run, method)
         return deliver(run, grid, _result(best, run, central_cost), grid.claim())
 

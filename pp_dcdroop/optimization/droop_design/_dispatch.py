@@ -35,7 +35,6 @@ from pp_dcdroop.optimization.droop_design._exact_dispatch import (
     DispatchedMicrogrid,
     ExactDispatch,
     exact_dispatch,
-    lines_through,
 )
 from pp_dcdroop.optimization.droop_design._microgrid import Microgrid, microgrid_scope
 
@@ -85,6 +84,7 @@ class DispatchResult(OptimizationResult):
         if self._settings is None:
             clear_results(net)
             return
+        # The lines stand in for the units' own during this one power flow.
         units = net["droop_ac"]
         net["droop_ac"] = units.assign(**{column: x[0] for (_, column), x in self._settings.items()})
         try:
@@ -144,7 +144,7 @@ def dispatch_ac(
         elif (grid.network.current != 0).any():
             run.notes.append("Constant-current loads enter the conic model relaxed, which can leave a gap.")
         if scenarios is None:
-            settings: dict[Key, Array] | None = lines_through(grid, grid.inputs, *found[:3])
+            settings: dict[Key, Array] | None = found.lines(grid, grid.inputs)
         else:
             settings = _for_own_loads(net, (min_vm_pu, max_vm_pu), run)
         if (false := refutes(found.cost, conic.bounds, grid.no_cost)).any():
@@ -167,7 +167,7 @@ def dispatch_ac(
         )
 
         def operation(inputs: Inputs, rows: slice) -> Inputs:
-            return inputs.replace(lines_through(grid, inputs, *(x[rows] for x in found[:3])))
+            return inputs.replace(found.lines(grid, inputs, rows))
 
         return deliver(run, grid, result, grid.claim(operation=operation, tolerance=TOLERANCE))
 
@@ -202,8 +202,9 @@ def _dispatch(grid: Microgrid, run: Run) -> tuple[ConicDispatch, ExactDispatch]:
             burnt = model.slack_mva[failed].max()
             reason = f"The cone is slack, and burns up to {burnt:.3g} MVA. " if burnt else ""
             raise SolverFailed(
-                f"in {grid.name(failed)} the conic model has a solution, but no dispatch was found that holds "
-                f"the limits in the exact power flow. {reason}There may be none: {grid.shortage(failed)}"
+                f"in {grid.name(failed)} the conic model has a solution, but no dispatch was found that "
+                f"holds the limits in the exact power flow. {reason}There may be none: "
+                f"{grid.shortage(failed)}"
             )
         if model.obeys(found.output, found.bus_vm):
             return conic, found
@@ -218,6 +219,6 @@ def _for_own_loads(net: Net, band_pu: tuple[Any, Any], run: Run) -> dict[Key, Ar
     if not run.customized:
         with suppress(Infeasible, SolverFailed, InvalidNet), Run(_SCOPE.name, progress=False) as own:
             grid = DispatchedMicrogrid(net, _SCOPE, None, None, band_pu)
-            return lines_through(grid, grid.inputs, *_dispatch(grid, own)[1][:3])
+            return _dispatch(grid, own)[1].lines(grid, grid.inputs)
     run.notes.append("No dispatch is known for the net's own loads, so writing leaves its results empty.")
     return None

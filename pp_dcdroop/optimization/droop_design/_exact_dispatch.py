@@ -40,8 +40,12 @@ class ExactDispatch(NamedTuple):
     cost: Array
     """inf unless the limits hold."""
 
+    def lines(self, grid: Microgrid, inputs: Inputs, rows: slice = slice(None)) -> dict[Key, Array]:
+        """Droop lines that hold the states in these rows."""
+        return _lines_through(grid, inputs, self.output[rows], self.vm[rows], self.clipped[rows])
 
-def lines_through(
+
+def _lines_through(
     grid: Microgrid, inputs: Inputs, output: Array, vm: Array, clipped: Array
 ) -> dict[Key, Array]:
     """Droop lines through a dispatch, so that the power flow lands on it and the units share any error."""
@@ -83,11 +87,9 @@ def exact_dispatch(grid: Microgrid, output: Array, vm: Array, run: Run) -> Exact
         # Mending knows nothing of the user's constraints.
         if suffices(s, _replay(alone, output[[s]], vm[[s]], False)) or run.customized:
             continue
-        if (
-            not suffices(s, _mended(alone, output[[s]], vm[[s]], run))
-            and (own := alone.as_set())
-            and own.converged[0]
-        ):
+        if suffices(s, _mended(alone, output[[s]], vm[[s]], run)):
+            continue
+        if (own := alone.as_set()) is not None and own.converged[0]:
             start = _replay(alone, unit_output(own), own["res_droop_ac", "vm_pu"], True)
             suffices(s, start)
             suffices(s, _mended(alone, start.output, start.vm, run))
@@ -96,7 +98,7 @@ def exact_dispatch(grid: Microgrid, output: Array, vm: Array, run: Run) -> Exact
 
 def _replay(grid: Microgrid, output: Array, vm: Array, clipped: Array | bool) -> ExactDispatch:
     clipped = np.broadcast_to(clipped, output.shape)
-    solution = grid.flow.solve(grid.inputs.replace(lines_through(grid, grid.inputs, output, vm, clipped)))
+    solution = grid.flow.solve(grid.inputs.replace(_lines_through(grid, grid.inputs, output, vm, clipped)))
     cost = np.where(
         worst_excess(solution, grid.limits(grid.inputs)) <= TOLERANCE, grid.cost(solution), np.inf
     )
@@ -118,7 +120,7 @@ def _mended(grid: Microgrid, output: Array, vm: Array, run: Run) -> ExactDispatc
 
     def point(x: Array) -> SettingsPoint:
         return SettingsPoint(
-            [grid], lines_through(grid, grid.inputs, *moved(x)), directions, grid.cost_scale, run
+            [grid], _lines_through(grid, grid.inputs, *moved(x)), directions, grid.cost_scale, run
         )
 
     grid.weights = np.ones(1)

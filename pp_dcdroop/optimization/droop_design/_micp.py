@@ -69,10 +69,9 @@ def solve_models(best: BestDroopDesign, searched: bool) -> None:
             (cost,), excess = best.offer(design[None])
             if not searched and outcome.status == "stopped":
                 state = f"cost {cost:.7g}" if cost < inf else "had no operating point in some scenario"
-                broken = f", and broke a limit by {100 * excess.max():.2g} %" * bool(
-                    cost < inf and excess.any()
-                )
-                run.notes.append(f"As the solver left it, the design {state}{broken}.")
+                if cost < inf and excess.any():
+                    state += f", and broke a limit by {100 * excess.max():.2g} %"
+                run.notes.append(f"As the solver left it, the design {state}.")
             if not run.customized:
                 search.polish(design)
                 if searched or not isfinite(best.cost):

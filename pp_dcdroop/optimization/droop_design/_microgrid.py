@@ -34,7 +34,10 @@ from pp_dcdroop.extend._study import chunks
 RANGES = ("min_p_mw", "min_q_mvar"), ("max_p_mw", "max_q_mvar")
 _BRANCHES = "line", "trafo", "trafo3w"
 _NO_COST = 1e-7
-_BY_SCENARIO = "labels", "weights", "island", "running", "least", "most", "powerless"
+_BY_SCENARIO = (
+    *("labels", "weights", "island", "running", "least", "most"),
+    *("powerless", "demand", "load_mw", "unsupplied_mw"),
+)
 
 
 def microgrid_scope(name: str) -> Scope:
@@ -140,11 +143,9 @@ class Microgrid(Study):
         for index in buses.index[own["droop_ac"]["bus"][(self.running & ~held).any(axis=0)]]:
             yield Problem("bus", index, "max_vm_pu", f"{text}: set it, or pass max_vm_pu")
         for units in (own["droop_ac"], self.inputs["droop_ac"]):
-            lacking = {column: (~np.isfinite(units[column]), "") for column in required}
+            lacking = [(column, ~np.isfinite(units[column]), "") for column in required]
             endless = np.isnan(units["min_p_mw"]) & (units["max_p_mw"] < 0)
-            for column, (flags, why) in (
-                lacking | {"min_p_mw": (endless, " of a unit that can absorb")}
-            ).items():
+            for column, flags, why in (*lacking, ("min_p_mw", endless, " of a unit that can absorb")):
                 for index in self.index[self.used & flags.any(axis=0)]:
                     yield Problem("droop_ac", index, column, f"{name} needs this limit{why}")
 
@@ -166,7 +167,7 @@ class Microgrid(Study):
             yield f"The empty min_p_mw of droop_ac {_some(found)} counts as 0."
 
     def take(self, rows: Any) -> Microgrid:
-        """The scenarios at these positions."""
+        """The scenarios at these positions. `circuit` and `given` remain those of all."""
         some, rows = copy.copy(self), np.arange(len(self.labels))[rows]
         vars(some).update({name: getattr(self, name)[rows] for name in _BY_SCENARIO})
         some.inputs, some.supplied = self.inputs.take(rows), {"bus": self.supplied["bus"][rows]}
@@ -217,11 +218,9 @@ class Microgrid(Study):
             return np.where(np.abs(more) <= zero, 0.0, 100 * more / np.where(size <= zero, 0.0, size))
 
     def figures(self, solution: Solution) -> pd.DataFrame:
-        """By scenario: the cost and the extremes. Of several islands' frequencies, the furthest off centre."""
-        vm, f_hz = (
-            solution["res_bus", "vm_pu"],
-            np.where(self.running, solution["res_droop_ac", "f_hz"], np.nan),
-        )
+        """By scenario: the cost and the extremes. `f_hz` is that of the island furthest off centre."""
+        vm = solution["res_bus", "vm_pu"]
+        f_hz = np.where(self.running, solution["res_droop_ac", "f_hz"], np.nan)
         furthest = np.nan_to_num(np.abs(f_hz - np.mean(self.band_hz)), nan=-1.0).argmax(axis=1)
         loading = np.hstack([solution[f"res_{table}", "loading_percent"] for table in _BRANCHES])
         table = {
