@@ -7,87 +7,79 @@ The branch-flow cone is tight where more loss can only hurt. Joined, each covers
 
 from __future__ import annotations
 
-from dataclasses import replace
+from contextlib import suppress
+from copy import deepcopy
 
 import numpy as np
 
-from pp_dcdroop.extend import Array, PowerFlow, Run
+from pp_dcdroop.extend import Array, Run, TimeUp
 from pp_dcdroop.extend.algebraic import ConicSolution
-from pp_dcdroop.optimization.opf_dc._formulation import Formulation
-from pp_dcdroop.optimization.opf_dc._objectives import Losses, Objective, SharingObjective
-from pp_dcdroop.optimization.opf_dc._program import Program
-from pp_dcdroop.optimization.opf_dc._relaxation import Relaxation
+from pp_dcdroop.optimization.opf_dc._formulation import OpfModel
+from pp_dcdroop.optimization.opf_dc._objectives import OpfObjective, line_losses
+from pp_dcdroop.optimization.opf_dc._relaxation import OpfRelaxation
 
 _MOST_SHRINKS = 12
 _PAD_PU = 1e-7
 
 
-def lower_bound(
-    run: Run, flow: PowerFlow, model: Formulation, objective: Objective, program: Program, x: Array | None
-) -> float:
-    """A bound on the program's objective, refined until it proves `x`. It is inf if nothing is feasible.
-
-    `program` has the true bounds of the variables, not those that keep a local solver in range.
-    """
-    best = np.inf if x is None else program.objective(x)
-    enough = np.inf if x is None else best - 0.5 * max(run.gap * abs(best), objective.ZERO)
-    low, high, bound = program.low.copy(), program.high.copy(), -np.inf
+def lower_bound(run: Run, model: OpfModel, objective: OpfObjective, x: Array | None, best: float) -> float:
+    """A bound, refined until it proves the objective `best` of the point `x`; inf if nothing is feasible."""
+    best, boxed, bound = best / objective.scale, deepcopy(model.program), -np.inf
+    enough = np.inf if x is None else best - 0.5 * max(run.gap * abs(best), objective.zero / objective.scale)
+    of_losses = objective.measure is line_losses
 
     def attempt(currents: bool = True, cone: bool = False) -> ConicSolution:
-        _follow_sources(flow, model, low, high)
-        _follow_powers(model, low, high)
-        boxed = replace(program, low=low, high=high)
-        relaxed = Relaxation(boxed if currents else boxed.without(model.f[model.lines]))
+        _follow_sources(model, boxed.low, boxed.high)
+        _follow_powers(model, boxed.low, boxed.high)
+        relaxed = OpfRelaxation(model, deepcopy(boxed), currents)
         if cone:
-            relaxed.join_cone(model, objective, x, currents)
-        found = relaxed.solve(run, x, 1.0 if x is None else max(abs(best), 1e-3))
+            relaxed.join_cone(x, objective.scale if of_losses else None, run)
+        found = relaxed.solve(x, 1.0 if x is None else max(abs(best), 1e-3), run)
         # With a feasible point at hand, a verdict of infeasibility is the solver's rounding.
         return found._replace(bound=-np.inf) if x is not None and found.bound == np.inf else found
 
-    if isinstance(objective, SharingObjective) and x is not None:
+    if objective.voltage_terms is not None and x is not None:
         # J exceeds its least value over a convex set by at least beta times the squared distance from
         # that point. So whatever beats x lies in a box around it, which shrinks with the gap.
-        at, stiffness, centre = objective.voltage_terms()
-        bound = 0.0
+        (at, weight, centre), bound = objective.voltage_terms, 0.0
         for _ in range(_MOST_SHRINKS):
             if bound >= enough or run.expired:
                 break
-            reach = 1.05 * np.sqrt((best - bound) / stiffness) + 10 * _PAD_PU
-            np.maximum.at(low, at, centre - reach)
-            np.minimum.at(high, at, centre + reach)
+            reach = 1.05 * np.sqrt((best - bound) / weight) + 10 * _PAD_PU
+            np.maximum.at(boxed.low, at, centre - reach)
+            np.minimum.at(boxed.high, at, centre + reach)
             found = attempt()
-            if not bound < found.bound:
-                break
             gained = best - found.bound < 0.8 * (best - bound)
-            bound, centre = found.bound, found.x[at]
+            bound, centre = max(bound, found.bound), found.x[at]
             if not gained:
                 break
-        return bound
+        return bound * objective.scale
     # Currents alone cannot hold a unit to a limit of power, nor put a price on it.
-    suited = isinstance(objective, Losses) and not np.isfinite(program.high[model.p]).any()
-    for currents, cone in ((True, False), (False, True), (True, True))[0 if suited else 1 :]:
-        if bound < enough and not run.expired:
-            bound = max(bound, attempt(currents, cone).bound)
-    return bound
+    suited = of_losses and not np.isfinite(boxed.high[model.p]).any()
+    with suppress(TimeUp):
+        for currents, cone in ((True, False), (False, True), (True, True))[0 if suited else 1 :]:
+            if bound < enough and not run.expired:
+                bound = max(bound, attempt(currents, cone).bound)
+    return bound * objective.scale
 
 
-def _follow_sources(flow: PowerFlow, model: Formulation, low: Array, high: Array) -> None:
+def _follow_sources(model: OpfModel, low: Array, high: Array) -> None:
     """Narrow the box of every voltage to what the box of the sources allows, if nothing else moves.
 
     Raising a source lowers no voltage, so the power flows at the two corners of their box enclose all others.
     """
     units = model.units
-    if (units.moves & (units.table != "source_dc")).any():
+    if (units.moves & ~units.is_source).any():
         return
     for side, tighter, pad in ((low, np.maximum, -_PAD_PU), (high, np.minimum, _PAD_PU)):
         corner = side[model.v[units.bus]]
         if ((corner > 0) & (corner < np.inf))[units.moves].all():
-            solution = flow.solve(model.with_set_points(corner))
+            solution = model.study.solve(units.changes(corner))
             if solution.converged[0]:
                 tighter.at(side, model.v[model.live], solution["res_bus_dc", "vm_pu"][0, model.live] + pad)
 
 
-def _follow_powers(model: Formulation, low: Array, high: Array) -> None:
+def _follow_powers(model: OpfModel, low: Array, high: Array) -> None:
     """Narrow the box of each unit's current to what those of its power and its voltage allow."""
     v = model.v[model.units.bus]
     with np.errstate(all="ignore"):

@@ -3,67 +3,68 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from copy import deepcopy
+from functools import partial
 
 import numpy as np
 
 from pp_dcdroop.extend import Array, Clock, LocalSolution, solve_local
-from pp_dcdroop.optimization.opf_dc._program import Program
+from pp_dcdroop.optimization.opf_dc._program import OpfProgram
 
-_MAX_ITERATION, _ACROSS_CORNERS = 300, 50
-_TOLERANCE = 1e-10
+_ACROSS_CORNERS = 50
+"""The iterations that Ipopt gets on a program that is not smooth."""
 _AT_CORNER = 1e-7
-_MOST_WALKS = 200
 
 
-@dataclass(frozen=True)
-class LocalSearch:
-    clock: Clock
-    other_solver: Callable[[Program, Array], LocalSolution] | None = None
-    """What solves the smooth programs of a `walk` in place of Ipopt."""
+def ipopt(clock: Clock) -> Callable[..., LocalSolution]:
+    return partial(solve_local, clock=clock, tolerance=1e-10)
 
-    def _solve(self, program: Program, start: Array, max_iteration: int = _MAX_ITERATION) -> LocalSolution:
-        if self.other_solver:
-            return self.other_solver(program, start)
-        return solve_local(program, start, self.clock, max_iteration=max_iteration, tolerance=_TOLERANCE)
 
-    def descend(self, program: Program, start: Array) -> LocalSolution:
-        """Newton steps cross corners easily, but cannot come to rest on one: then `walk` takes over."""
-        if not program.has_corners:
-            return self._solve(program, start)
-        found = self._solve(program, start, _ACROSS_CORNERS)
-        for x in () if found.converged else (found.x, start):
-            if (found := self.walk(program, x)).converged:
-                break
-        return found
+def descend(program: OpfProgram, start: Array, clock: Clock) -> LocalSolution:
+    """Newton steps cross corners easily, but cannot come to rest on one: then `walk` takes over."""
+    solve = ipopt(clock)
+    if not program.has_corners:
+        return solve(program, start)
+    found = solve(program, start, max_iteration=_ACROSS_CORNERS)
+    for x in () if found.converged else (found.x, start):
+        if (found := walk(program, x, solve)).converged:
+            break
+    return found
 
-    def walk(self, program: Program, start: Array, most: int = _MOST_WALKS) -> LocalSolution:
-        """Hold each curve to one piece, and move those that end on a corner to the next while that pays."""
-        curves = program.curves
-        piece, best = curves.piece_at(np.clip(start, program.low, program.high)[curves.column]), None
-        for _ in range(most):
-            found = self._solve(program.on_pieces(piece), start)
-            if not found.converged or (
-                best and program.objective(found.x) > program.objective(best.x) - 1e-9
-            ):
-                break
-            best, start = found, found.x
-            v, (begin, end) = start[curves.column], curves.ends(piece)
-            up = (v > end - _AT_CORNER) & (end < program.high[curves.column])
-            down = (v < begin + _AT_CORNER) & (begin > program.low[curves.column])
-            if not (up | down).any():
-                break
-            piece = piece + up - (down & ~up)
-        return best or found
 
-    def least_excess(
-        self, program: Program, start: Array, low: Array, high: Array, weight: Array
-    ) -> LocalSolution:
-        """The point that comes nearest to the program's bounds, within the wider `low` and `high`."""
-        elastic, soft = program.elastic(low, high, weight)
-        inside = np.clip(start, program.low, program.high)[soft]
-        over = start[soft] - inside
-        found = self.descend(
-            elastic, np.concatenate([start, inside, np.maximum(over, 0), np.maximum(-over, 0)])
-        )
-        return found._replace(x=found.x[: len(start)])
+def walk(
+    program: OpfProgram, start: Array, solve: Callable[..., LocalSolution], steps: int = 200
+) -> LocalSolution:
+    """Hold each curve to one piece, and move those that end on a corner to the next while that pays."""
+    curves, v, each = program.curves, program.curves.column, np.arange(len(program.curves.row))
+    piece, best = curves.piece_at(np.clip(start, program.low, program.high)[v]), None
+    for _ in range(steps):
+        smooth, begin, end = deepcopy(program), curves.edges[each, piece], curves.edges[each, piece + 1]
+        np.maximum.at(smooth.low, v, np.minimum(begin, program.high[v]))
+        np.minimum.at(smooth.high, v, np.maximum(end, smooth.low[v]))
+        held = curves.coefficients[each, piece, None]
+        smooth.curves = curves._replace(edges=curves.edges[:, [0, -1]], coefficients=held)
+        found = solve(smooth, start)
+        if not found.converged or (best and program.objective(found.x) > program.objective(best.x) - 1e-9):
+            break
+        best, start = found, found.x
+        up = (start[v] > end - _AT_CORNER) & (end < program.high[v])
+        down = (start[v] < begin + _AT_CORNER) & (begin > program.low[v])
+        if not (up | down).any():
+            break
+        piece = piece + up - (down & ~up)
+    return best or found
+
+
+def least_excess(program: OpfProgram, start: Array, low: Array, high: Array, clock: Clock) -> LocalSolution:
+    """The point that comes nearest to the program's bounds, within the wider `low` and `high`."""
+    elastic, at = deepcopy(program), np.flatnonzero((low < program.low) | (high > program.high))
+    least, most = program.low[at], program.high[at]
+    elastic.low, elastic.high = low, high
+    elastic.clear_objective()
+    over, under = elastic.variables(len(at), 0.0), elastic.variables(len(at), 0.0)
+    elastic.cost[over] = elastic.cost[under] = 1 / np.clip(np.minimum(abs(least), abs(most)), 0.1, 10.0)
+    elastic.rows(least, most, (at, 1.0), (over, -1.0), (under, 1.0))
+    excess = np.maximum(np.append(start[at] - most, least - start[at]), 0.0)
+    found = descend(elastic, np.append(start, excess), clock)
+    return found._replace(x=found.x[: len(start)])

@@ -1,140 +1,93 @@
-"""The three objectives, each as terms of the program and as measured on a power flow."""
+"""The three objectives. Each adds a convex quadratic to the program, and can be measured on a power flow."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
-from scipy import sparse
 
-from pp_dcdroop.extend import Array, InvalidNet, Net, Problem, SharingOptions, Solution, read_costs
-from pp_dcdroop.optimization.opf_dc._formulation import POWER, Formulation
-from pp_dcdroop.optimization.opf_dc._program import Program
+from pp_dcdroop.extend import Array, InvalidNet, Problem, Run, SharingOptions, Solution, read_costs
+from pp_dcdroop.optimization.opf_dc._formulation import OpfModel
+from pp_dcdroop.optimization.opf_dc._units import POWER
 
 
-class Objective:
-    """A convex quadratic in the variables. The program gets it divided by `scale`, its usual size."""
-
-    ZERO = 1e-8
-    """The share of `scale` that counts as nothing."""
+class OpfObjective(NamedTuple):
+    measure: Callable[[Solution, int], float]
+    """Its value in one row of a solution."""
     unit: str
-
-    def __init__(self, model: Formulation) -> None:
-        self.model, self.scale, self.offset = model, 1.0, 0.0
-        self.notes: list[str] = []
-        self._square: list[tuple[Array, Array, Array]] = []
-        self._linear: list[tuple[Array, Array]] = []
-
-    def measure(self, solution: Solution) -> float:
-        raise NotImplementedError
-
-    def complete(self, x: Array) -> None:
-        """Give the objective's own variables the values that go with the others."""
-
-    def program(self) -> Program:
-        """The whole program, with every row that has been added by now."""
-        model, linear = self.model, self.model.linear
-        n = len(linear.low)
-        rows, columns, values = map(np.concatenate, zip(*self._square, strict=True))
-        hessian, cost = sparse.csr_matrix((values / self.scale, (rows, columns)), (n, n)), np.zeros(n)
-        hessian.eliminate_zeros()
-        for at, factor in self._linear:
-            np.add.at(cost, at, factor / self.scale)
-        equations = linear.matrix(), linear.side, model.products, model.curves
-        return Program(hessian, cost, self.offset / self.scale, linear.low, linear.high, *equations)
+    scale: float
+    """Its usual size, by which it is divided in the program."""
+    zero: float
+    """The difference that counts as none."""
+    voltage_terms: tuple[Array, Array, Array] | None = None
+    """Where it is a sum of squares: the variables, weights and centres of those of voltages."""
 
 
-class Losses(Objective):
-    unit = "MW"
-
-    def __init__(self, model: Formulation) -> None:
-        super().__init__(model)
-        f, v = model.f[model.lines], model.v[model.live]
-        series = model.r * model.base[model.inputs["line_dc"]["from_bus_dc"][model.lines]]
-        leak = model.leak * model.base[model.live]
-        self._square += [(f, f, 2 * series), (v, v, 2 * leak)]
-        typical = np.median(series[series > 0]) * len(series) ** 0.25 if series.any() else 0.0
-        self.scale = float(typical + leak.sum()) or 1.0
-
-    def measure(self, solution: Solution) -> float:
-        return float(solution["res_line_dc", "pl_mw"].sum())
+def line_losses(solution: Solution, row: int = 0) -> float:
+    return float(solution["res_line_dc", "pl_mw"][row].sum())
 
 
-class Costs(Objective):
-    unit = "per hour"
-
-    def __init__(self, model: Formulation, net: Net) -> None:
-        super().__init__(model)
-        units, linear = model.units, model.linear
-        by_table = {table: read_costs(net, table, required=False, convex=True) for table in POWER}
-        costs = [by_table[table][at] for table, at in zip(units.table, units.position, strict=True)]
-        self._costs = {unit: cost for unit, cost in enumerate(costs) if cost is not None}
-        if not self._costs:
-            text = 'no DC unit in service has a cost: add some with et="source_dc", "droop_dc" or "sgen_dc"'
-            raise InvalidNet(Problem("poly_cost", None, "et", text))
-        steady = (units.table == "sgen_dc") & ~units.moves
-        if free := [f"{t} {i}" for k, (t, i) in enumerate(units.index) if costs[k] is None and not steady[k]]:
-            more = f" and {len(free) - 8} more" if len(free) > 8 else ""
-            self.notes.append(f"Without a cost row, the power of {', '.join(free[:8])}{more} counts as free.")
-        priced = np.array(list(self._costs))
-        base, p = model.base[units.bus[priced]], model.p[priced]
-        c2 = np.array([cost.c2 for cost in self._costs.values()])
-        steepest = np.array([np.abs(cost.slopes).max() for cost in self._costs.values()])
-        sizes = steepest * base + c2 * base**2
-        self.scale = float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0
-        self._square.append((p, p, 2 * c2 * base**2))
-        self._kinked: list[tuple[int, Array, Array, Array, Array]] = []
-        for power, mw, cost in zip(p, base, self._costs.values(), strict=True):
-            slopes, levels = np.array(cost.slopes) * mw / self.scale, np.array(cost.levels) / self.scale
-            if len(slopes) == 1:
-                self._linear.append((power, slopes[0] * self.scale))
-                self.offset += cost.levels[0]
-                continue
-            # The cost is the least value that lies above each of its lines.
-            top = linear.variables(1)
-            above = linear.within(levels, np.inf, (top.repeat(len(slopes)), 1.0), (power, -slopes))
-            self._linear.append((top, np.array([self.scale])))
-            self._kinked.append((power, top, above, slopes, levels))
-
-    def complete(self, x: Array) -> None:
-        for power, top, above, slopes, levels in self._kinked:
-            x[top] = (levels + slopes * x[power]).max()
-            x[above] = x[top] - slopes * x[power]
-
-    def measure(self, solution: Solution) -> float:
-        p_mw = self.model.units.state(solution)[2]
-        return float(sum(cost(p_mw[unit]) for unit, cost in self._costs.items()))
+def add_losses(model: OpfModel) -> OpfObjective:
+    series, leak = model.r * model.base_mw[model.start], model.grid.node_leak[0, model.live]
+    typical = np.median(series[series > 0]) * len(series) ** 0.25 if series.any() else 0.0
+    scale = float(typical + leak.sum()) or 1.0
+    model.program.add_squares(model.f, series / scale)
+    model.program.add_squares(model.v[model.live], leak / scale)
+    return OpfObjective(line_losses, "MW", scale, 1e-8 * scale)
 
 
-class SharingObjective(Objective):
-    ZERO = 1e-10  # at high voltage, a small share of the scale is all that J ever reaches
-    unit = ""
+def add_costs(model: OpfModel, run: Run) -> OpfObjective:
+    units, program, base = model.units, model.program, model.base_mw[model.units.bus]
+    by_table = {table: read_costs(model.study.net, table, required=False, convex=True) for table in POWER}
+    given = (by_table[table][at] for table, at in zip(units.table, units.position, strict=True))
+    costs = {unit: cost for unit, cost in enumerate(given) if cost is not None}
+    if not costs:
+        text = 'no DC unit in service has a cost: add some with et="source_dc", "droop_dc" or "sgen_dc"'
+        raise InvalidNet(Problem("poly_cost", None, "et", text))
+    steady = units.is_sgen & ~units.moves
+    if free := [f"{t} {i}" for k, (t, i) in enumerate(units.index) if k not in costs and not steady[k]]:
+        more = f" and {len(free) - 8} more" if len(free) > 8 else ""
+        run.notes.append(f"Without a cost row, the power of {', '.join(free[:8])}{more} counts as free.")
+    priced = np.array(list(costs))
+    square = np.array([cost.c2 for cost in costs.values()]) * base[priced] ** 2
+    sizes = np.array([np.abs(cost.slopes).max() for cost in costs.values()]) * base[priced] + square
+    scale = float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0
+    program.add_squares(model.p[priced], square / scale)
+    unit = np.repeat(priced, [len(cost.slopes) for cost in costs.values()])
+    slopes = np.concatenate([cost.slopes for cost in costs.values()]) * base[unit] / scale
+    levels = np.concatenate([cost.levels for cost in costs.values()]) / scale
+    k = np.bincount(unit)[unit] > 1
+    program.cost[model.p[unit[~k]]] += slopes[~k]
+    program.offset += levels[~k].sum()
+    # A cost with knots is the least value that lies above each of its lines.
+    bent, own = np.unique(unit[k], return_inverse=True)
+    top = program.variables(len(bent))
+    program.cost[top] = 1.0
+    program.rows(levels[k], np.inf, (top[own], 1.0), (model.p[unit[k]], -slopes[k]))
 
-    def __init__(self, model: Formulation, options: SharingOptions, table: str) -> None:
-        super().__init__(model)
-        units = model.units
-        self._members = members = units.table == table
-        self.sharing = sharing = options.read(model.grid, table)
-        bus = units.bus[members]
-        self._v, self._volts = model.v[bus], 1e3 * model.kv[bus]
-        i, amperes = model.i[members], 1e3 * model.base[bus] / model.kv[bus]
-        rows, columns, coupling = sharing.coupling()
-        between = coupling * amperes[rows] * amperes[columns]
-        self._square += [
-            (self._v, self._v, 2 * sharing.beta * self._volts**2),
-            (i[rows], i[columns], between),
-        ]
-        self._linear.append((self._v, -2 * sharing.beta * self._volts * sharing.v_ref))
-        self.offset = float(sharing.beta @ sharing.v_ref**2)
-        self.scale = 1e-4 * (self.offset + float(np.abs(between).sum()) / len(bus)) or 1.0
+    def measure(solution: Solution, row: int) -> float:
+        p_mw = units.state(solution, row)["p_mw"]
+        return float(sum(cost(p_mw[unit]) for unit, cost in costs.items()))
 
-    def voltage_terms(self) -> tuple[Array, Array, Array]:
-        """The variables in the program's terms `stiffness * (v - centre)^2`, with those two."""
-        k = self.sharing.beta > 0
-        return (
-            self._v[k],
-            (self.sharing.beta * self._volts**2 / self.scale)[k],
-            (self.sharing.v_ref / self._volts)[k],
-        )
+    return OpfObjective(measure, "per hour", scale, 1e-8 * scale)
 
-    def measure(self, solution: Solution) -> float:
-        vm_pu, i_ka, _ = (values[self._members] for values in self.model.units.state(solution))
-        return float(self.sharing.value(vm_pu * self._volts, 1e3 * i_ka))
+
+def add_sharing(model: OpfModel, options: SharingOptions, table: str) -> OpfObjective:
+    members, sharing, program = model.units.table == table, options.read(model.grid, table), model.program
+    bus, i = model.units.bus[members], model.i[members]
+    volts, amperes = 1e3 * model.grid.node_kv[bus], 1e3 * model.base_ka[bus]
+    rows, columns, coupling = sharing.coupling()
+    between = coupling * amperes[rows] * amperes[columns]
+    scale = 1e-4 * float(sharing.beta @ sharing.v_ref**2 + np.abs(between).sum() / len(bus)) or 1.0
+    k = sharing.beta > 0
+    terms = model.v[bus][k], (sharing.beta * volts**2 / scale)[k], (sharing.v_ref / volts)[k]
+    program.add_squares(*terms)
+    program.square = program.square.plus(i[rows], i[columns], between / (2 * scale))
+
+    def measure(solution: Solution, row: int) -> float:
+        state = model.units.state(solution, row)
+        return float(sharing.value(state["vm_pu"][members] * volts, 1e3 * state["i_ka"][members]))
+
+    # At high voltage, a small part of the scale is all that J ever reaches.
+    return OpfObjective(measure, "", scale, 1e-10 * scale, terms)

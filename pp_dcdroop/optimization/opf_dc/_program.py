@@ -1,7 +1,7 @@
 """A sparse nonlinear program with its exact derivatives, in the one form that every solver is given.
 
-    minimise    x' hessian x / 2 + cost x + offset
-    subject to  rows x + products + curves = side,    low <= x <= high
+    minimise    x' square x + cost x + offset
+    subject to  row_low <= linear x + products + curves <= row_high,    low <= x <= high
 
 A product adds `x[a] x[b]` to its row. A curve adds `a + b v + c / v` of one variable `v`, with the
 coefficients of the piece in which `v` lies: a constant-power load has one piece, a droop law several.
@@ -9,8 +9,6 @@ coefficients of the piece in which `v` lies: a constant-power load has one piece
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,194 +16,127 @@ from scipy import sparse
 
 from pp_dcdroop.extend import Array
 
-
-class Products(NamedTuple):
-    row: Array
-    a: Array
-    b: Array
+_NONE = np.zeros(0, np.int64)
 
 
-class Curves(NamedTuple):
-    """By curve, and then by piece. The edges of pieces that a curve does not have are infinite."""
+class SparseEntries(NamedTuple):
+    """Values at one place add up."""
+
+    row: Array = _NONE
+    column: Array = _NONE
+    value: Array = np.zeros(0)
+
+    def plus(self, row: Any, column: Any, value: Any) -> SparseEntries:
+        new = np.broadcast_arrays(row, column, value)
+        return SparseEntries(*(np.append(a, b[new[2] != 0]) for a, b in zip(self, new, strict=True)))
+
+    def matrix(self, n_rows: int, n_columns: int) -> Any:
+        return sparse.csr_matrix((self.value, (self.row, self.column)), (n_rows, n_columns))
+
+
+class CurveTerms(NamedTuple):
+    """By curve, and then by piece, as in `law_pieces`."""
 
     row: Array
     column: Array
     edges: Array
-    """Piece `k` runs from `edges[:, k]` to `edges[:, k + 1]`."""
     coefficients: Array
+
+    def take(self, curves: Array) -> CurveTerms:
+        return CurveTerms(*(part[curves] for part in self))
 
     def piece_at(self, v: Array) -> Array:
         return (v[:, None] > self.edges[:, 1:-1]).sum(axis=1)
 
-    def on(self, piece: Array) -> Array:
-        """`a`, `b` and `c` of one piece of each curve."""
-        return self.coefficients[np.arange(len(piece)), piece].T
-
-    def ends(self, piece: Array) -> tuple[Array, Array]:
-        each = np.arange(len(piece))
-        return self.edges[each, piece], self.edges[each, piece + 1]
+    def at(self, v: Array) -> Array:
+        """`a`, `b` and `c` of each curve."""
+        return self.coefficients[np.arange(len(v)), self.piece_at(v)].T
 
 
-@dataclass(frozen=True)
-class Program:
-    hessian: Any
-    cost: Array
-    offset: float
-    low: Array
-    high: Array
-    rows: Any
-    side: Array
-    products: Products
-    curves: Curves
+class OpfProgram:
+    """A `NonlinearProgram`, built up in place. `objective` and `constraints` also take Pyomo variables."""
+
+    products: tuple[Array, Array, Array]
+    """The row, `a` and `b` of each."""
+    curves: CurveTerms
+
+    def __init__(self) -> None:
+        self.low = self.high = self.cost = self.row_low = self.row_high = np.zeros(0)
+        self.linear, self.square, self.offset = SparseEntries(), SparseEntries(), 0.0
+        self.limited = np.zeros(0, bool)
+        """By variable: whether its bounds are limits of the design, and not a part of the equations."""
+
+    def variables(self, size: int, low: Any = np.nan, high: Any = np.nan, limited: Any = False) -> Array:
+        """New variables. A bound of NaN is none."""
+        self.low = np.append(self.low, np.fmax(low, np.full(size, -np.inf)))
+        self.high = np.append(self.high, np.fmin(high, np.full(size, np.inf)))
+        self.cost = np.append(self.cost, np.zeros(size))
+        self.limited = np.append(self.limited, np.broadcast_to(limited, size))
+        return np.arange(len(self.low) - size, len(self.low))
+
+    def rows(self, low: Any, high: Any, *terms: tuple[Array, Any]) -> Array:
+        """New rows. Each term is a variable and its factor for each row."""
+        size = len(terms[0][0]) if terms else len(low)
+        self.row_low = np.append(self.row_low, np.broadcast_to(low, size))
+        self.row_high = np.append(self.row_high, np.broadcast_to(high, size))
+        rows = np.arange(len(self.row_low) - size, len(self.row_low))
+        for columns, factor in terms:
+            self.add(rows, columns, factor)
+        return rows
+
+    def equations(self, side: Any, *terms: tuple[Array, Any]) -> Array:
+        return self.rows(side, side, *terms)
+
+    def add(self, rows: Array, columns: Array, factor: Any) -> None:
+        self.linear = self.linear.plus(rows, columns, factor)
+
+    def add_squares(self, variables: Array, weight: Any, centre: Any = 0.0) -> None:
+        """Add `weight * (x - centre)^2` of each of these variables to the objective."""
+        weight = np.broadcast_to(weight, len(variables))
+        self.square = self.square.plus(variables, variables, weight)
+        np.add.at(self.cost, variables, -2 * weight * centre)
+        self.offset += float((weight * centre**2).sum())
+
+    def clear_objective(self) -> None:
+        self.square, self.cost, self.offset = SparseEntries(), np.zeros(len(self.low)), 0.0
 
     @property
     def has_corners(self) -> bool:
         return self.curves.coefficients.shape[1] > 1
 
-    @cached_property
-    def row_low(self) -> Array:
-        """Every row is an equation."""
-        return np.zeros(len(self.side))
-
-    @property
-    def row_high(self) -> Array:
-        return self.row_low
-
-    def objective(self, x: Array) -> float:
-        return float(x @ (0.5 * (self.hessian @ x) + self.cost) + self.offset)
+    def objective(self, x: Array) -> Any:
+        (a, b, weight), priced = self.square, self.cost != 0
+        return (weight * x[a] * x[b]).sum() + (self.cost[priced] * x[priced]).sum() + self.offset
 
     def gradient(self, x: Array) -> Array:
-        return self.hessian @ x + self.cost
-
-    def _curves_at(self, x: Array) -> tuple[Array, Array, Array, Array]:
-        v = x[self.curves.column]
-        a, b, c = self.curves.on(self.curves.piece_at(v))
-        return v, a, b, c
+        a, b, weight = self.square
+        return self.cost + np.bincount(a, weight * x[b], len(x)) + np.bincount(b, weight * x[a], len(x))
 
     def constraints(self, x: Array) -> Array:
-        """The left side of each row less its right side."""
-        (v, a, b, c), products, m = self._curves_at(x), self.products, len(self.side)
-        curved = np.bincount(self.curves.row, a + b * v + c / v, m)
-        return (
-            self.rows @ x - self.side + curved + np.bincount(products.row, x[products.a] * x[products.b], m)
-        )
+        sums, v = np.zeros(len(self.row_low), x.dtype), x[self.curves.column]
+        (a, b, c), (row, first, second) = self.curves.at(v), self.products
+        np.add.at(sums, self.linear.row, self.linear.value * x[self.linear.column])
+        np.add.at(sums, row, x[first] * x[second])
+        np.add.at(sums, self.curves.row, a + b * v + c / v)
+        return sums
 
-    @cached_property
-    def _linear(self) -> tuple[Any, Any]:
-        return self.rows.tocoo(), sparse.tril(self.hessian, format="coo")
-
-    @cached_property
+    @property
     def jacobian_places(self) -> tuple[Array, Array]:
-        """The row and column of each value of `jacobian`. Values at one place add up."""
-        linear, products, curves = self._linear[0], self.products, self.curves
-        rows = np.concatenate([linear.row, products.row, products.row, curves.row])
-        return rows, np.concatenate([linear.col, products.a, products.b, curves.column])
+        linear, (row, a, b), curves = self.linear, self.products, self.curves
+        return np.r_[linear.row, row, row, curves.row], np.r_[linear.column, a, b, curves.column]
 
     def jacobian(self, x: Array) -> Array:
-        v, _, b, c = self._curves_at(x)
-        return np.concatenate([self._linear[0].data, x[self.products.b], x[self.products.a], b - c / v**2])
+        v, (_, first, second) = x[self.curves.column], self.products
+        _, b, c = self.curves.at(v)
+        return np.concatenate([self.linear.value, x[second], x[first], b - c / v**2])
 
-    @cached_property
+    @property
     def hessian_places(self) -> tuple[Array, Array]:
-        """The same for `lagrangian_hessian`, in the lower triangle."""
-        square, (_, a, b), column = self._linear[1], self.products, self.curves.column
-        return (
-            np.concatenate([square.row, np.maximum(a, b), column]),
-            np.concatenate([square.col, np.minimum(a, b), column]),
-        )
+        square, (_, a, b), v = self.square, self.products, self.curves.column
+        a, b = np.r_[square.row, a, v], np.r_[square.column, b, v]
+        return np.maximum(a, b), np.minimum(a, b)
 
     def lagrangian_hessian(self, x: Array, multipliers: Array, weight: float) -> Array:
-        """The second derivatives of `weight * objective + multipliers . constraints`."""
-        v, _, _, c = self._curves_at(x)
-        curved = multipliers[self.curves.row] * 2 * c / v**3
-        return np.concatenate([weight * self._linear[1].data, multipliers[self.products.row], curved])
-
-    def on_pieces(self, piece: Array) -> Program:
-        """The smooth program in which each curve stays on the given piece."""
-        low, high = self.low.copy(), self.high.copy()
-        begin, end = self.curves.ends(piece)
-        np.maximum.at(low, self.curves.column, np.minimum(begin, self.high[self.curves.column]))
-        np.minimum.at(high, self.curves.column, np.maximum(end, low[self.curves.column]))
-        whole = np.tile([0.0, np.inf], (len(piece), 1))
-        curves = self.curves._replace(edges=whole, coefficients=self.curves.on(piece).T[:, None])
-        return replace(self, low=low, high=high, curves=curves)
-
-    def drawn(self, variables: Array, centre: float, weight: float) -> Program:
-        """The program with `weight * (x - centre)^2` added for each of these variables."""
-        each = weight * np.bincount(variables, minlength=len(self.cost))
-        hessian = (self.hessian + sparse.diags(2 * each)).tocsr()
-        offset = self.offset + float(each.sum()) * centre**2
-        return replace(self, hessian=hessian, cost=self.cost - 2 * centre * each, offset=offset)
-
-    def without(self, variables: Array) -> Program:
-        """The relaxation that lacks every row in which one of these variables stands."""
-        kept = self.rows[:, variables].getnnz(axis=1) == 0
-        place = np.cumsum(kept) - 1
-        curves = Curves(*(part[kept[self.curves.row]] for part in self.curves))
-        products = Products(*(part[kept[self.products.row]] for part in self.products))
-        return replace(
-            self,
-            rows=self.rows[kept],
-            side=self.side[kept],
-            curves=curves._replace(row=place[curves.row]),
-            products=products._replace(row=place[products.row]),
-        )
-
-    def elastic(self, low: Array, high: Array, weight: Array) -> tuple[Program, Array]:
-        """The program of least weighted excess over the bounds, within the wider `low` and `high`.
-
-        Each variable whose bounds give way gets three more: its part within them, above and below.
-        Also returns those variables.
-        """
-        soft = np.flatnonzero((low < self.low) | (high > self.high))
-        n, k = len(low), len(soft)
-        one = sparse.identity(k)
-        pick = sparse.csr_matrix((np.ones(k), (np.arange(k), soft)), (k, n))
-        rows = sparse.bmat([[self.rows, None, None, None], [pick, -one, -one, one]], "csr")
-        return replace(
-            self,
-            hessian=sparse.csr_matrix((n + 3 * k, n + 3 * k)),
-            cost=np.concatenate([np.zeros(n + k), weight[soft], weight[soft]]),
-            offset=0.0,
-            low=np.concatenate([low, self.low[soft], np.zeros(2 * k)]),
-            high=np.concatenate([high, self.high[soft], np.full(2 * k, np.inf)]),
-            rows=rows,
-            side=np.append(self.side, np.zeros(k)),
-        ), soft
-
-
-class Linear:
-    """Collects bounded variables and sparse linear rows."""
-
-    def __init__(self) -> None:
-        self.low = self.high = self.side = np.zeros(0)
-        self._entries: list[tuple[Array, ...]] = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
-
-    def variables(self, size: int, low: Array | float = -np.inf, high: Array | float = np.inf) -> Array:
-        self.low = np.append(self.low, np.broadcast_to(low, size))
-        self.high = np.append(self.high, np.broadcast_to(high, size))
-        return np.arange(len(self.low) - size, len(self.low))
-
-    def equations(self, side: Array | float, *terms: tuple[Array, Array | float]) -> Array:
-        """New rows. Each term is a variable and its factor for each row."""
-        size = len(terms[0][0]) if terms else np.size(side)
-        self.side = np.append(self.side, np.broadcast_to(side, size))
-        rows = np.arange(len(self.side) - size, len(self.side))
-        for columns, factor in terms:
-            self.add(rows, columns, factor)
-        return rows
-
-    def within(self, low: Array | float, high: Array | float, *terms: tuple[Array, Array | float]) -> Array:
-        """Rows that are to lie between two bounds. Returns the new variables that hold their values."""
-        value = self.variables(len(terms[0][0]), low, high)
-        self.equations(0.0, *terms, (value, -1.0))
-        return value
-
-    def add(self, rows: Array, columns: Array, factor: Array | float) -> None:
-        self._entries.append(tuple(part.ravel() for part in np.broadcast_arrays(rows, columns, factor)))
-
-    def matrix(self) -> Any:
-        rows, columns, values = map(np.concatenate, zip(*self._entries, strict=True))
-        matrix = sparse.csr_matrix((values, (rows, columns)), (len(self.side), len(self.low)))
-        matrix.eliminate_zeros()
-        return matrix
+        v, (a, b, value) = x[self.curves.column], self.square
+        curved = multipliers[self.curves.row] * 2 * self.curves.at(v)[2] / v**3
+        return np.concatenate([weight * value * (1 + (a == b)), multipliers[self.products[0]], curved])

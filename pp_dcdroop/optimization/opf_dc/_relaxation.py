@@ -2,217 +2,181 @@
 
 from __future__ import annotations
 
-from copy import copy
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
-from scipy import sparse
 
-from pp_dcdroop.extend import Array, Run, network_of
+from pp_dcdroop.extend import Array, Clock, network_of
 from pp_dcdroop.extend.algebraic import (
     ConicSolution,
     Matrices,
-    add_balance,
-    add_cones,
-    add_current_limits,
-    add_magnitudes,
-    add_variables,
-    add_voltage_drop,
+    add_branch_flow,
     losses,
     matrices,
     solve_conic,
 )
-from pp_dcdroop.optimization.opf_dc._formulation import Formulation
-from pp_dcdroop.optimization.opf_dc._objectives import Losses, Objective
-from pp_dcdroop.optimization.opf_dc._program import Curves, Linear, Program
+from pp_dcdroop.optimization.opf_dc._formulation import OpfModel
+from pp_dcdroop.optimization.opf_dc._program import CurveTerms, OpfProgram
 
 _LEAST_FLOW = 1e-3
 _CLARABEL = {"max_step_fraction": 0.9}
 """With its usual longer steps it often stalls short of the proof, and a further relaxation is needed."""
 
 
-class Relaxation:
-    """The program's variables come first. Inequalities are rows between two sides."""
+class OpfRelaxation:
+    """Turns a copy of the model's program into linear rows and cones, valid within its bounds.
 
-    def __init__(self, program: Program) -> None:
-        self.program, self.linear = program, Linear()
-        self.linear.variables(len(program.low), program.low, program.high)
-        entries = program.rows.tocoo()
-        self.linear.equations(program.side)
-        self.linear.add(entries.row, entries.col, entries.data)
-        self.hessian, self.cost = program.hessian, program.cost
-        self.ranges: list[tuple[Array, Array, Array]] = []
-        self.rotated: list[tuple[Array, Array, Array]] = []
-        """Variables with `a b >= c^2`."""
-        self.cone: Matrices | None = None
-        self._enclose_curves()
+    Without `currents` it drops every row that holds a line's current, and leaves the lines to `join_cone`.
+    """
+
+    def __init__(self, model: OpfModel, program: OpfProgram, currents: bool) -> None:
+        self._model, self._program, self._currents = model, program, currents
+        self._cone_sizes: list[int] = []
+        self._cones = OpfProgram()
+        """The entries of the cones as rows, whose sides are their constants."""
+        if not currents:
+            dropped = program.linear.row[np.isin(program.linear.column, model.f)]
+            program.row_low[dropped], program.row_high[dropped] = -np.inf, np.inf
+        self._enclose_curves(program.curves.take(np.isfinite(program.row_low[program.curves.row])))
         self._enclose_products()
 
     def _between(self, low: Any, high: Any, *terms: tuple[Array, Any]) -> None:
-        """Inequalities, but for those with a factor that is not finite or with no finite side."""
-        low, high, *factors = np.broadcast_arrays(low, high, *(factor for _, factor in terms), terms[0][0])
-        k = np.isfinite(factors).all(axis=0) & (np.isfinite(low) | np.isfinite(high))
-        if k.any():
-            rows = self.linear.equations(
-                0.0, *((at[k], f[k]) for (at, _), f in zip(terms, factors, strict=False))
-            )
-            self.ranges.append((rows, np.fmax(low[k], -np.inf), np.fmin(high[k], np.inf)))
+        """Inequalities, but for those with a factor that is not finite. A side of NaN is none."""
+        low, high, *factors = np.broadcast_arrays(low, high, *(factor for _, factor in terms))
+        k = np.isfinite(factors).all(axis=0)
+        kept = ((at[k], factor[k]) for (at, _), factor in zip(terms, factors, strict=True))
+        self._program.rows(np.fmax(low[k], -np.inf), np.fmin(high[k], np.inf), *kept)
+
+    def _add_cones(self, constants: list[float], *terms: tuple[Array, list[float]]) -> None:
+        """Cones `|(y, z)| <= t`. The constants and each variable's factors are those in `t`, `y` and `z`."""
+        n = len(terms[0][0])
+        self._cones.equations(np.tile(constants, n), *((at.repeat(3), np.tile(f, n)) for at, f in terms))
+        self._cone_sizes += [3] * n
 
     @np.errstate(all="ignore")
-    def _enclose_curves(self) -> None:
-        curves, linear = self.program.curves, self.linear
-        v, low, high = curves.column, linear.low[curves.column], linear.high[curves.column]
-        piece = curves.piece_at(high)
-        self.smooth = k = piece == curves.piece_at(np.nextafter(low, np.inf))
-        self.coefficients = a, b, c = curves.on(piece)
-        linear.side[curves.row[k]] -= a[k]
-        linear.add(curves.row[k], v[k], b[k])
-        k = self.smooth & (c != 0)
-        inverse = linear.variables(int(k.sum()))
-        linear.add(curves.row[k], inverse, c[k])
+    def _enclose_curves(self, curves: CurveTerms) -> None:
+        program, v = self._program, curves.column
+        low, high = program.low[v], program.high[v]
+        self._smooth = k = curves.piece_at(high) == curves.piece_at(np.nextafter(low, np.inf))
+        self._coefficients = a, b, c = curves.at(high)
+        program.row_low[curves.row[k]] -= a[k]
+        program.row_high[curves.row[k]] -= a[k]
+        program.add(curves.row[k], v[k], b[k])
+        k = self._smooth & (c != 0)
+        inverse = program.variables(int(k.sum()))
+        program.add(curves.row[k], inverse, c[k])
         # Where the box is narrow, a band around the chord is as tight as the cone and better conditioned.
         narrow = (high - low)[k] < 1e-4
         bulge = np.where(narrow, (low[k] ** -0.5 - high[k] ** -0.5) ** 2, np.inf)
         chord = 1 / low[k] + 1 / high[k]
         self._between(chord - bulge, chord, (inverse, 1.0), (v[k], 1 / (low[k] * high[k])))
-        self.rotated.append((inverse[~narrow], v[k][~narrow], np.full(int((~narrow).sum()), -1)))
-        k = ~self.smooth
-        cornered = Curves(*(part[k] for part in curves))
-        value = linear.variables(int(k.sum()), *_spread(cornered, low[k], high[k], np.zeros(int(k.sum()))))
-        linear.add(cornered.row, value, 1.0)
-        slope = (_value(cornered, high[k]) - _value(cornered, low[k])) / (high - low)[k]
-        self._between(*_spread(cornered, low[k], high[k], slope), (value, 1.0), (v[k], -slope))
+        self._add_cones([0, 0, 2], (inverse[~narrow], [1, 1, 0]), (v[k][~narrow], [1, -1, 0]))
+        bent, low, high = curves.take(~self._smooth), low[~self._smooth], high[~self._smooth]
+        value = program.variables(len(low), *_spread(bent, low, high, np.zeros(len(low))))
+        program.add(bent.row, value, 1.0)
+        slope = (_value(bent, high) - _value(bent, low)) / (high - low)
+        self._between(*_spread(bent, low, high, slope), (value, 1.0), (bent.column, -slope))
 
     @np.errstate(all="ignore")
     def _enclose_products(self) -> None:
         """McCormick's four planes around `v i`."""
-        (row, v, i), linear = self.program.products, self.linear
-        product = linear.variables(len(row))
-        linear.add(row, product, 1.0)
-        pinned = linear.low[v] == linear.high[v]
-        linear.equations(0.0, (product[pinned], 1.0), (i[pinned], -linear.low[v[pinned]]))
+        program, (row, v, i) = self._program, self._program.products
+        product = program.variables(len(row))
+        program.add(row, product, 1.0)
+        pinned = program.low[v] == program.high[v]
+        program.equations(0.0, (product[pinned], 1.0), (i[pinned], -program.low[v[pinned]]))
         v, i, product = v[~pinned], i[~pinned], product[~pinned]
-        for v_edge, v_sign in ((linear.low[v], 1), (linear.high[v], -1)):
-            for i_edge, i_sign in ((linear.low[i], 1), (linear.high[i], -1)):
+        for v_edge, v_sign in ((program.low[v], 1), (program.high[v], -1)):
+            for i_edge, i_sign in ((program.low[i], 1), (program.high[i], -1)):
                 sign = v_sign * i_sign
                 terms = (product, sign), (i, -sign * v_edge), (v, -sign * i_edge)
                 self._between(-sign * v_edge * i_edge, np.inf, *terms)
 
-    def join_cone(self, model: Formulation, objective: Objective, x: Array | None, currents: bool) -> None:
-        """Add the branch-flow model, tied to the units' powers and voltages, and to the line `currents`."""
-        units, linear, live = model.units, self.linear, model.live
-        network = network_of(model.circuit, "bus_dc", base_mw=float(model.base[live].max()) / 3, live=live)
-        low, high = linear.low[None, model.v], linear.high[None, model.v]
-        network = replace(network, held_vm=np.full(network.live.shape, np.nan), min_vm=low, max_vm=high)
+    def join_cone(self, x: Array | None, loss_scale: float | None, clock: Clock) -> None:
+        """Add the branch-flow model, tied to the units' powers and voltages, and to the lines' currents.
+
+        With a `loss_scale`, its losses divided by that become the objective.
+        """
+        model, program, bus, live = self._model, self._program, self._model.units.bus, self._model.live
+        network = network_of(model.circuit, "bus_dc", base_mw=model.base_mw[live].max() / 3, live=live[None])
+        low, high = program.low[None, model.v], program.high[None, model.v]
+        network = replace(network, held_vm=np.full(low.shape, np.nan), min_vm=low, max_vm=high)
         cone = pyo.ConcreteModel()
-        cone.given = pyo.Var(range(len(units)))
-        given: dict[tuple[int, int], Any] = {}
-        for node, power in zip(units.bus.tolist(), cone.given.values(), strict=True):
-            given[0, node] = given.get((0, node), 0.0) + power
-        add_variables(cone, network)
-        add_magnitudes(cone, network, also=given)
-        add_voltage_drop(cone, network)
-        add_cones(cone, network)
-        add_current_limits(cone, network)
-        add_balance(cone, network, given)
+        cone.given = pyo.Var([0], np.unique(bus).tolist())
+        add_branch_flow(cone, network, cone.given, magnitudes=cone.given, clock=clock)
         cone.objective = pyo.Objective(expr=losses(cone, network, np.ones(1)))
-        part, share = matrices(cone), model.base / network.base_mw
+        part, ratio = matrices(cone, clock), model.base_mw / network.base_mw
+        ours = np.append(program.variables(len(part.low), part.low, part.high), -1)
+
+        def columns(variable: Any, elements: Array) -> Array:
+            return part.at(variable[0, element] for element in elements.tolist())
+
         # A line's cone holds in any unit of current. In that of its own current, it is well conditioned.
-        usual, unit_of = np.ones(len(model.lines)), np.ones(len(part.low) + 1)
-        if x is not None:
-            usual = (
-                np.maximum(np.abs(x[model.f[model.lines]]), _LEAST_FLOW) * share[network.start[model.lines]]
-            )
-        at_p, at_l = (
-            part.at(variable[0, line] for line in model.lines.tolist()) for variable in (cone.p, cone.l)
-        )
-        unit_of[at_p], unit_of[at_l] = usual, usual**2
-        scaled = sparse.diags(unit_of[:-1])
-        self.cone = part = replace(part, rows=part.rows @ scaled, cost=part.cost * unit_of[:-1])
-        self.first = first = len(linear.low)
-        linear.variables(len(part.low), part.low, part.high)
-        entries, rows = part.rows.tocoo(), linear.equations(np.zeros(len(part.row_low)))
-        linear.add(rows[entries.row], first + entries.col, entries.data)
-        self.ranges.append((rows, part.row_low, part.row_high))
+        usual = ratio[model.start] * (1.0 if x is None else np.maximum(np.abs(x[model.f]), _LEAST_FLOW))
+        unit_of, squared = np.ones(len(ours)), columns(cone.l, model.lines)
+        unit_of[columns(cone.p, model.lines)], unit_of[squared] = usual, usual**2
+        entries, rows = part.rows.tocoo(), program.rows(part.row_low, part.row_high)
+        program.add(rows[entries.row], ours[entries.col], entries.data * unit_of[entries.col])
+        entries, rows = part.cones.tocoo(), self._cones.equations(part.cone_offset)
+        self._cones.add(rows[entries.row], ours[entries.col], entries.data)
+        self._cone_sizes += part.cone_sizes
 
-        linear.equations(0.0, (first + part.at(cone.given.values()), 1.0), (model.p, -share[units.bus]))
-        bus, at = np.array([bus for _, bus in cone.v]), part.at(cone.v.values())
-        linear.equations(0.0, (first + at[at >= 0], 1.0), (model.v[bus[at >= 0]], -1.0))
+        rows = program.equations(0.0, (ours[part.at(cone.given.values())], 1.0))
+        program.add(rows[np.unique(bus, return_inverse=True)[1]], model.p, -ratio[bus])
+        nodes, at = np.array([node for _, node in cone.v]), ours[part.at(cone.v.values())]
+        program.equations(0.0, (at[at >= 0], 1.0), (model.v[nodes[at >= 0]], -1.0))
         # A droop unit that stays on one piece gives a v + b v^2 + c, which is linear in the cone's variables.
-        k = np.flatnonzero(self.smooth[: len(model.following)])
-        unit, (a, b, c) = model.following[k], self.coefficients[:, k]
-        u = part.at(cone.u[0, bus] for bus in units.bus[unit])
-        linear.equations(c, (model.p[unit], 1.0), (model.v[units.bus[unit]], -a), (first + u, -b * (u >= 0)))
-        if currents:
-            coned = at_l >= 0
-            squared, lines = first + at_l[coned], model.lines[coned]
-            flow = linear.variables(len(lines))
-            linear.equations(0.0, (flow, usual[coned]), (model.f[lines], -share[network.start[lines]]))
-            self.rotated.append((squared, np.full(len(lines), -1), flow))
-        if isinstance(objective, Losses):
-            self.hessian = 0 * self.hessian
-            self.cost = np.append(np.zeros(first), part.cost * network.base_mw / objective.scale)
+        k = np.flatnonzero(self._smooth[: len(model.following)])
+        unit, (a, b, c) = model.following[k], self._coefficients[:, k]
+        u = ours[columns(cone.u, bus[unit])]
+        program.equations(c, (model.p[unit], 1.0), (model.v[bus[unit]], -a), (u, -b))
+        if self._currents:
+            k = squared >= 0
+            flow = program.variables(int(k.sum()))
+            program.equations(0.0, (flow, usual[k]), (model.f[k], -ratio[model.start[k]]))
+            self._add_cones([1, -1, 0], (ours[squared[k]], [1, 1, 0]), (flow, [0, 0, 2]))
+        if loss_scale is not None:
+            program.clear_objective()
+            program.cost[ours[:-1]] = part.cost * unit_of[:-1] * network.base_mw / loss_scale
 
-    def solve(self, run: Run, x: Array | None, size: float) -> ConicSolution:
+    def solve(self, x: Array | None, size: float, clock: Clock) -> ConicSolution:
         """Solve for the distance from `x`, so that tolerances apply to the objective and not its terms."""
-        linear, n = self.linear, len(self.linear.low)
+        program, n = self._program, len(self._program.low)
         origin = np.zeros(n) if x is None else np.append(x, np.zeros(n - len(x)))
-        row_low, row_high, rows = linear.side.copy(), linear.side.copy(), linear.matrix()
-        for at, low, high in self.ranges:
-            row_low[at], row_high[at] = low, high
-        hessian, cost = copy(self.hessian).tocsc(), np.append(self.cost, np.zeros(n - len(self.cost)))
-        hessian.resize(n, n)
-        cones, offset, sizes = self._cones(n)
+        kept = np.isfinite(program.row_low) | np.isfinite(program.row_high)
+        rows, half = program.linear.matrix(len(kept), n)[kept], program.square.matrix(n, n)
+        cones = self._cones.linear.matrix(len(self._cones.row_low), n)
+        used = np.unique(np.r_[rows.indices, cones.indices, half.indices, np.flatnonzero(program.cost)])
         moved, weight = rows @ origin, (x is not None) / size
-        used = np.unique(
-            np.concatenate([rows.indices, cones.indices, hessian.nonzero()[0], np.flatnonzero(cost)])
-        )
         problem = Matrices(
-            [],
-            {},
-            weight * (cost + hessian @ origin)[used],
-            weight * hessian[:, used][used],
-            weight * float(origin @ (cost + 0.5 * (hessian @ origin)) + self.program.offset),
-            (linear.low - origin)[used],
-            (linear.high - origin)[used],
-            np.zeros(len(used), bool),
-            rows[:, used],
-            row_low - moved,
-            row_high - moved,
-            cones[:, used],
-            offset + cones @ origin,
-            sizes,
+            variables=[],
+            place={},
+            cost=weight * program.gradient(origin)[used],
+            hessian=weight * (half + half.T)[:, used][used],
+            offset=weight * program.objective(origin),
+            low=(program.low - origin)[used],
+            high=(program.high - origin)[used],
+            integer=np.zeros(len(used), bool),
+            rows=rows[:, used],
+            row_low=program.row_low[kept] - moved,
+            row_high=program.row_high[kept] - moved,
+            cones=cones[:, used],
+            cone_offset=self._cones.row_low + cones @ origin,
+            cone_sizes=self._cone_sizes,
         )
-        found = solve_conic(problem, lambda: run.expired, _CLARABEL)
+        found = solve_conic(problem, lambda: clock.expired, _CLARABEL)
         origin[used] += found.x
         return found._replace(x=origin, bound=found.bound * size)
 
-    def _cones(self, n: int) -> tuple[Any, Array, list[int]]:
-        """`a b >= c^2` is `|(a - b, 2 c)| <= a + b`. The variable -1 is the constant one."""
-        a, b, c = (np.concatenate(part) % (n + 1) for part in zip(*self.rotated, strict=True))
-        rows = (3 * np.arange(len(a)) + np.array([[0], [0], [1], [1], [2]])).ravel()
-        values = np.repeat([1.0, 1.0, 1.0, -1.0, 2.0], len(a))
-        matrix = sparse.csr_matrix((values, (rows, np.concatenate([a, b, a, b, c]))), (3 * len(a), n + 1))
-        cones, offset, sizes = matrix[:, :n], matrix[:, n].toarray().ravel(), [3] * len(a)
-        if self.cone is None:
-            return cones, offset, sizes
-        part = self.cone.cones.tocoo()
-        theirs = sparse.csr_matrix((part.data, (part.row, self.first + part.col)), (part.shape[0], n))
-        return (
-            sparse.vstack([cones, theirs], "csr"),
-            np.append(offset, self.cone.cone_offset),
-            sizes + self.cone.cone_sizes,
-        )
 
-
-def _value(curves: Curves, v: Array) -> Array:
-    a, b, c = curves.on(curves.piece_at(v))
+def _value(curves: CurveTerms, v: Array) -> Array:
+    a, b, c = curves.at(v)
     return a + b * v + np.where(c == 0, 0.0, c / v)
 
 
-def _spread(curves: Curves, low: Array, high: Array, slope: Array) -> tuple[Array, Array]:
+def _spread(curves: CurveTerms, low: Array, high: Array, slope: Array) -> tuple[Array, Array]:
     """The least and the most of `curve - slope * v` over a box; infinite where the box is open."""
     _, b, c = np.moveaxis(curves.coefficients, 2, 0)
     level = np.sqrt(c / (b - slope[:, None]))

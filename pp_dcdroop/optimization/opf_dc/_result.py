@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, ClassVar, Literal
 
 import pandas as pd
 
-from pp_dcdroop.extend import InvalidNet, Net, OptimizationResult, Problem, draw, frame_index
-from pp_dcdroop.optimization.opf_dc._formulation import SET_POINT
+from pp_dcdroop.extend import InvalidNet, Net, OptimizationResult, Problem, draw
+from pp_dcdroop.optimization.opf_dc._units import SET_POINT
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,7 +23,7 @@ class OpfDcResult(OptimizationResult):
             `i_ka` and `p_mw`, and the `set_point` that is written, which is NaN for a unit that stays.
         buses: The `vm_pu` of each DC bus, and its limits.
         losses_mw: The older spelling of `loss_mw`.
-        solver: What found the point: "ipopt", "scipy" or the Pyomo solver that was named.
+        solver: What found the point: "ipopt", or the Pyomo solver that was named.
     """
 
     buses: pd.DataFrame
@@ -53,8 +53,8 @@ class OpfDcResult(OptimizationResult):
     def write(self, net: Net) -> None:
         moved = self.units["set_point"].dropna()
         text = "the result has a set point for it, but this net has no such unit"
-        if missing := [Problem(t, i, None, text) for t, i in moved.index if i not in frame_index(net, t)]:
-            raise InvalidNet(missing)
+        if missing := [(t, i) for t, i in moved.index if t not in net or i not in net[t].index]:
+            raise InvalidNet([Problem(table, index, None, text) for table, index in missing])
         for table, values in moved.groupby(level="table"):
             net[table][SET_POINT[table]] = net[table][SET_POINT[table]].astype(float)
             net[table].loc[values.index.get_level_values("index"), SET_POINT[table]] = values.to_numpy()

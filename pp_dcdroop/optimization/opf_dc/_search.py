@@ -3,33 +3,31 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any, NamedTuple
+from copy import copy, deepcopy
+from typing import NamedTuple
 
 import numpy as np
 
 from pp_dcdroop.extend import (
     ACCURACY,
+    TOLERANCE,
     Array,
     DcDroopError,
     Infeasible,
     InvalidNet,
-    PowerFlow,
     Problem,
     Run,
     Solution,
     SolverFailed,
-    breaches,
-    describe,
     none_found,
-    relative_gap,
     worst_excess,
 )
 from pp_dcdroop.optimization.opf_dc._bound import lower_bound
-from pp_dcdroop.optimization.opf_dc._formulation import Formulation, Point
-from pp_dcdroop.optimization.opf_dc._local import LocalSearch
-from pp_dcdroop.optimization.opf_dc._objectives import Objective
-from pp_dcdroop.optimization.opf_dc._program import Program
+from pp_dcdroop.optimization.opf_dc._formulation import OpfModel
+from pp_dcdroop.optimization.opf_dc._local import descend, ipopt, least_excess, walk
+from pp_dcdroop.optimization.opf_dc._objectives import OpfObjective
+from pp_dcdroop.optimization.opf_dc._program import OpfProgram
+from pp_dcdroop.optimization.opf_dc._pyomo import NamedSolver, UserCases
 from pp_dcdroop.optimization.opf_dc._scan import scan
 
 _LOWEST_PU, _HIGHEST_PU, _MOST_OUTPUT = 0.05, 3.0, 1e4
@@ -37,7 +35,7 @@ _LOWEST_PU, _HIGHEST_PU, _MOST_OUTPUT = 0.05, 3.0, 1e4
 _MARGINS = (-1e-10, 1e-8, 1e-6, 1e-4)
 """How far inside its limits the program is solved, relatively, until the power flow holds them.
 
-The first is a hair outside: a limit that the equations pin a variable to would leave no interior.
+The first is just outside: a limit that the equations pin a variable to would leave no interior.
 """
 _TIE = 1e-8
 """Among equal optima, this weight picks small currents near nominal voltage."""
@@ -45,252 +43,258 @@ _SHORT_WALK = 6
 _STARTS, _SCANS = 4, 3
 """From a scan, so many points that differ in the pieces of the droop laws are followed up."""
 _SAME_PU = 1e-6
-_BEYOND_ROUNDING = 1e-7
 
 
-class Design(NamedTuple):
+class SetPoints(NamedTuple):
+    """Set points by unit whose power flow holds the limits."""
+
+    values: Array
     x: Array
-    set_points: Array
     solution: Solution
     objective: float
     as_planned: bool
     """Whether the power flow is at the voltages of `x`."""
 
 
-class Search:
-    """`obeys` says whether a power flow meets the user's constraints, if there are any."""
+def optimise(run: Run, model: OpfModel, goal: OpfObjective, named: bool) -> tuple[SetPoints, float]:
+    """The best set points of all cases that the user's constraints leave, and a bound for all of them."""
+    if not run.customized:
+        return SetPointSearch(run, model, goal).optimise(named)
+    cases, found, undecided = UserCases(run, model), [], []
+    error: DcDroopError = Infeasible("runopp_dc: the constraints of `customize` exclude each other")
+    for case in cases:
+        try:
+            found.append(SetPointSearch(run, case, goal, cases.admit).optimise(named))
+        except SolverFailed as failure:
+            error = failure
+            undecided.append(case)
+        except Infeasible as proof:
+            error = error if undecided else proof
+    if not found:
+        raise error
+    best = min((each for each, _ in found), key=lambda each: each.objective)
+    bounds = [lower_bound(run, case, goal, case.point(best.solution), best.objective) for case in undecided]
+    return best, min(bounds + [bound for _, bound in found])
+
+
+class SetPointSearch:
+    """`admit` says whether a point meets the user's constraints."""
 
     def __init__(
-        self,
-        run: Run,
-        flow: PowerFlow,
-        model: Formulation,
-        objective: Objective,
-        obeys: Callable[[Solution], bool] | None = None,
+        self, run: Run, model: OpfModel, goal: OpfObjective, admit: Callable[[Array], bool] = lambda _: True
     ) -> None:
-        self._obeys, self.zero = obeys, objective.ZERO * objective.scale
-        self.run, self.flow, self.model, self.objective = run, flow, model, objective
-        self.local, self.exact = LocalSearch(run), objective.program()
-        self.held, self.soft = model.limits(model.inputs), np.concatenate(model.soft)
-        low, high = self.exact.low, self.exact.high
+        self.run, self.model, self.goal, self._admit = run, model, goal, admit
+        self.held, exact, units = model.limits(model.inputs), model.program, model.units
         # The widest range, and the program within it.
-        self.low, self.high = low.copy(), high.copy()
-        self.low[self.soft], self.high[self.soft] = -np.inf, np.inf
-        v, outputs = np.intersect1d(model.voltages, self.soft), np.intersect1d(model.i, self.soft)
-        self.low[v], self.high[v] = np.minimum(_LOWEST_PU, 0.5 * high[v]), np.maximum(_HIGHEST_PU, 2 * low[v])
-        self.low[outputs], self.high[outputs] = -_MOST_OUTPUT, _MOST_OUTPUT
-        ranged = replace(self.exact, low=np.maximum(low, self.low), high=np.minimum(high, self.high))
-        moves = model.units.moves
-        self.program = ranged.drawn(model.i[moves], 0.0, _TIE).drawn(
-            model.v[model.units.bus[moves]], 1.0, _TIE
-        )
-        self._failure = ""
+        self.low, self.high = np.where(exact.limited, [[-np.inf], [np.inf]], [exact.low, exact.high])
+        v, i = (at[exact.limited[at]] for at in (model.voltages, model.i))
+        self.low[v], self.low[i] = np.minimum(_LOWEST_PU, 0.5 * exact.high[v]), -_MOST_OUTPUT
+        self.high[v], self.high[i] = np.maximum(_HIGHEST_PU, 2 * exact.low[v]), _MOST_OUTPUT
+        self.program = program = deepcopy(exact)
+        program.low, program.high = np.maximum(exact.low, self.low), np.minimum(exact.high, self.high)
+        program.add_squares(model.i[units.moves], _TIE)
+        program.add_squares(model.v[units.bus[units.moves]], _TIE, 1.0)
+        self.best: SetPoints | None = None
+        self._failure = self._nearest = ""
+        """What was wrong with the power flow of a local optimum, and with the state nearest to the limits."""
         self._walked: set[bytes] = set()
 
-    def bound(self, x: Array | None) -> float:
-        """In the units of the program."""
-        return lower_bound(self.run, self.flow, self.model, self.objective, self.exact, x)
-
-    def find(self) -> Design:
-        """Set points that the power flow confirms: a local optimum, or the net's own if those are better."""
+    def optimise(self, named: bool) -> tuple[SetPoints, float]:
+        """A local optimum, or the net's own set points if those are better. Without a proof it tries more."""
+        model, own = self.model, self.model.units.own_set_points
         self._require_consistent_limits()
-        own = self.model.units.set_points
-        present = self.flow.solve(self.model.inputs)
-        starts = [self.point(present), self.point(None)] if self._lit(present)[0] else [self.point(None)]
-        design, nearest = self._descend(starts)
-        design = self._better(design or self._explore(own, None), self._judge(own, present))
-        if design is None:
-            raise self._reason(nearest)
-        return design
+        present = model.study.solve({})
+        self._find([model.point(present), model.flat()] if self._lit(present)[0] else [model.flat()])
+        if self.best is None:
+            self._explore(own)
+        self._keep(self._judge(own, present))
+        if (first := self.best) is None:
+            raise self._reason()
+        bound = lower_bound(self.run, model, self.goal, first.x, first.objective)
+        if not self.run.proves(first.objective, bound, self.goal.zero):
+            self._improve()
+        if (best := self.best) is not first:
+            bound = max(bound, lower_bound(self.run, model, self.goal, best.x, best.objective))
+        return self._with_named_solver(best, bound) if named else (best, bound)
+
+    def _keep(self, found: SetPoints | None) -> bool:
+        """Whether these set points are the best so far."""
+        if found and (self.best is None or found.objective < self.best.objective - self.goal.zero):
+            self.best = found
+        return found is not None and found is self.best
+
+    def _find(self, starts: list[Array]) -> None:
+        """Descend from the first start or, failing that, from the states that are nearest to the limits."""
+        if self._keep(self._settle(starts[0])):
+            return
+        for start in starts:
+            found = least_excess(self.program, start, self.low, self.high, self.run)
+            if found.converged and (broken := self._broken(self.model.planned(found.x), found.x, TOLERANCE)):
+                self._nearest = broken
+            elif self._keep(self._settle(found.x if found.converged else start)):
+                return
+
+    def _improve(self) -> None:
+        """Try the optima that are reached from flat voltages, and from scans around the best."""
+        exact, v = self.model.program, self.model.voltages
+        for level in (1.0, min(exact.high[v].min(), 1.1), max(exact.low[v].max(), 0.9)):
+            self._keep(self._walk(self.model.flat(level)))
+        for _ in range(_SCANS):
+            before = self.best
+            assert before is not None
+            self._explore(before.values)
+            if self.run.proves(before.objective, self.best.objective, self.goal.zero):
+                break
+
+    def _explore(self, centre: Array) -> None:
+        """Try the points of a scan, and the optima near the most promising of those."""
+        if self.run.expired:
+            return
+        model, rows, curves = self.model, scan(self.model, centre), self.program.curves
+        solution = model.study.solve(model.units.changes(rows))
+        excess = np.maximum(worst_excess(solution, self.held), ACCURACY)
+        lit, leaders = np.flatnonzero(self._lit(solution)), {}
+        for row in sorted(lit, key=lambda row: (excess[row], self.goal.measure(solution, row))):
+            x = model.point(solution, row)
+            leaders.setdefault(curves.piece_at(x[curves.column]).tobytes(), (row, x))
+        for pieces, (row, x) in list(leaders.items())[:_STARTS]:
+            if self._keep(self._judge(rows[row])) or pieces not in self._walked:
+                self._walked.add(pieces)
+                self._keep(self._walk(x))
+
+    def _walk(self, start: Array) -> SetPoints | None:
+        """A walk stays near its start, where free steps would all drift to the same optimum."""
+        for margin in _MARGINS[:-1]:
+            found = walk(self._inside(margin), start, ipopt(self.run), _SHORT_WALK)
+            if not found.converged:
+                break
+            if confirmed := self._confirm(start := found.x):
+                return confirmed
+        return None
+
+    def _settle(self, start: Array) -> SetPoints | None:
+        """Descend from a point, and keep away from the limits as far as the power flow demands."""
+        for margin in _MARGINS:
+            found = descend(self._inside(margin), start, self.run)
+            if not found.converged:
+                return self._confirm(found.x) if self.run.expired else None
+            self._require_bounded(found.x)
+            if confirmed := self._confirm(start := found.x):
+                return confirmed
+        return None
+
+    def _inside(self, margin: float) -> OpfProgram:
+        program, model = copy(self.program), self.model
+        program.low, program.high = low, high = program.low.copy(), program.high.copy()
+        at = program.limited & (low < high)
+        if margin < 0:  # set points themselves stay within their limits
+            at[model.v[model.units.bus[model.units.moves]]] = at[model.p] = False
+        least = 1e-2 if margin > 0 else 1e-4
+        for side, sign in ((low, 1), (high, -1)):
+            size = np.maximum(np.abs(np.nan_to_num(side[at], posinf=0, neginf=0)), least)
+            side[at] += sign * np.minimum(margin * size, 0.25 * (high - low)[at])
+        return program
+
+    def _with_named_solver(self, best: SetPoints, bound: float) -> tuple[SetPoints, float]:
+        """Let the user's solver try from the local optimum. Its point is polished, and the better one kept."""
+        # A global solver needs a range for each voltage. Where that is our own, its bound holds within it only.
+        run, exact, ranged, v = self.run, self.model.program, self.program, self.model.voltages
+        limited = (exact.low[v] == ranged.low[v]).all() and (exact.high[v] == ranged.high[v]).all()
+        solver = NamedSolver(run, bound / self.goal.scale)
+        found = walk(exact if limited else ranged, best.x, solver)
+        if not found.converged:
+            run.notes.append(f"{run.solver} found no point: this is the local optimum that it started from.")
+        elif (polished := self._settle(found.x)) and polished.objective < best.objective:
+            best = polished
+        # Its bound holds for one piece of each droop law only.
+        return best, max(
+            bound, solver.bound * self.goal.scale
+        ) if limited and not exact.has_corners else bound
+
+    def _confirm(self, x: Array) -> SetPoints | None:
+        """Replay the set points of a solver's point through the power flow, and note why they fail."""
+        model, units = self.model, self.model.units
+        values = units.set_points_for(*model.unit_state(x))
+        if (unfit := units.is_droop & units.moves & ~(values > 0)).any():
+            label = units.index[unfit][0][1]
+            self._failure = f"droop_dc {label} would need a vm_set_pu below zero, as its droop is so soft"
+            return None
+        solution = model.study.solve(units.changes(values))
+        if not self._lit(solution)[0]:
+            state = "nothing delivers power in one island" if solution.converged[0] else solution.error(0)
+            self._failure = f"with its set points {state}"
+            return None
+        reached = model.point(solution)
+        as_planned = bool(np.abs(reached - x)[model.voltages].max() <= _SAME_PU)
+        if broken := self._broken(solution, reached):
+            elsewhere = "the grid settles elsewhere, since that state is not stable or not unique: "
+            self._failure = elsewhere * (not as_planned) + broken
+            return None
+        return SetPoints(values, x, solution, self.goal.measure(solution, 0), as_planned)
+
+    def _judge(self, values: Array, solution: Solution | None = None) -> SetPoints | None:
+        """Any other set points, if they hold the limits."""
+        solution = solution or self.model.study.solve(self.model.units.changes(values))
+        if not self._lit(solution)[0] or self._broken(solution, x := self.model.point(solution)):
+            return None
+        return SetPoints(values, x, solution, self.goal.measure(solution, 0), True)
 
     def _lit(self, solution: Solution) -> Array:
         """By row: whether there is an operating point, and no generator at rest leaves its island dark."""
         return np.asarray((solution["res_bus_dc", "vm_pu"][:, self.model.live] > 0).all(axis=1))
 
-    def _descend(self, starts: list[Array]) -> tuple[Design | None, Array | None]:
-        """A local optimum or, failing that, perhaps the state that is nearest to the limits."""
-        if design := self.settle(starts[0]):
-            return design, None
-        weight = 1 / np.clip(np.fmin(np.abs(self.exact.low), np.abs(self.exact.high)), 0.1, 10.0)
-        nearest = None
-        for start in starts:
-            found = self.local.least_excess(self.program, start, self.low, self.high, weight)
-            if found.converged and self._excess(found.x) > _BEYOND_ROUNDING:
-                nearest = found.x
-            elif design := self.settle(found.x if found.converged else start):
-                return design, None
-        return None, nearest
-
-    def improve(self, design: Design) -> Design:
-        """The best of a design and the optima reached from flat voltages and from scans around the best."""
-        v = self.model.voltages
-        for level in (1.0, min(self.exact.high[v].min(), 1.1), max(self.exact.low[v].max(), 0.9)):
-            start = self.point(None)
-            start[v] = level
-            design = self._better(design, self._walk(start)) or design
-        for _ in range(_SCANS):
-            before, design = design, self._explore(design.set_points, design) or design
-            if relative_gap(before.objective, design.objective, self.zero) <= self.run.gap:
-                break
-        return design
-
-    def _better(self, design: Design | None, other: Design | None) -> Design | None:
-        return (
-            other if design is None or (other and other.objective < design.objective - self.zero) else design
-        )
-
-    def _walk(self, start: Array) -> Design | None:
-        """A walk stays near its start, where free steps would all drift to the same optimum."""
-        for margin in _MARGINS[:-1]:
-            near = self.local.walk(self.inside(margin), start, _SHORT_WALK)
-            if not near.converged:
-                break
-            if design := self.confirm(near.x):
-                return design
-            start = near.x
-        return None
-
-    def _explore(self, centre: Array, best: Design | None) -> Design | None:
-        """The best of a design, the points of a scan, and the optima near the most promising of those."""
-        if self.run.expired:
-            return best
-        rows, curves = scan(self.model, centre), self.exact.curves
-        solution = self.flow.solve(self.model.with_set_points(rows))
-        excess = worst_excess(solution, self.held)
-        points = {row: self.point(solution, row) for row in np.flatnonzero(self._lit(solution)).tolist()}
-        ranks = {row: (max(excess[row], ACCURACY), self.exact.objective(x)) for row, x in points.items()}
-        leaders: dict[bytes, int] = {}
-        for row in sorted(ranks, key=ranks.__getitem__):
-            leaders.setdefault(curves.piece_at(points[row][curves.column]).tobytes(), row)
-        for pieces, row in list(leaders.items())[:_STARTS]:
-            scanned = self._judge(rows[row]) if excess[row] <= ACCURACY else None
-            if pieces not in self._walked or self._better(best, scanned) is not best:
-                self._walked.add(pieces)
-                best = self._better(self._better(best, self._walk(points[row])), scanned)
-        return best
-
-    def proves(self, bound: float, design: Design) -> bool:
-        return self.run.proves(design.objective, bound * self.objective.scale, self.zero)
-
-    def settle(self, start: Array) -> Design | None:
-        """Descend from a point, and keep away from the limits as far as the power flow demands."""
-        for margin in _MARGINS:
-            found = self.local.descend(self.inside(margin), start)
-            if not found.converged:
-                return self.confirm(found.x) if self.run.expired else None
-            self._require_bounded(found.x)
-            if design := self.confirm(found.x):
-                return design
-            start = found.x
-        return None
-
-    def inside(self, margin: float) -> Program:
-        low, high, model = self.program.low.copy(), self.program.high.copy(), self.model
-        at = self.soft[low[self.soft] < high[self.soft]]
-        if margin < 0:  # set points themselves stay within their limits
-            at = np.setdiff1d(at, np.append(model.v[model.units.bus[model.units.moves]], model.p))
-        for side, sign in ((low, 1), (high, -1)):
-            size = np.maximum(
-                np.abs(np.nan_to_num(side[at], posinf=0, neginf=0)), 1e-2 if margin > 0 else 1e-4
-            )
-            side[at] += sign * np.minimum(margin * size, 0.25 * (high - low)[at])
-        return replace(self.program, low=low, high=high)
-
-    def confirm(self, x: Array) -> Design | None:
-        """Replay the set points of a point through the power flow."""
-        model, units = self.model, self.model.units
-        set_points = model.set_points(x)
-        if (unfit := (units.table == "droop_dc") & units.moves & ~(set_points > 0)).any():
-            label = units.index[unfit][0][1]
-            self._failure = f"droop_dc {label} would need a vm_set_pu below zero, as its droop is so soft"
-            return None
-        return self._judge(set_points, planned=x)
-
-    def _judge(
-        self, set_points: Array, solution: Solution | None = None, planned: Array | None = None
-    ) -> Design | None:
-        """The design of some set points if they hold all limits. Of a solver's point, notes why not."""
-        model = self.model
-        solution = solution or self.flow.solve(model.with_set_points(set_points))
-        if not self._lit(solution)[0]:
-            if planned is not None:
-                state = "nothing delivers power in one island" if solution.converged[0] else solution.error(0)
-                self._failure = f"with its set points {state}"
-            return None
-        x = self.point(solution) if planned is None else planned
-        as_planned = bool(np.abs(model.point(solution) - x)[model.voltages].max() <= _SAME_PU)
-        failure = describe(breaches(solution, self.held))
-        if not failure and self._obeys and not self._obeys(solution):
-            failure = "the constraints of `customize` do not hold there"
-        if not failure:
-            return Design(x, set_points, solution, self.objective.measure(solution), as_planned)
-        if planned is not None:
-            elsewhere = "the grid settles elsewhere, since that state is not stable or not unique: "
-            self._failure = elsewhere * (not as_planned) + failure
-        return None
-
-    def point(self, solution: Solution | None, row: int = 0) -> Array:
-        x = self.model.point(solution, row)
-        self.objective.complete(x)
-        return x
-
-    def _excess(self, x: Array) -> float:
-        return float(np.maximum(self.program.low - x, x - self.program.high).max())
+    def _broken(self, solution: Solution, x: Array, tolerance: float = ACCURACY) -> str:
+        complaint = self.model.study.complaint(solution, self.held, tolerance)
+        return complaint or ("" if self._admit(x) else "the constraints of `customize` are broken")
 
     def _require_consistent_limits(self) -> None:
         """Limits that the program cannot even state: on the bus of a fixed source, or across a joint."""
-        model, buses = self.model, self.model.inputs["bus_dc"]
-        low, high = self.exact.low, self.exact.high
-        if (crossed := model.live & (low > high)[model.v]).any():
-            joined = buses.index[crossed].tolist()
-            raise Infeasible(
-                f"bus_dc {joined} are joined without resistance, but their voltage limits exclude each other"
-            )
-        x = np.where(np.isin(np.arange(len(low)), self.soft), np.nan, low)
-        point: Any = Point(model, x)
-        if broken := breaches(point, [limit for limit in self.held if limit.table == "bus_dc"]):
-            raise Infeasible(
-                f"a source that is not controllable holds its bus outside the limits: {describe(broken)}"
-            )
+        model, exact = self.model, self.model.program
+        if joined := model.inputs["bus_dc"].index[model.live & (exact.low > exact.high)[model.v]].tolist():
+            text = "are joined without resistance, but their voltage limits exclude each other"
+            raise Infeasible(f"bus_dc {joined} {text}")
+        held = model.planned(np.where(exact.limited, np.nan, exact.low))
+        if broken := model.study.complaint(held, [limit for limit in self.held if limit.table == "bus_dc"]):
+            raise Infeasible(f"a source that is not controllable holds its bus outside the limits: {broken}")
 
     def _require_bounded(self, x: Array) -> None:
-        model, units, low, high = self.model, self.model.units, self.exact.low, self.exact.high
-        v, i, buses = model.v, model.i, model.inputs["bus_dc"].index
+        model, units, exact, v, i = (
+            self.model,
+            self.model.units,
+            self.model.program,
+            self.model.v,
+            self.model.i,
+        )
         text = "the objective has no optimum, since it keeps falling as this {} further: give it a limit"
         for out, column, way in (
-            ((x[v] > 0.9 * self.high[v]) & (high[v] > self.high[v]), "max_vm_pu", "voltage rises"),
-            ((x[v] < 1.5 * self.low[v]) & (low[v] < self.low[v]), "min_vm_pu", "voltage falls"),
+            ((x[v] > 0.9 * self.high[v]) & (exact.high[v] > self.high[v]), "max_vm_pu", "voltage rises"),
+            ((x[v] < 1.5 * self.low[v]) & (exact.low[v] < self.low[v]), "min_vm_pu", "voltage falls"),
         ):
             if (out := out & model.live).any():
                 named = units.bus[out[units.bus] & units.moves]
-                bus = named[0] if len(named) else out.argmax()
-                raise InvalidNet(Problem("bus_dc", buses[bus], column, text.format(way)))
-        if (out := (np.abs(x[i]) > 0.9 * _MOST_OUTPUT) & (units.moves | (units.table == "source_dc"))).any():
+                bus = model.inputs["bus_dc"].index[named[0] if len(named) else out.argmax()]
+                raise InvalidNet(Problem("bus_dc", bus, column, text.format(way)))
+        if (out := (np.abs(x[i]) > 0.9 * _MOST_OUTPUT) & exact.limited[i]).any():
             table, label = units.index[out][0]
             column = ("max_" if x[i][out][0] > 0 else "min_") + ("p_mw" if table == "sgen_dc" else "i_ka")
             raise InvalidNet(Problem(table, label, column, text.format("output grows")))
 
-    def _reason(self, nearest: Array | None) -> DcDroopError:
+    def _reason(self) -> DcDroopError:
         if self.run.expired:
             return self.run.out_of_time()
-        proven = self.bound(None) == np.inf
-        if nearest is not None:
-            point: Any = Point(self.model, nearest)
-            broken = describe(breaches(point, self.held)) or "the constraints of `customize` are broken"
-            state = f"At the nearest state, {broken}"
+        proven = lower_bound(self.run, self.model, self.goal, None, np.inf) == np.inf
+        if self._nearest:
+            state = f"At the nearest state, {self._nearest}"
             if proven:
                 return Infeasible(f"runopp_dc: no set points hold the limits. {state}")
             return none_found("runopp_dc: found no set points that hold the limits", state)
         if proven:
+            text = "runopp_dc: no set points give the grid an operating point within the limits"
             rules = ", or the constraints of `customize` too tight" * self.run.customized
-            return Infeasible(
-                "runopp_dc: no set points give the grid an operating point within the limits: its lines or "
-                f"units are too weak{rules}"
-            )
+            return Infeasible(f"{text}: its lines or units are too weak{rules}")
         if self._failure:
-            return SolverFailed(
-                f"runopp_dc solved the equations, but the power flow does not confirm it: {self._failure}"
-            )
+            text = "runopp_dc solved the equations, but the power flow does not confirm it"
+            return SolverFailed(f"{text}: {self._failure}")
         return SolverFailed(
             "runopp_dc did not converge: give every bus voltage limits, or try another solver"
         )
