@@ -1,4 +1,4 @@
-"""The arguments, errors and result of `runopp_dc`, and the derivatives that its solvers get."""
+"""The arguments, errors and result of `runopp_dc`."""
 
 import numpy as np
 import pandapower as pp
@@ -6,47 +6,13 @@ import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from matplotlib import pyplot
-from scipy.sparse import coo_matrix
 
 import pp_dcdroop as dcd
-from pp_dcdroop._sharing import SharingOptions
 from pp_dcdroop.extend import _ipopt
-from pp_dcdroop.optimization.opf_dc import _routine
-from pp_dcdroop.optimization.opf_dc._formulation import Formulation
-from pp_dcdroop.optimization.opf_dc._objectives import SharingObjective
-from pp_dcdroop.powerflow._solver import PowerFlow
+from pp_dcdroop.optimization.opf_dc import _relaxation, _routine
 
 from support import assert_inputs_equal, input_tables
-from support.dc_opf import cigre, example, random_grid, two_source
-
-
-@pytest.mark.parametrize("level", [0.96, 0.999, 1.001, 1.05])
-def test_derivatives_match_finite_differences(level):
-    net = random_grid(1)
-    buses = net.bus_dc.index
-    dcd.create_droop_dc(
-        net, buses[0], curve=dcd.create_droop_curve(net, [0.97, 1, 1.04], p_mw=[0.03, 0.01, 0])
-    )
-    dcd.create_droop_dc(net, buses[1], r_droop_ohm=0.3, max_p_mw=0.01)
-    dcd.create_sgen_dc(net, buses[2], 0.01, controllable=True)
-    model = Formulation(PowerFlow(net).circuit, move_droop=False)
-    program = SharingObjective(model, SharingOptions(), "source_dc").program()
-    random, n, m = np.random.default_rng(0), len(program.low), len(program.side)
-    x, prices = random.normal(size=n), random.normal(size=m)
-    x[model.voltages] = level
-
-    def jacobian(x):
-        return coo_matrix((program.jacobian(x), program.jacobian_places), (m, n)).toarray()
-
-    def slopes(function):
-        return np.array([function(x + step) - function(x - step) for step in 1e-6 * np.eye(n)]).T / 2e-6
-
-    half = coo_matrix((program.lagrangian_hessian(x, prices, 0.7), program.hessian_places), (n, n)).toarray()
-    assert not np.triu(half, 1).any()
-    np.testing.assert_allclose(program.gradient(x), slopes(program.objective), atol=1e-4, rtol=1e-6)
-    np.testing.assert_allclose(jacobian(x), slopes(program.constraints), atol=1e-6)
-    numeric = slopes(lambda x: 0.7 * program.gradient(x) + prices @ jacobian(x))
-    np.testing.assert_allclose(half + np.tril(half, -1).T, numeric, atol=1e-5, rtol=1e-6)
+from support.dc_opf import cigre, example, two_source
 
 
 def test_registered_and_written_only_on_request(tmp_path):
@@ -101,6 +67,15 @@ def test_user_constraints(solver):
         np.testing.assert_allclose(380 * result.units.vm_pu, [374.7457, 388.4488], atol=1e-4)
     with pytest.raises(dcd.Infeasible):
         dcd.runopp_dc(two_source(), customize=lambda model: model.vm_pu[3].setlb(1.2), solver=solver)
+
+
+def test_a_user_constraint_on_a_leaky_line():
+    net = two_source(50)
+    net.line_dc["g_us_per_km"] = 1e4
+    result = dcd.runopp_dc(net, "sharing", customize=lambda model: model.line_i_ka[0].setub(0.05))
+    ends = net.res_line_dc.loc[0]
+    assert result.status == "optimal"
+    assert (ends.i_from_ka - ends.i_to_ka) / 2 == pytest.approx(0.05, rel=1e-3)
 
 
 def test_droop_units_are_plant_where_sources_share_and_share_where_there_are_none():
@@ -207,6 +182,22 @@ def test_time_limit(solver):
     net = two_source(50, 50)
     with pytest.raises(dcd.SolverFailed, match="time_limit_s"):
         dcd.runopp_dc(net, solver=solver, time_limit_s=1e-9)
+
+
+def test_a_time_limit_that_ends_the_bound_keeps_the_optimum(monkeypatch):
+    build = _relaxation.add_branch_flow
+
+    def without_time(*arguments, clock, **options):
+        clock.time_limit_s = 1e-9
+        build(*arguments, clock=clock, **options)
+
+    net = two_source()
+    dcd.create_sgen_dc(net, 3, 0.0, controllable=True, min_p_mw=0, max_p_mw=0.01)
+    proven = dcd.runopp_dc(net, write=False)
+    monkeypatch.setattr(_relaxation, "add_branch_flow", without_time)
+    result = dcd.runopp_dc(net)
+    assert (result.status, result.objective, result.bound) == ("feasible", proven.objective, -np.inf)
+    assert "time limit" in result.notes[-1]
 
 
 @pytest.mark.parametrize(

@@ -21,8 +21,8 @@ from pp_dcdroop.optimization.opf_dc._formulation import OpfModel
 from pp_dcdroop.optimization.opf_dc._program import CurveTerms, OpfProgram
 
 _LEAST_FLOW = 1e-3
-_CLARABEL = {"max_step_fraction": 0.9}
-"""With its usual longer steps it often stalls short of the proof, and a further relaxation is needed."""
+_CLARABEL = {"max_step_fraction": 0.9}, {"max_step_fraction": 0.9, "equilibrate_enable": False}
+"""With its usual longer steps it often stalls short of the proof. If it still does, it tries unscaled."""
 
 
 class OpfRelaxation:
@@ -108,14 +108,15 @@ class OpfRelaxation:
         add_branch_flow(cone, network, cone.given, magnitudes=cone.given, clock=clock)
         cone.objective = pyo.Objective(expr=losses(cone, network, np.ones(1)))
         part, ratio = matrices(cone, clock), model.base_mw / network.base_mw
-        ours = np.append(program.variables(len(part.low), part.low, part.high), -1)
+        ours = program.variables(len(part.low), part.low, part.high)
 
         def columns(variable: Any, elements: Array) -> Array:
             return part.at(variable[0, element] for element in elements.tolist())
 
         # A line's cone holds in any unit of current. In that of its own current, it is well conditioned.
         usual = ratio[model.start] * (1.0 if x is None else np.maximum(np.abs(x[model.f]), _LEAST_FLOW))
-        unit_of, squared = np.ones(len(ours)), columns(cone.l, model.lines)
+        # A variable that the cone does not use has the column -1, which gets a spare place.
+        unit_of, squared = np.ones(len(ours) + 1), columns(cone.l, model.lines)
         unit_of[columns(cone.p, model.lines)], unit_of[squared] = usual, usual**2
         entries, rows = part.rows.tocoo(), program.rows(part.row_low, part.row_high)
         program.add(rows[entries.row], ours[entries.col], entries.data * unit_of[entries.col])
@@ -125,8 +126,7 @@ class OpfRelaxation:
 
         rows = program.equations(0.0, (ours[part.at(cone.given.values())], 1.0))
         program.add(rows[np.unique(bus, return_inverse=True)[1]], model.p, -ratio[bus])
-        nodes, at = np.array([node for _, node in cone.v]), ours[part.at(cone.v.values())]
-        program.equations(0.0, (at[at >= 0], 1.0), (model.v[nodes[at >= 0]], -1.0))
+        program.equations(0.0, (ours[part.at(cone.v.values())], 1.0), (model.v[[k for _, k in cone.v]], -1.0))
         # A droop unit that stays on one piece gives a v + b v^2 + c, which is linear in the cone's variables.
         k = np.flatnonzero(self._smooth[: len(model.following)])
         unit, (a, b, c) = model.following[k], self._coefficients[:, k]
@@ -139,7 +139,7 @@ class OpfRelaxation:
             self._add_cones([1, -1, 0], (ours[squared[k]], [1, 1, 0]), (flow, [0, 0, 2]))
         if loss_scale is not None:
             program.clear_objective()
-            program.cost[ours[:-1]] = part.cost * unit_of[:-1] * network.base_mw / loss_scale
+            program.cost[ours] = part.cost * unit_of[:-1] * network.base_mw / loss_scale
 
     def solve(self, x: Array | None, size: float, clock: Clock) -> ConicSolution:
         """Solve for the distance from `x`, so that tolerances apply to the objective and not its terms."""
@@ -166,7 +166,10 @@ class OpfRelaxation:
             cone_offset=self._cones.row_low + cones @ origin,
             cone_sizes=self._cone_sizes,
         )
-        found = solve_conic(problem, lambda: clock.expired, _CLARABEL)
+        for options in _CLARABEL:
+            found = solve_conic(problem, lambda: clock.expired, options)
+            if found.bound > -np.inf or found.status not in ("failed", "inaccurate"):
+                break
         origin[used] += found.x
         return found._replace(x=origin, bound=found.bound * size)
 

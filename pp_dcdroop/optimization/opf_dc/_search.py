@@ -196,8 +196,8 @@ class SetPointSearch:
         return program
 
     def _with_named_solver(self, best: SetPoints, bound: float) -> tuple[SetPoints, float]:
-        """Let the user's solver try from the local optimum. Its point is polished, and the better one kept."""
-        # A global solver needs a range for each voltage. Where that is our own, its bound holds within it only.
+        """Let the user's solver try from the local optimum, and keep the better of the two points."""
+        # A global solver needs a range for each voltage. If that is our own, its bound holds within it only.
         run, exact, ranged, v = self.run, self.model.program, self.program, self.model.voltages
         limited = (exact.low[v] == ranged.low[v]).all() and (exact.high[v] == ranged.high[v]).all()
         solver = NamedSolver(run, bound / self.goal.scale)
