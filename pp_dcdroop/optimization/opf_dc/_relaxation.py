@@ -115,7 +115,7 @@ class OpfRelaxation:
 
         # A line's cone holds in any unit of current. In that of its own current, it is well conditioned.
         usual = ratio[model.start] * (1.0 if x is None else np.maximum(np.abs(x[model.f]), _LEAST_FLOW))
-        # A variable that the cone does not use has the column -1, which gets a spare place.
+        # The `l` of an unrated line without resistance is unused: its column of -1 gets a spare place.
         unit_of, squared = np.ones(len(ours) + 1), columns(cone.l, model.lines)
         unit_of[columns(cone.p, model.lines)], unit_of[squared] = usual, usual**2
         entries, rows = part.rows.tocoo(), program.rows(part.row_low, part.row_high)

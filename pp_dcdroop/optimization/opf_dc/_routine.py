@@ -51,7 +51,7 @@ if TYPE_CHECKING:
 _IPOPT = (None, "ipopt", "cyipopt", "scipy")
 """The values of `solver` that mean Ipopt."""
 
-_SCOPE = Scope("runopp_dc", "dc", DC_DEVICES)
+_SCOPE = Scope("runopp_dc", "dc", DC_DEVICES, {"source_dc": "no power limits", "load_dc": "not controllable"})
 
 
 @register_routine("runopp_dc")
@@ -176,7 +176,7 @@ def _result(run: Run, model: OpfModel, goal: OpfObjective, best: SetPoints, boun
     if not best.as_planned:
         run.notes.append("With these set points the grid settles at other voltages than the solver's.")
     verdict = run.verdict(best.objective, bound, goal.zero)
-    if verdict["status"] != "optimal" and not run.expired:
+    if verdict["status"] != "optimal" and not run.cut_short:
         verdict["notes"] += ("No bound proves that this local optimum is the global one.",)
     columns = units.state(best.solution) | {"set_point": np.where(units.moves, best.values, np.nan)}
     ranges = {name: units.column(name) for name in ("min_i_ka", "min_p_mw", "max_i_ka", "max_p_mw")}

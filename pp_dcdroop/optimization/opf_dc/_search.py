@@ -78,7 +78,10 @@ def optimise(run: Run, model: OpfModel, goal: OpfObjective, named: bool) -> tupl
 
 
 class SetPointSearch:
-    """`admit` says whether a point meets the user's constraints."""
+    """The search on one model, which keeps its `best` set points.
+
+    `admit` says whether a point meets the user's constraints.
+    """
 
     def __init__(
         self, run: Run, model: OpfModel, goal: OpfObjective, admit: Callable[[Array], bool] = lambda _: True
@@ -95,8 +98,10 @@ class SetPointSearch:
         program.add_squares(model.i[units.moves], _TIE)
         program.add_squares(model.v[units.bus[units.moves]], _TIE, 1.0)
         self.best: SetPoints | None = None
-        self._failure = self._nearest = ""
-        """What was wrong with the power flow of a local optimum, and with the state nearest to the limits."""
+        self._failure = ""
+        """What was wrong with the power flow of a local optimum."""
+        self._nearest: list[tuple[float, str]] = []
+        """Of each state that is locally nearest to the limits: its worst excess, and what it breaks."""
         self._walked: set[bytes] = set()
 
     def optimise(self, named: bool) -> tuple[SetPoints, float]:
@@ -104,7 +109,7 @@ class SetPointSearch:
         model, own = self.model, self.model.units.own_set_points
         self._require_consistent_limits()
         present = model.study.solve({})
-        self._find([model.point(present), model.flat()] if self._lit(present)[0] else [model.flat()])
+        self._find([model.point(present), model.flat()] if self._supplied(present)[0] else [model.flat()])
         if self.best is None:
             self._explore(own)
         self._keep(self._judge(own, present))
@@ -118,7 +123,7 @@ class SetPointSearch:
         return self._with_named_solver(best, bound) if named else (best, bound)
 
     def _keep(self, found: SetPoints | None) -> bool:
-        """Whether these set points are the best so far."""
+        """Keep these set points if they are the best so far, and say whether they are."""
         if found and (self.best is None or found.objective < self.best.objective - self.goal.zero):
             self.best = found
         return found is not None and found is self.best
@@ -129,8 +134,9 @@ class SetPointSearch:
             return
         for start in starts:
             found = least_excess(self.program, start, self.low, self.high, self.run)
-            if found.converged and (broken := self._broken(self.model.planned(found.x), found.x, TOLERANCE)):
-                self._nearest = broken
+            state = self.model.planned(found.x)
+            if found.converged and (broken := self._broken(state, found.x, TOLERANCE)):
+                self._nearest.append((worst_excess(state, self.held)[0], broken))
             elif self._keep(self._settle(found.x if found.converged else start)):
                 return
 
@@ -153,12 +159,13 @@ class SetPointSearch:
         model, rows, curves = self.model, scan(self.model, centre), self.program.curves
         solution = model.study.solve(model.units.changes(rows))
         excess = np.maximum(worst_excess(solution, self.held), ACCURACY)
-        lit, leaders = np.flatnonzero(self._lit(solution)), {}
-        for row in sorted(lit, key=lambda row: (excess[row], self.goal.measure(solution, row))):
+        supplied, leaders = np.flatnonzero(self._supplied(solution)), {}
+        for row in sorted(supplied, key=lambda row: (excess[row], self.goal.measure(solution, row))):
             x = model.point(solution, row)
             leaders.setdefault(curves.piece_at(x[curves.column]).tobytes(), (row, x))
         for pieces, (row, x) in list(leaders.items())[:_STARTS]:
-            if self._keep(self._judge(rows[row])) or pieces not in self._walked:
+            improved = excess[row] <= ACCURACY and self._keep(self._judge(rows[row]))
+            if improved or pieces not in self._walked:
                 self._walked.add(pieces)
                 self._keep(self._walk(x))
 
@@ -184,6 +191,7 @@ class SetPointSearch:
         return None
 
     def _inside(self, margin: float) -> OpfProgram:
+        """The program with its limits moved inward by this share of them."""
         program, model = copy(self.program), self.model
         program.low, program.high = low, high = program.low.copy(), program.high.copy()
         at = program.limited & (low < high)
@@ -207,9 +215,9 @@ class SetPointSearch:
         elif (polished := self._settle(found.x)) and polished.objective < best.objective:
             best = polished
         # Its bound holds for one piece of each droop law only.
-        return best, max(
-            bound, solver.bound * self.goal.scale
-        ) if limited and not exact.has_corners else bound
+        if limited and not exact.has_corners:
+            bound = max(bound, solver.bound * self.goal.scale)
+        return best, bound
 
     def _confirm(self, x: Array) -> SetPoints | None:
         """Replay the set points of a solver's point through the power flow, and note why they fail."""
@@ -220,7 +228,7 @@ class SetPointSearch:
             self._failure = f"droop_dc {label} would need a vm_set_pu below zero, as its droop is so soft"
             return None
         solution = model.study.solve(units.changes(values))
-        if not self._lit(solution)[0]:
+        if not self._supplied(solution)[0]:
             state = "nothing delivers power in one island" if solution.converged[0] else solution.error(0)
             self._failure = f"with its set points {state}"
             return None
@@ -235,11 +243,11 @@ class SetPointSearch:
     def _judge(self, values: Array, solution: Solution | None = None) -> SetPoints | None:
         """Any other set points, if they hold the limits."""
         solution = solution or self.model.study.solve(self.model.units.changes(values))
-        if not self._lit(solution)[0] or self._broken(solution, x := self.model.point(solution)):
+        if not self._supplied(solution)[0] or self._broken(solution, x := self.model.point(solution)):
             return None
         return SetPoints(values, x, solution, self.goal.measure(solution, 0), True)
 
-    def _lit(self, solution: Solution) -> Array:
+    def _supplied(self, solution: Solution) -> Array:
         """By row: whether there is an operating point, and no generator at rest leaves its island dark."""
         return np.asarray((solution["res_bus_dc", "vm_pu"][:, self.model.live] > 0).all(axis=1))
 
@@ -258,13 +266,9 @@ class SetPointSearch:
             raise Infeasible(f"a source that is not controllable holds its bus outside the limits: {broken}")
 
     def _require_bounded(self, x: Array) -> None:
-        model, units, exact, v, i = (
-            self.model,
-            self.model.units,
-            self.model.program,
-            self.model.v,
-            self.model.i,
-        )
+        """Refuse an optimum at the edge of the range that stands in for a missing limit."""
+        model = self.model
+        units, exact, v, i = model.units, model.program, model.v, model.i
         text = "the objective has no optimum, since it keeps falling as this {} further: give it a limit"
         for out, column, way in (
             ((x[v] > 0.9 * self.high[v]) & (exact.high[v] > self.high[v]), "max_vm_pu", "voltage rises"),
@@ -284,7 +288,7 @@ class SetPointSearch:
             return self.run.out_of_time()
         proven = lower_bound(self.run, self.model, self.goal, None, np.inf) == np.inf
         if self._nearest:
-            state = f"At the nearest state, {self._nearest}"
+            state = f"At the nearest state, {min(self._nearest)[1]}"
             if proven:
                 return Infeasible(f"runopp_dc: no set points hold the limits. {state}")
             return none_found("runopp_dc: found no set points that hold the limits", state)
