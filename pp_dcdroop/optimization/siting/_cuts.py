@@ -16,23 +16,23 @@ minimises it for each placement.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
-from pp_dcdroop.extend import Array, Network, Run
+from pp_dcdroop.extend import Array, Clock, Network
+from pp_dcdroop.extend.algebraic import ConicSolution
 from pp_dcdroop.optimization.siting._feeder import spanning_forest
-from pp_dcdroop.optimization.siting._placements import Block, placement_bounds
-from pp_dcdroop.optimization.siting._relaxation import Relaxation, Relaxed, worth
+from pp_dcdroop.optimization.siting._placements import CutBlock, placement_bounds
+from pp_dcdroop.optimization.siting._relaxation import PlacementCone, worth
 
 _MOST_BEND = 2.0
 """A scenario whose bend, times the root of the losses, exceeds this would only weaken the others."""
 
 
-class _Term(NamedTuple):
+class _CutTerm(NamedTuple):
     """One scenario's part of a cut, in its outputs in MW."""
 
     constant: float
@@ -42,15 +42,14 @@ class _Term(NamedTuple):
     bend: float = 0.0
 
 
-@dataclass(frozen=True)
-class Cut:
+class LossCut(NamedTuple):
     """The losses are at least `constant` plus the least of each block.
 
     There is one block over the sizes or, with curtailment, one over each scenario's outputs.
     """
 
     constant: float
-    blocks: list[Block]
+    blocks: list[CutBlock]
     is_ray: bool
     """If so, it bounds no losses but shows where the limits cannot be held."""
 
@@ -64,34 +63,31 @@ class Cut:
             return np.where(found > 1e-3, np.inf, -np.inf)
         return found
 
-    @property
-    def n_bytes(self) -> int:
-        return sum(block.gram.nbytes for block in self.blocks)
 
-
-def make_cut(relaxation: Relaxation, relaxed: Relaxed, run: Run) -> Cut | None:
+def make_cut(cone: PlacementCone, found: ConicSolution, clock: Clock) -> LossCut | None:
     """None if the solution is not accurate enough to prove anything."""
-    problem, status = relaxation.problem, relaxed.solution.status
+    study, status = cone.study, found.status
     if status not in ("solved", "inaccurate", "infeasible"):
         return None
     terms = []
-    for s, share in enumerate(problem.availability):
-        run.tick()
-        wanted = status != "infeasible" and (share > 0 or status == "inaccurate") and not run.expired
-        term = _curved_term(relaxation, relaxed, s) if wanted else None
-        if term is None and relaxed.solution.bound == -np.inf:
+    for s, share in enumerate(clock.watch(study.availability)):
+        wanted = status != "infeasible" and (share > 0 or status == "inaccurate")
+        term = _curved_term(cone, found, s) if wanted else None
+        if term is None and found.bound == -np.inf:
             return None
-        terms.append(term or _linear_term(relaxation, relaxed, s))
+        terms.append(term or _linear_term(cone, found, s))
 
-    lit = [(share, term) for share, term in zip(problem.availability, terms, strict=True) if share > 0]
-    groups = [[pair] for pair in lit] if problem.curtail else [lit] if lit else []
-    least, loss = 0.0 if problem.curtail else problem.min_mw, abs(relaxed.solution.objective)
-    blocks = [Block(*_combine(group, loss, run), least, problem.max_mw, problem.total_mw) for group in groups]
+    lit = [(share, term) for share, term in zip(study.availability, terms, strict=True) if share > 0]
+    groups = [[pair] for pair in lit] if study.curtail else [lit] if lit else []
+    least, loss = 0.0 if study.curtail else study.min_mw, abs(found.objective)
+    blocks = [
+        CutBlock(*_combine(group, loss, clock), least, study.max_mw, study.total_mw) for group in groups
+    ]
     constant = sum(term.constant for term in terms)
     if status == "infeasible":
-        scale = 1 / relaxed.solution.objective
+        scale = 1 / found.objective
         constant, blocks = constant * scale, [b._replace(slope=b.slope * scale) for b in blocks]
-    return Cut(constant, blocks, status == "infeasible")
+    return LossCut(constant, blocks, status == "infeasible")
 
 
 def _largest_ratio(top: Array, bottom: Array) -> float:
@@ -104,7 +100,7 @@ def _largest_ratio(top: Array, bottom: Array) -> float:
         return np.inf
 
 
-def _combine(group: list[tuple[float, _Term]], loss: float, run: Run) -> tuple[Array, Array, float]:
+def _combine(group: list[tuple[float, _CutTerm]], loss: float, clock: Clock) -> tuple[Array, Array, float]:
     """The slope, quadratic form and bend over the sizes, of scenarios whose outputs are shares of those."""
     slope = np.sum([share * term.slope for share, term in group], axis=0)
     curved = []
@@ -112,11 +108,12 @@ def _combine(group: list[tuple[float, _Term]], loss: float, run: Run) -> tuple[A
         if term.gram is not None:
             scale = np.append(np.full(len(slope), share), 1.0)
             curved.append((term.gram * scale * scale[:, None], term.bend))
-    while curved and not run.expired:
+    while curved:
         gram = np.sum([part for part, _ in curved], axis=0)
         # Each scenario holds at most this share of the whole `|z|^2`, so it bends by that much less.
         shares = [
-            1.0 if len(curved) == 1 or run.expired else min(_largest_ratio(p, gram), 1) for p, _ in curved
+            min(_largest_ratio(p, gram), 1) if len(curved) > 1 and RATIO else 1.0
+            for p, _ in clock.watch(curved)
         ]
         bends = np.sqrt(shares) * [bend for _, bend in curved]
         weak = ~(bends * np.sqrt(loss) <= _MOST_BEND)
@@ -126,28 +123,28 @@ def _combine(group: list[tuple[float, _Term]], loss: float, run: Run) -> tuple[A
     return slope, np.zeros((0, 0)), 0.0
 
 
-def _parts(relaxation: Relaxation, s: int) -> tuple[Array, Array]:
-    rows, columns = relaxation.rows[s], relaxation.columns[s]
+def _parts(cone: PlacementCone, s: int) -> tuple[Array, Array]:
+    rows, columns = cone.rows[s], cone.columns[s]
     return rows[rows >= 0], columns[columns >= 0]
 
 
-def _linear_term(relaxation: Relaxation, relaxed: Relaxed, s: int) -> _Term:
+def _linear_term(cone: PlacementCone, found: ConicSolution, s: int) -> _CutTerm:
     """From the solver's own prices."""
-    form, found, (rows, columns) = relaxation.matrices, relaxed.solution, _parts(relaxation, s)
+    form, (rows, columns) = cone.matrices, _parts(cone, s)
     constant = worth(found.row_price[rows], form.row_low[rows], form.row_high[rows])
     constant += worth(found.column_price[columns], form.low[columns], form.high[columns])
-    balance = relaxation.balance[s, relaxation.problem.nodes]
-    slope = np.where(balance >= 0, -found.row_price[balance], 0) / relaxation.problem.network.base_mw
-    return _Term(constant, slope)
+    balance = cone.balance[s, cone.study.nodes]
+    slope = np.where(balance >= 0, -found.row_price[balance], 0) / cone.study.network.base_mw
+    return _CutTerm(constant, slope)
 
 
-def _curved_term(relaxation: Relaxation, relaxed: Relaxed, s: int) -> _Term | None:
+def _curved_term(cone: PlacementCone, found: ConicSolution, s: int) -> _CutTerm | None:
     """As derived at the top. Only the limits' prices come from the solver, and any of those are valid."""
-    form, found, problem = relaxation.matrices, relaxed.solution, relaxation.problem
-    network, (rows, columns) = problem.network, _parts(relaxation, s)
+    form, study = cone.matrices, cone.study
+    network, (rows, columns) = study.network, _parts(cone, s)
     is_equation, is_fixed = form.row_low[rows] == form.row_high[rows], form.low[columns] == form.high[columns]
     limits, equations, bounded = rows[~is_equation], rows[is_equation], columns[~is_fixed]
-    cost = relaxation.cost - form.rows[limits].T @ found.row_price[limits]
+    cost = cone.cost - form.rows[limits].T @ found.row_price[limits]
     cost[bounded] -= found.column_price[bounded]
     constant = worth(found.row_price[limits], form.row_low[limits], form.row_high[limits])
     constant += worth(found.column_price[bounded], form.low[bounded], form.high[bounded])
@@ -162,14 +159,14 @@ def _curved_term(relaxation: Relaxation, relaxed: Relaxed, s: int) -> _Term | No
         at = np.tile(np.arange(n), len(terms)), local[np.concatenate([where for where, _ in terms])]
         return sparse.csr_matrix((values, at), (n, len(columns)))
 
-    cones = np.flatnonzero(relaxation.l[s] >= 0)
-    u, behind = relaxation.u[s, network.start[cones]], network.ratio[s, cones] ** -2.0
-    flows = [relaxation.p[s, cones], *([relaxation.q[s, cones]] if network.ac else [])]
+    cones = np.flatnonzero(cone.l[s] >= 0)
+    u, behind = cone.u[s, network.start[cones]], network.ratio[s, cones] ** -2.0
+    flows = [cone.p[s, cones], *([cone.q[s, cones]] if network.ac else [])]
     slopes = [found.x[flow] / np.maximum(behind * found.x[u], 1e-6) for flow in flows]
     pairs = list(zip(flows, slopes, strict=True))
     y = sparse.vstack([linear((flow, 1.0), (u, -w * behind)) for flow, w in pairs])
     excess = linear(
-        (relaxation.l[s, cones], 1.0),
+        (cone.l[s, cones], 1.0),
         (u, sum(w**2 for w in slopes) * behind),
         *((f, -2 * w) for f, w in pairs),
     )
@@ -183,17 +180,17 @@ def _curved_term(relaxation: Relaxation, relaxed: Relaxed, s: int) -> _Term | No
     price = factors.solve(cost[columns], "T")
     first_cone = len(sides) - len(cones)
     kappa, acts = price[first_cone:], network.z[s, cones] != 0
-    if not np.isfinite(price).all() or (kappa[acts] <= 0).any() or (kappa < -1e-6 * problem.zero_mw).any():
+    if not np.isfinite(price).all() or (kappa[acts] <= 0).any() or (kappa < -1e-6 * study.zero_mw).any():
         return None
     kappa = np.where(acts, kappa, np.inf)
 
     # The first equations are the active balances of the live nodes.
-    live = network.live[s, problem.nodes]
-    balance = np.where(live, np.cumsum(network.live[s])[problem.nodes] - 1, 0)
+    live = network.live[s, study.nodes]
+    balance = np.where(live, np.cumsum(network.live[s])[study.nodes] - 1, 0)
     per_mw = live / network.base_mw
     slope, constant = -price[balance] * per_mw, constant + price @ sides
     if not acts.any():
-        return _Term(constant, slope)
+        return _CutTerm(constant, slope)
 
     w = np.zeros(len(network.start), complex)
     w[cones] = slopes[0] + (1j * slopes[1] if network.ac else 0)
@@ -205,8 +202,8 @@ def _curved_term(relaxation: Relaxation, relaxed: Relaxed, s: int) -> _Term | No
     beta = (np.linalg.norm(response[first_cone:], axis=1) / kappa).max()
     z = np.vstack([-response[balance] * per_mw[:, None], sides @ response])
     if not (np.isfinite(z).all() and np.isfinite(beta + gamma)):
-        return _Term(constant, slope)
-    return _Term(constant, slope, z @ z.T, beta + gamma)
+        return _CutTerm(constant, slope)
+    return _CutTerm(constant, slope, z @ z.T, beta + gamma)
 
 
 def _voltage_reach(network: Network, s: int, w: Array, resistance: Array) -> tuple[Array, float]:
@@ -226,3 +223,8 @@ def _voltage_reach(network: Network, s: int, w: Array, resistance: Array) -> tup
                 (reach[up] + resistance[branch]) / fall[branch] ** 2,
             )
     return vm, float((np.sqrt(reach) / vm)[network.live[s]].max())
+
+
+import os
+
+RATIO = int(os.environ.get("RATIO", 1))

@@ -10,13 +10,13 @@ from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
 from pp_dcdroop.extend import Array, Network
-from pp_dcdroop.optimization.siting._problem import Problem
+from pp_dcdroop.optimization.siting._study import SitingStudy
 
 _HIGHEST_U = 1e4
 """Stands in for a voltage that nothing bounds."""
 
 
-class Feeder(NamedTuple):
+class FeederRanges(NamedTuple):
     """In per unit, with voltages and impedances referred to the source, for the scenarios that weigh."""
 
     branches: list[tuple[int, int]]
@@ -53,30 +53,31 @@ def spanning_forest(network: Network, s: int, length: Array) -> list[tuple[int, 
     return [(a, b, shortest[a, b]) for a, b in zip(order.tolist(), before[order].tolist(), strict=True)]
 
 
-def read_feeder(problem: Problem, ceiling: float) -> Feeder | None:
+def feeder_ranges(study: SitingStudy, ceiling: float) -> FeederRanges | None:
     """None unless the grid is the same forest in all scenarios, with one held voltage in each tree."""
-    network, rows = problem.network, np.flatnonzero(problem.weights)
-    on, live, held = network.on[rows], network.live[rows], network.held_vm[rows] > 0
-    forest = spanning_forest(network, int(rows[0]), np.ones(len(network.start)))
+    rows = np.flatnonzero(study.weights)
+    network = study.network.take(rows)
+    on, live, held = network.on, network.live, network.held_vm > 0
+    forest = spanning_forest(network, 0, np.ones(len(network.start)))
     if not forest or len(forest) != on[0].sum() or (on != on[0]).any() or (live != live[0]).any():
         return None
     far, near, branch = np.array(forest).T
-    z, roots = network.z[rows][:, branch].T + 0j, np.setdiff1d(np.flatnonzero(live[0]), far)
+    z, roots = network.z[:, branch].T + 0j, np.setdiff1d(np.flatnonzero(live[0]), far)
     if held[:, far].any() or not held[:, roots].all() or (z.real < 0).any() or (z.imag < 0).any():
         return None
 
     # From here on, arrays are by node or branch, and then scenario.
-    scale, ratio = np.nan_to_num(network.held_vm[rows].T, nan=1.0), network.ratio[rows][:, branch].T
+    scale, ratio = np.nan_to_num(network.held_vm.T, nan=1.0), network.ratio[:, branch].T
     outward = network.end[branch] == far
     for k in range(len(far)):
         scale[far[k]] = scale[near[k]] / ratio[k] if outward[k] else scale[near[k]] * ratio[k]
     referred = scale[np.where(outward, far, near)] ** -2
-    z, loss_r = z * referred, network.loss_r[rows][:, branch].T * referred
-    leak = network.shunt_loss[rows].T * live.T
-    gain = -np.minimum(leak, 0).sum(axis=0) @ problem.weights[rows] * _HIGHEST_U
-    most_loss = (ceiling / network.base_mw + gain) / problem.weights[rows]
-    available = problem.availability[rows]
-    most_size = min(problem.unit_counts[-1] * problem.max_mw, problem.total_mw) / network.base_mw
+    z, loss_r = z * referred, network.loss_r[:, branch].T * referred
+    leak = network.shunt_loss.T * live.T
+    gain = -np.minimum(leak, 0).sum(axis=0) @ study.weights[rows] * _HIGHEST_U
+    most_loss = (ceiling / network.base_mw + gain) / study.weights[rows]
+    available = study.availability[rows]
+    most_size = min(study.unit_counts[-1] * study.max_mw, study.total_mw) / network.base_mw
 
     def beyond(values: Array, combine: np.ufunc = np.add) -> Array:
         """For each branch, over its far node and all behind that."""
@@ -101,7 +102,7 @@ def read_feeder(problem: Problem, ceiling: float) -> Feeder | None:
 
     def load(part: Callable[[Array], Array], low: Array, high: Array) -> tuple[Array, Array]:
         """The least and the most beyond each branch, for squared voltages within a range."""
-        demand, current, shunt = (part(x[rows].T) for x in (network.demand, network.current, network.shunt))
+        demand, current, shunt = (part(x.T) for x in (network.demand, network.current, network.shunt))
         ends = np.sqrt([low, high]) * scale
         least, most = np.sort(current * ends, axis=0) + np.sort(shunt * ends**2, axis=0)
         return beyond(demand + least), beyond(demand + most)
@@ -111,8 +112,8 @@ def read_feeder(problem: Problem, ceiling: float) -> Feeder | None:
         most_q_loss = per_loss(z.imag, np.fmax, 0.0) * most_loss
         # A voltage differs from the source's by at most the sum of |z| |I|, which the losses bound.
         reach = np.sqrt(along(np.where(z == 0, 0, np.abs(z) ** 2 / loss_r)) * most_loss)
-        low = np.maximum(1 - reach, network.min_vm[rows].T / scale).clip(1e-6) ** 2
-        high = np.minimum(np.minimum(1 + reach, network.max_vm[rows].T / scale) ** 2, _HIGHEST_U)
+        low = np.maximum(1 - reach, network.min_vm.T / scale).clip(1e-6) ** 2
+        high = np.minimum(np.minimum(1 + reach, network.max_vm.T / scale) ** 2, _HIGHEST_U)
         for _ in range(3):
             (p_low, p_high), (q_low, q_high) = load(np.real, low, high), load(np.imag, low, high)
             p = p_low - available * most_size, p_high + p_per_loss * most_loss
@@ -129,10 +130,10 @@ def read_feeder(problem: Problem, ceiling: float) -> Feeder | None:
         output = (p[1] + np.sqrt(high[far] * most_loss / loss_r))[top].clip(0).sum(axis=0)
         most_size = min(most_size, np.fmin.reduce(output / available, initial=np.inf))
 
-    weights = problem.weights[rows] / problem.weights.sum()
+    weights = study.weights[rows] / study.weights.sum()
     shunt_loss = np.minimum(leak * low * scale**2, leak * high * scale**2).sum(axis=0) @ weights
     fields = z.real, z.imag, loss_r, p_low, p_high, q_low, low[far], high[far], p_per_loss
     data = np.stack([*fields, np.where(np.isfinite(q_per_loss), q_per_loss, 0.0)], axis=-1)
     branches = list(zip(far.tolist(), np.where(top, -1, near).tolist(), strict=True))
     inward = np.ascontiguousarray(data[::-1]), high[near].max(axis=1)[::-1]
-    return Feeder(branches[::-1], *inward, weights, available, float(shunt_loss), float(most_size))
+    return FeederRanges(branches[::-1], *inward, weights, available, float(shunt_loss), float(most_size))

@@ -2,117 +2,178 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
-from pp_dcdroop.extend import ACCURACY, Array, Run
-from pp_dcdroop.optimization.siting._problem import Design, Problem
-from pp_dcdroop.optimization.siting._sizing import best_sizes
+from pp_dcdroop.extend import ACCURACY, Array, Run, Solution, excess_slopes, excesses, minimize_dense
+from pp_dcdroop.optimization.siting._study import SitedUnits, SitingStudy
 
 _FEW_PLACEMENTS = 400
 """So many are all sized; of more, only those that look best at first sight."""
 _SHORTLIST = 8
-_CELLS_AT_ONCE = 500_000
-_START_CELLS = 500_000
-"""A start looks at only as many candidates as make about this many voltages."""
+_SAMPLE_VOLTAGES = 500_000
+"""A sample has as many candidates as make about this many voltages."""
+_MOST_VARIABLES = 400
+"""Beyond this, dense steps take too long, and each unit's curtailment keeps its shape over the scenarios."""
 
 
-def better(*designs: Design) -> Design:
-    return min(designs, key=lambda design: design.rank)
+class SiteMoves:
+    """`best` is the best design so far, also once a method has raised `TimeUp`. Others may raise `bound`."""
 
+    def __init__(self, study: SitingStudy, run: Run) -> None:
+        self.study, self.run, self.best, self.bound = study, run, study.empty, 0.0
 
-def greedy(problem: Problem, run: Run) -> Design:
-    """Add one unit after another where it helps most."""
-    best = design = problem.empty
-    sample = max(_START_CELLS // problem.network.live.size, _SHORTLIST)
-    for _ in range(problem.unit_counts[-1]):
-        found = next(_additions(problem, design, run, sample), None)
-        if found is None:
-            break
-        design = best_sizes(problem, found, run)
-        best = better(best, design)
-        if best.feasible:
-            run.tick(best.loss)
-    return best
+    def offer(self, design: SitedUnits) -> SitedUnits:
+        self.best = min(self.best, design, key=SitedUnits.rank)
+        self.run.tick(self.best.loss if self.best.feasible else np.inf, self.bound)
+        return design
 
+    def resize(self, start: SitedUnits) -> SitedUnits:
+        """The locally best sizes and outputs. If none hold the limits, it comes as close as it can."""
+        self.offer(start)
+        self.run.check()
+        if not len(start.sites) or start.excess == np.inf:
+            return start
+        return self.offer(min(start, UnitSizing(self.study, start).solve(self.run), key=SitedUnits.rank))
 
-def improve(problem: Problem, best: Design, run: Run) -> Design:
-    """Try every placement if there are few. Otherwise move, add or drop one unit for as long as it helps."""
-    if problem.n_placements <= _FEW_PLACEMENTS:
-        for count in problem.unit_counts:
-            for sites in combinations(range(len(problem.candidates)), count):
-                if not run.expired:
-                    best = better(best, sized(problem, np.array(sites, np.int64), run))
-        return best
+    def size(self, sites: Array) -> SitedUnits:
+        """The same, from the best of a few equal sizes."""
+        starts = [self.study.replay(sites, np.full(len(sites), size)) for size in self._trial_sizes()]
+        return self.resize(min(starts, key=SitedUnits.rank))
 
-    tried: set[frozenset[int]] = set()
-    small = len(problem.candidates) * problem.n_units <= _FEW_PLACEMENTS
-    width = _SHORTLIST
-    while not run.expired:
-        before = best
-        for rest in _remainders(problem, before):
-            best = better(best, best_sizes(problem, rest, run) if problem.min_mw else rest)
-            for _, start in zip(range(width), _additions(problem, rest, run), strict=False):
-                if (key := frozenset(start.sites.tolist())) not in tried:
-                    tried.add(key)
-                    best = better(best, best_sizes(problem, start, run))
-        if best.feasible:
-            run.tick(best.loss)
-        if set(best.sites) != set(before.sites):
-            width = _SHORTLIST
-        elif width == _SHORTLIST:
-            width = _FEW_PLACEMENTS if small else 4 * _SHORTLIST
-        else:
-            break
-    return best
+    def add_greedily(self) -> None:
+        """Add one unit after another where it helps most."""
+        design = self.study.empty
+        for _ in range(self.study.unit_counts[-1]):
+            design = self.offer(self._additions(design, sample=True)[0])
+            if GREEDY:
+                design = self.resize(design)
 
-
-def sized(problem: Problem, sites: Array, run: Run) -> Design:
-    """The best sizes for some sites, from the best of a few equal ones."""
-    starts = [problem.replay(sites, np.full(len(sites), size)) for size in _trial_sizes(problem)]
-    return best_sizes(problem, better(*starts), run)
-
-
-def _trial_sizes(problem: Problem) -> Array:
-    sizes = problem.typical_mw * np.array([0.15, 0.5, 1.2, problem.n_units])
-    return np.unique(np.clip(sizes, problem.min_mw, min(problem.max_mw, problem.total_mw)))
-
-
-def _remainders(problem: Problem, design: Design) -> Iterator[Design]:
-    if len(design.sites) < problem.unit_counts[-1]:
-        yield design
-    for site in design.sites:
-        keep = design.sites != site
-        yield problem.replay(design.sites[keep], design.size[keep], design.output[:, keep])
-
-
-def _additions(problem: Problem, design: Design, run: Run, sample: int = 0) -> Iterator[Design]:
-    """The design with a unit more at each free candidate (or a sample), roughly sized, the best first."""
-    free, trials = np.setdiff1d(np.arange(len(problem.candidates)), design.sites), _trial_sizes(problem)
-    if 0 < sample < len(free):
-        free = np.random.default_rng(len(free)).choice(free, sample, replace=False)
-    k, spare = len(design.sites), design.size - problem.min_mw
-    # The others shrink to make room within the total.
-    trials = np.minimum(trials, problem.total_mw - k * problem.min_mw)
-    over = np.maximum(design.size.sum() + trials - problem.total_mw, 0)
-    sizes = np.column_stack([design.size - np.outer(over, spare) / max(spare.sum(), 1e-300), trials])
-    outputs = problem.availability[:, None] * sizes[:, None]
-    if problem.curtail:
-        outputs[:, :, :k] = np.minimum(outputs[:, :, :k], design.output)
-    site, trial = np.repeat(free, len(trials)), np.tile(np.arange(len(trials)), len(free))
-    sites = np.column_stack([np.tile(design.sites, (len(site), 1)), site])
-    loss, excess = np.full((2, len(site)), np.inf)
-    step = max(1, _CELLS_AT_ONCE // problem.network.live.size)
-    for first in range(0, len(site), step):
-        run.tick()
-        if run.expired:
-            break
-        part = slice(first, first + step)
-        loss[part], excess[part] = problem.judge(sites[part], outputs[trial[part]])
-    order = np.lexsort((-trial, loss, np.where(excess <= ACCURACY, 0, excess)))
-    for at in order[np.sort(np.unique(site[order], return_index=True)[1])]:
-        yield Design(sites[at], sizes[trial[at]], outputs[trial[at]], loss[at], excess[at])
-        if run.expired:
+    def improve(self) -> None:
+        """Try every placement if there are few. Otherwise move, add or drop one unit while that helps."""
+        study = self.study
+        if study.n_placements <= _FEW_PLACEMENTS:
+            for count in study.unit_counts:
+                for sites in combinations(study.sites, count):
+                    self.size(np.array(sites, np.int64))
             return
+        tried: set[frozenset[int]] = set()
+        widest = _FEW_PLACEMENTS if len(study.sites) * study.n_units <= _FEW_PLACEMENTS else 4 * _SHORTLIST
+        width = _SHORTLIST
+        while True:
+            before = self.best
+            has_room = len(before.sites) < study.unit_counts[-1]
+            for rest in [before] * has_room + [study.without(before, site) for site in before.sites]:
+                (self.resize if study.min_mw else self.offer)(rest)
+                for start in self._additions(rest)[:width]:
+                    if (key := frozenset(start.sites.tolist())) not in tried:
+                        tried.add(key)
+                        self.resize(start)
+            moved = set(self.best.sites) != set(before.sites)
+            if not moved and width == widest:
+                return
+            width = _SHORTLIST if moved else widest
+
+    def tidied(self) -> SitedUnits:
+        """`best` without the units that achieve nothing, and with no curtailed unit larger than it needs."""
+        study, design = self.study, self.best
+        if study.curtail and (lit := study.availability > 0).any():
+            needed = (design.output[lit] / study.availability[lit, None]).max(axis=0)
+            design = design._replace(size=np.clip(needed, study.min_mw, design.size))
+        for site in design.sites[np.argsort(design.size)]:
+            fewer = study.without(design, site)
+            if fewer.feasible and fewer.loss <= self.best.loss + 0.1 * study.zero_mw:
+                design = fewer
+        return design
+
+    def _trial_sizes(self) -> Array:
+        study = self.study
+        sizes = study.typical_mw * np.array([0.15, 0.5, 1.2, study.n_units])
+        return np.unique(np.clip(sizes, study.min_mw, min(study.max_mw, study.total_mw)))
+
+    def _additions(self, design: SitedUnits, sample: bool = False) -> list[SitedUnits]:
+        """The design with a unit more at each free candidate (or a sample), roughly sized, the best first."""
+        study, k, spare = self.study, len(design.sites), design.size - self.study.min_mw
+        # The others shrink to make room within the total.
+        trials = np.minimum(self._trial_sizes()[::-1], study.total_mw - k * study.min_mw)
+        over = np.maximum(design.size.sum() + trials - study.total_mw, 0)
+        sizes = np.column_stack([design.size - np.outer(over, spare) / max(spare.sum(), 1e-300), trials])
+        outputs = study.availability[:, None] * sizes[:, None]
+        if study.curtail:
+            outputs[:, :, :k] = np.minimum(outputs[:, :, :k], design.output)
+        free, found = np.setdiff1d(study.sites, design.sites), []
+        n_samples = -(-len(free) // max(_SAMPLE_VOLTAGES // study.network.live.size, _SHORTLIST))
+        for first in range(1 if sample else n_samples):
+            site, trial = (x.ravel() for x in np.meshgrid(free[first::n_samples], np.arange(len(trials))))
+            sites = np.column_stack([np.tile(design.sites, (len(site), 1)), site])
+            found += study.judge(sites, sizes[trial], outputs[trial], self.run)
+        best: dict[int, SitedUnits] = {}
+        for each in sorted(found, key=SitedUnits.rank):
+            best.setdefault(each.sites[-1], each)
+        return list(best.values())
+
+
+import os
+
+GREEDY = int(os.environ.get("GREEDY", 1))
+
+
+class UnitSizing:
+    """The variables are the sizes and then, if curtailed, the outputs by scenario, all in typical sizes."""
+
+    def __init__(self, study: SitingStudy, start: SitedUnits) -> None:
+        self.study, self.sites, unit, k = study, start.sites, study.typical_mw, len(start.sites)
+        lit = np.flatnonzero(study.availability)
+        lit = lit if study.curtail and len(lit) * k <= _MOST_VARIABLES else lit[:0]
+        self.start = np.append(start.size, start.output[lit]) / unit
+        n, full = len(self.start), np.repeat(study.availability[:, None], k, axis=1)
+        self.low, self.high = np.zeros(n), np.full(n, np.inf)
+        self.low[:k], self.high[:k] = study.min_mw / unit, study.max_mw / unit
+        per_size = np.divide(start.output, start.size, out=full, where=start.size > 0)
+        self.to_output = unit * per_size[:, :, None] * np.eye(k, n)
+        """By scenario, unit and variable."""
+        self.to_output[lit] = unit * np.eye(n)[k:].reshape(-1, k, n)
+        unavailable = self.to_output[lit] / unit - study.availability[lit, None, None] * np.eye(k, n)
+        self.rows = np.vstack([*unavailable, np.arange(n) < k])
+        """`rows @ x <= most`: no output is above what is available, and the sizes are within their total."""
+        self.most = np.append(np.zeros(n - k), study.total_mw / unit)
+        self.per_mw = SCALE / max(start.loss, 1e-3 * study.reference_mw) if SCALE>0 else -SCALE/study.reference_mw; self.tol=TOL*self.per_mw*max(start.loss, 1e-3 * study.reference_mw)
+
+    def at(self, x: Array) -> SizingPoint:
+        study = self.study
+        solution = study.power_flow(self.sites, self.to_output @ x)
+        loss = study.losses(solution) @ study.weights if solution.converged.all() else np.inf
+        excess = np.append(
+            np.maximum(self.rows @ x - self.most, -1), excesses(solution, study.limits(study.inputs))
+        )
+        # With this shift and as much margin, Ipopt aims at the limits themselves.
+        return SizingPoint(self, solution, loss * self.per_mw, excess - ACCURACY)
+
+    def solve(self, run: Run) -> SitedUnits:
+        x = minimize_dense(self.at, self.start, self.low, self.high, run, margin=ACCURACY, tolerance=self.tol, max_iteration=IT)
+        return self.study.replay(self.sites, x[: len(self.sites)] * self.study.typical_mw, self.to_output @ x)
+
+
+class SizingPoint(NamedTuple):
+    """A `Point` of `minimize_dense`."""
+
+    sizing: UnitSizing
+    solution: Solution
+    objective: float
+    excess: Array
+
+    def slopes(self, limits: Array) -> tuple[Array, Array]:
+        sizing, study = self.sizing, self.sizing.study
+        by_unit = np.arange(len(study.inputs[study.tables.sgen])) == len(study.older) + sizing.sites[:, None]
+        derivative = self.solution.derivative({(study.tables.sgen, "p_mw"): by_unit * 1.0})
+        gradient = np.einsum("us,s,sux->x", study.losses(derivative), study.weights, sizing.to_output)
+        rows, of_grid = sizing.rows[limits[limits < len(sizing.rows)]], limits[limits >= len(sizing.rows)]
+        if len(of_grid):
+            slopes = excess_slopes(self.solution, derivative, study.limits(study.inputs))
+            s, limit = np.divmod(of_grid - len(sizing.rows), slopes.shape[2])
+            rows = np.vstack([rows, np.einsum("ul,lux->lx", slopes[:, s, limit], sizing.to_output[s])])
+        return gradient * sizing.per_mw, rows
+
+SCALE,TOL,IT=1,1e-8,60

@@ -1,4 +1,4 @@
-"""Compiled work on many placements: listing them, and the bound that a cut gives each."""
+"""Work on many placements: listing them, and the bound that a cut gives each."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 from pp_dcdroop.extend import Array, compiled, inner
 
 
-class Block(NamedTuple):
+class CutBlock(NamedTuple):
     """`slope . x + S`, where `|z| <= sqrt(S) + bend S` and `|z|^2` is the form `gram` of `(x, 1)`.
 
     Each `x` is within `least` and `most`, and their sum within `total`. `gram` is empty for a linear cut.
@@ -23,28 +23,17 @@ class Block(NamedTuple):
     total: float
 
 
-@compiled
-def list_placements(forced: Array, allowed: Array, more: int, count: int) -> Array:
-    """The `count` ways to add `more` of the `allowed` sites to the `forced` ones."""
-    found = np.empty((count, len(forced) + more), np.int64)
-    chosen = np.arange(more)
-    for row in range(count):
-        for j in range(len(forced)):
-            found[row, j] = forced[j]
-        for j in range(more):
-            found[row, len(forced) + j] = allowed[chosen[j]]
-        last = more - 1
-        while last >= 0 and chosen[last] == len(allowed) - more + last:
-            last -= 1
-        if last >= 0:
-            chosen[last] += 1
-            for j in range(last + 1, more):
-                chosen[j] = chosen[j - 1] + 1
+def list_placements(forced: Array, allowed: Array, more: int) -> Array:
+    """The ways to add `more` of the `allowed` sites to the `forced` ones."""
+    found, last = forced[None], np.array([-1])
+    for left in range(more - 1, -1, -1):
+        row, last = np.nonzero(np.arange(len(allowed) - left) > last[:, None])
+        found = np.column_stack([found[row], allowed[last]])
     return found
 
 
 @compiled
-def placement_bounds(block: Block, placements: Array, bounds: Array) -> None:
+def placement_bounds(block: CutBlock, placements: Array, bounds: Array) -> None:
     """Add to each placement's bound a number that the block cannot go below.
 
     For any vector `v`, `S >= v . z - |v|^2 / (4 (1 - bend |v|))`, which is linear in the sizes. We take
@@ -52,27 +41,33 @@ def placement_bounds(block: Block, placements: Array, bounds: Array) -> None:
     bound would be weaker but still hold.
     """
     k, gram, one = placements.shape[1], block.gram, len(block.slope)
-    hessian, work = np.empty((k, k)), np.empty((k + 3, k))
-    x, slope, state = np.empty(k), np.empty(k), np.empty(k, np.int64)
-    for row in range(len(placements)):
+    system, work = np.zeros((k + 1, k + 2)), np.empty((k + 1, k + 2))
+    x, slope, held = np.empty(k + 1), np.empty(k), np.zeros(k + 1, np.int64)
+    for i in range(k):
+        system[i, k], system[k, i] = 1.0, -1.0
+    system[k, k], system[k, k + 1], held[k] = 1e-100, block.total, -1
+    for row, sites in enumerate(placements):
         for i in range(k):
-            slope[i] = block.slope[placements[row, i]]
+            slope[i] = block.slope[sites[i]]
         best = _least_linear(slope, block.least, block.most, block.total)
         theta = 1.0
         while len(gram) and theta > 0.01:
+            ridge = 1e-100
             for i in range(k):
-                slope[i] = block.slope[placements[row, i]] / (2 * theta) + gram[placements[row, i], one]
+                ridge += 1e-11 * gram[sites[i], sites[i]]
+            for i in range(k):
+                system[i, k + 1] = block.slope[sites[i]] / (2 * theta) + gram[sites[i], one]
                 for j in range(k):
-                    hessian[i, j] = gram[placements[row, i], placements[row, j]]
-            _least_quadratic(hessian, slope, block.least, block.most, block.total, x, state, work)
+                    system[i, j] = gram[sites[i], sites[j]] + ridge * (i == j)
+            _least_quadratic(system, block.least, block.most, x, held, work)
             offset, square = gram[one, one], 0.0
             for i in range(k):
-                pull = gram[placements[row, i], one]
+                pull = gram[sites[i], one]
                 offset += pull * x[i]
                 for j in range(k):
-                    pull += hessian[i, j] * x[j]
+                    pull += gram[sites[i], sites[j]] * x[j]
                 square += pull * x[i]
-                slope[i] = block.slope[placements[row, i]] + 2 * theta * pull
+                slope[i] = block.slope[sites[i]] + 2 * theta * pull
             square = max(square + offset, 0.0)
             bent = 2 * theta * np.sqrt(square) * block.bend
             if bent < 1:
@@ -104,80 +99,36 @@ def _least_linear(slope: Array, least: float, most: float, total: float) -> floa
 
 
 @inner
-def _least_quadratic(
-    hessian: Array, slope: Array, least: float, most: float, total: float, x: Array, state: Array, work: Array
-) -> None:
-    """Minimise `x' hessian x / 2 + slope . x` within the size limits, by active sets.
+def _least_quadratic(system: Array, least: float, most: float, x: Array, held: Array, work: Array) -> None:
+    """Minimise a quadratic within the size limits, by Murty's pivoting on its conditions of optimality.
 
-    `state` is -1 for a size held at `least`, 1 at `most`, and 0 if free.
+    `x` is the sizes and then the price of their total. `system @ (x, 1)` is zero for each that is not
+    `held`: -1 at its lower limit, or 1 at its upper. That starts as the placement before has left it.
     """
-    k = len(x)
-    gradient, step, spread = k, k + 1, k + 2  # rows of `work`, below its Cholesky factor
-    for i in range(k):
-        x[i], state[i] = least, 0
-    full = False
-    for _ in range(6 * k + 2):
-        for i in range(k):
-            work[gradient, i] = slope[i]
-            for j in range(k):
-                work[gradient, i] += hessian[i, j] * x[j]
-            work[step, i], work[spread, i] = -work[gradient, i], 1.0
-        _solve_free(hessian, state, work)
-        gain, give, room = 0.0, 0.0, total
-        for i in range(k):
-            gain, give, room = gain + work[step, i], give + work[spread, i], room - x[i]
-        price = gain / give if full and give > 0 else 0.0
-        length, blocker = 1.0, -1
-        for i in range(k):
-            work[step, i] -= price * work[spread, i]
-            reach = ((most if work[step, i] > 0 else least) - x[i]) / work[step, i]
-            if work[step, i] != 0 and reach < length:
-                length, blocker = reach, i
-        if not full and gain * length > room:
-            length, blocker = room / gain, k
-        for i in range(k):
-            x[i] += length * work[step, i]
-        if blocker == k:
-            full = True
-        elif blocker >= 0:
-            state[blocker] = 1 if work[step, blocker] > 0 else -1
-        elif price < 0:
-            full = False
+    n = len(x)
+    for _ in range(n * n + 4):
+        for i in range(n):
+            for j in range(n):
+                work[i, j] = 1.0 * (i == j) if held[i] else system[i, j]
+            limit = 0.0 if i == n - 1 else most if held[i] > 0 else least
+            work[i, n] = limit if held[i] else -system[i, n]
+        for i in range(n):
+            work[i, i] = 1 / work[i, i]
+            for below in range(i + 1, n):
+                for j in range(i + 1, n + 1):
+                    work[below, j] -= work[below, i] * work[i, i] * work[i, j]
+        for i in range(n - 1, -1, -1):
+            for j in range(i + 1, n):
+                work[i, n] -= work[i, j] * x[j]
+            x[i] = work[i, n] * work[i, i]
+        for i in range(n):
+            force, (low, high) = system[i, n], (least, most) if i < n - 1 else (0.0, np.inf)
+            for j in range(n):
+                force += system[i, j] * x[j]
+            if held[i] * force > 0 or not (held[i] or low <= x[i] <= high):
+                held[i] = 0 if held[i] else 1 if x[i] > high else -1
+                break
         else:
-            worst, push = -1, 0.0
-            for i in range(k):
-                force = slope[i] + price
-                for j in range(k):
-                    force += hessian[i, j] * x[j]
-                if state[i] * force > push:
-                    worst, push = i, state[i] * force
-            if worst < 0:
-                return
-            state[worst] = 0
-
-
-@inner
-def _solve_free(hessian: Array, state: Array, work: Array) -> None:
-    """Solve with the free sizes' part of the matrix, for the last two rows of `work`; the others get 0."""
-    k = len(state)
-    ridge = 1e-100
-    for i in range(k):
-        ridge += 1e-11 * hessian[i, i]
-    for i in range(k):
-        for j in range(i + 1):
-            value = hessian[i, j] if state[i] == 0 and state[j] == 0 else 0.0
-            for m in range(j):
-                value -= work[i, m] * work[j, m]
-            if j < i:
-                work[i, j] = value * work[j, j]
-            else:
-                work[i, i] = 1 / np.sqrt(max(value, 0.0) + ridge) if state[i] == 0 else 0.0
-    for side in range(k + 1, k + 3):
-        for i in range(k):
-            for m in range(i):
-                work[side, i] -= work[i, m] * work[side, m]
-            work[side, i] *= work[i, i]
-        for i in range(k - 1, -1, -1):
-            for m in range(i + 1, k):
-                work[side, i] -= work[m, i] * work[side, m]
-            work[side, i] *= work[i, i]
+            break
+    for i in range(n - 1):
+        x[i] = min(max(x[i], least), most)

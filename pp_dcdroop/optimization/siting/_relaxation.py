@@ -1,27 +1,17 @@
-"""The cone relaxation for one placement at a time, and the cut that each solution gives."""
+"""The cone relaxation for one placement at a time."""
 
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
-from pp_dcdroop.extend import Array, Run
+from pp_dcdroop.extend import Array, Clock
 from pp_dcdroop.extend.algebraic import ConicSolution, matrices, solve_conic
 from pp_dcdroop.optimization.siting._model import build_model, objective_scale
-from pp_dcdroop.optimization.siting._problem import Problem
+from pp_dcdroop.optimization.siting._study import SitedUnits, SitingStudy
 
 _OPTIONS = {"tol_gap_abs": 1e-9, "tol_gap_rel": 1e-9, "tol_feas": 1e-9}
-
-
-class Relaxed(NamedTuple):
-    """A solved relaxation. Its objective and prices are in MW of losses; a ray's objective is its length."""
-
-    solution: ConicSolution
-    size: Array
-    """In MW, by candidate."""
-    output: Array
 
 
 def worth(price: Array, low: Array, high: Array) -> float:
@@ -30,14 +20,14 @@ def worth(price: Array, low: Array, high: Array) -> float:
     return float(price @ np.where(np.isfinite(side), side, 0))
 
 
-class Relaxation:
+class PlacementCone:
     """The siting model as matrices, with the place of each named part in them; -1 where there is none."""
 
-    def __init__(self, problem: Problem, run: Run) -> None:
-        self.problem, self._run = problem, run
-        self._model = model = build_model(problem)
-        self.matrices = form = matrices(model)
-        network = problem.network
+    def __init__(self, study: SitingStudy, clock: Clock) -> None:
+        self.study, self._clock = study, clock
+        model = build_model(study, clock)
+        self.matrices = form = matrices(model, clock)
+        network = study.network
         nodes, branches = network.live.shape, network.on.shape
 
         def where(name: str, shape: tuple[int, ...]) -> Array:
@@ -58,17 +48,20 @@ class Relaxation:
         """The grid's linear constraints, by scenario."""
         self._build, self._size = form.at(model.build.values()), form.at(model.size.values())
         self._output = np.full((network.n_scenarios, len(self._size)), -1)
-        if problem.curtail and len(model.output):
+        if study.curtail and len(model.output):
             scenario, bus = zip(*model.output.keys(), strict=True)
-            self._output[scenario, problem.buses.get_indexer(bus)] = form.at(model.output.values())
-        self.cost = form.cost / objective_scale(problem)
+            self._output[scenario, study.buses.get_indexer(bus)] = form.at(model.output.values())
+        self.cost = form.cost / objective_scale(study)
 
-    def solve(self, sites: Array | None = None) -> Relaxed:
-        """With units at these sites or, for None, with the choice of sites relaxed too."""
-        form, problem = self.matrices, self.problem
+    def solve(self, sites: Array | None = None) -> ConicSolution:
+        """With units at these sites or, for None, with the choice of sites relaxed too.
+
+        The objective and the prices are in MW of losses; a ray's objective is its length.
+        """
+        form, study = self.matrices, self.study
         free, x = np.ones(len(form.cost), bool), np.zeros(len(form.cost))
         if sites is not None:
-            unused = np.setdiff1d(np.arange(len(self._size)), sites)
+            unused = np.setdiff1d(study.sites, sites)
             outputs = self._output[:, unused]
             free[self._build] = free[self._size[unused]] = free[outputs[outputs >= 0]] = False
             x[self._build[sites]] = 1
@@ -87,20 +80,18 @@ class Relaxation:
             row_high=np.where(emptied, np.inf, form.row_high - shift),
             cones=form.cones[:, free],
         )
-        found = solve_conic(part, self._should_stop, _OPTIONS)
+        found = solve_conic(part, lambda: self._clock.expired, _OPTIONS)
+        if found.status == "stopped":
+            raise self._clock.out_of_time()
         if found.status == "infeasible":
             length = worth(found.row_price, part.row_low, part.row_high)
             found = found._replace(objective=length + worth(found.column_price, part.low, part.high))
-        scale, column_price = objective_scale(problem), np.zeros(len(x))
+        scale, column_price = objective_scale(study), np.zeros(len(x))
         x[free], column_price[free] = found.x, found.column_price
         values, prices = (found.objective / scale, found.bound / scale), found.row_price / scale
-        found = ConicSolution(found.status, x, *values, prices, column_price / scale)
-        size = x[self._size] * problem.network.base_mw
-        output = problem.availability[:, None] * size
-        if problem.curtail:
-            output = np.where(self._output >= 0, x[self._output], 0) * problem.network.base_mw
-        return Relaxed(found, size, output)
+        return ConicSolution(found.status, x, *values, prices, column_price / scale)
 
-    def _should_stop(self) -> bool:
-        self._run.tick()
-        return self._run.expired
+    def design(self, solved: ConicSolution, sites: Array) -> SitedUnits:
+        """The replay of a solution."""
+        mw = np.append(solved.x, 0.0) * self.study.network.base_mw
+        return self.study.replay(sites, mw[self._size[sites]], mw[self._output[:, sites]])

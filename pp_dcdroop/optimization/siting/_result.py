@@ -6,11 +6,9 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandapower as pp
 import pandas as pd
 
 from pp_dcdroop.extend import (
-    Array,
     Claim,
     Figure,
     Inputs,
@@ -18,20 +16,14 @@ from pp_dcdroop.extend import (
     Net,
     NoOperatingPoint,
     OptimizationResult,
-    create_sgens_dc,
+    Problem,
     draw,
-    frame_index,
-    runpp_droop,
-    side_by_side,
     warn,
 )
-from pp_dcdroop.extend import Problem as Fault
-from pp_dcdroop.optimization.siting._problem import AC, Design, Problem, Tables
+from pp_dcdroop.optimization.siting._study import TABLES, UNIT_NAME, SitedUnits, SitingStudy, add_generators
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_NAME = "sited generator"
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -52,7 +44,6 @@ class SitingResult(OptimizationResult):
     output_mw: pd.DataFrame
     scenarios: pd.DataFrame
     buses: pd.DataFrame
-    _tables: Tables
     _older: pd.Index
     """The generators that the net had when the design was made."""
 
@@ -65,25 +56,24 @@ class SitingResult(OptimizationResult):
         return "MW" if np.isclose(self.scenarios["weight"].sum(), 1) else "MW x weight"
 
     def write(self, net: Net) -> None:
-        tables, buses, size = self._tables, self.units["bus"], self.units["p_mw"].to_numpy()
-        if len(unknown := buses[~buses.isin(frame_index(net, tables.bus))]):
+        tables, buses, size = TABLES[self.grid], self.units["bus"], self.units["p_mw"].to_numpy()
+        if not len(size):
+            return
+        if len(unknown := buses[~buses.isin(net.get(tables.bus, pd.DataFrame()).index)]):
             raise InvalidNet(
-                Fault(tables.bus, bus, None, "has a unit but is not in this net") for bus in unknown
+                Problem(tables.bus, x, None, "has a unit but is not in this net") for x in unknown
             )
-        if len(size) and len(frame_index(net, tables.sgen)):
-            there = net[tables.sgen].reindex(columns=["name", tables.bus, "p_mw"])
-            there = there[(there["name"] == _NAME) & ~there.index.isin(self._older)]
-            if set(zip(buses, size, strict=True)) <= set(zip(there[tables.bus], there["p_mw"], strict=True)):
-                raise InvalidNet(
-                    Fault(tables.sgen, there.index[-1], None, "this design is already on the net")
-                )
+        there = net.get(tables.sgen, pd.DataFrame()).reindex(columns=["name", tables.bus, "p_mw"])
+        there = there[(there["name"] == UNIT_NAME) & ~there.index.isin(self._older)]
+        if set(zip(buses, size, strict=True)) <= set(zip(there[tables.bus], there["p_mw"], strict=True)):
+            raise InvalidNet(Problem(tables.sgen, there.index[-1], None, "this design is already on the net"))
         # With one scenario, the written units give what they gave in it.
         scaling = self.output_mw.to_numpy()[0] / np.maximum(size, 1e-300) if len(self.output_mw) == 1 else 1.0
-        add_generators(net, tables, buses, size, np.where(size > 0, scaling, 1.0))
+        add_generators(net, self.grid, buses, size, np.where(size > 0, scaling, 1.0))
 
     def write_results(self, net: Net) -> None:
         try:
-            runpp_droop(net)
+            super().write_results(net)
         except NoOperatingPoint as error:
             if len(self.scenarios) == 1:
                 raise
@@ -91,36 +81,25 @@ class SitingResult(OptimizationResult):
             warn(f"{text} have no power flow: {error}")
 
 
-def add_generators(net: Net, tables: Tables, buses: Any, p_mw: Array, scaling: Array | float = 1.0) -> None:
-    """Add static generators at unity power factor. The table is replaced, never changed in place."""
-    if not len(p_mw):
-        return
-    if tables.sgen == AC.sgen:
-        net["sgen"] = net["sgen"].copy()
-        pp.create_sgens(net, list(buses), p_mw, scaling=scaling, name=_NAME)
-    else:
-        create_sgens_dc(net, np.asarray(buses), p_mw, scaling=scaling, name=_NAME)
-
-
-def siting_fields(problem: Problem, design: Design) -> dict[str, Any]:
+def siting_fields(study: SitingStudy, design: SitedUnits) -> dict[str, Any]:
     """What a result holds besides the verdict."""
-    order, tables = np.argsort(problem.buses[design.sites]), problem.tables
+    order, tables = np.argsort(study.buses[design.sites]), study.tables
     sites, size, output = design.sites[order], design.size[order], design.output[:, order]
-    after, before = problem.solve(sites[None], output[None]), problem.before
+    after, before = study.power_flow(sites, output), study.before
     vm, vm_before = (solution["res_" + tables.bus, "vm_pu"] for solution in (after, before))
     loading = [after["res_" + name, "loading_percent"] for name in tables.rated if len(after.inputs[name])]
-    loss_before = np.where(before.converged, problem.losses(before), np.nan)
+    loss_before = np.where(before.converged, study.losses(before), np.nan)
     scenarios = {
-        "weight": problem.weights,
-        "loss_mw": problem.losses(after),
+        "weight": study.weights,
+        "loss_mw": study.losses(after),
         "loss_before_mw": loss_before,
         "output_mw": output.sum(axis=1),
-        "curtailed_mw": (problem.availability[:, None] * size - output).clip(0).sum(axis=1),
+        "curtailed_mw": (study.availability[:, None] * size - output).clip(0).sum(axis=1),
         "min_vm_pu": np.fmin.reduce(vm, axis=1),
         "max_vm_pu": np.fmax.reduce(vm, axis=1),
         "max_loading_percent": np.fmax.reduce(np.hstack([np.full((len(vm), 1), np.nan), *loading]), axis=1),
     }
-    table = problem.inputs[tables.bus]
+    table = study.inputs[tables.bus]
     buses = {
         "lowest_vm_pu": np.fmin.reduce(vm),
         "highest_vm_pu": np.fmax.reduce(vm),
@@ -130,28 +109,29 @@ def siting_fields(problem: Problem, design: Design) -> dict[str, Any]:
         "max_vm_pu": np.fmin.reduce(table["max_vm_pu"]),
     }
     return {
-        "units": pd.DataFrame({"bus": problem.buses[sites], "p_mw": size}),
-        "grid": "ac" if tables is AC else "dc",
-        "objective_before": float(problem.weights @ loss_before),
-        "output_mw": pd.DataFrame(output, problem.labels, problem.buses[sites].rename("bus")),
-        "scenarios": pd.DataFrame(scenarios, problem.labels),
+        "units": pd.DataFrame({"bus": study.buses[sites], "p_mw": size}),
+        "grid": study.grid,
+        "objective_before": float(study.weights @ loss_before),
+        "output_mw": pd.DataFrame(output, study.labels, study.buses[sites].rename("bus")),
+        "scenarios": pd.DataFrame(scenarios, study.labels),
         "buses": pd.DataFrame(buses, table.index),
-        "_tables": tables,
-        "_older": problem.inputs[tables.sgen].index[: -len(problem.candidates)],
+        "_older": study.older,
     }
 
 
-def siting_claim(problem: Problem, result: SitingResult) -> Claim:
+def siting_claim(study: SitingStudy, result: SitingResult) -> Claim:
     """With several scenarios the units are written at full size, and each scenario scales them."""
-    tables, size = problem.tables, result.units["p_mw"].to_numpy()
+    tables, size = study.tables, result.units["p_mw"].to_numpy()
     shares = result.output_mw.to_numpy() / np.where(size > 0, size, 1.0)
 
     def operation(inputs: Inputs, rows: slice) -> Inputs:
-        scaling = inputs[tables.sgen]["scaling"][:, : len(result._older)]
-        return inputs.replace({(tables.sgen, "scaling"): side_by_side([scaling, shares[rows]])})
+        given = inputs[tables.sgen]["scaling"]
+        scaling = np.array(np.broadcast_to(given, (inputs.n_scenarios, given.shape[1])))
+        scaling[:, len(study.older) :] = shares[rows]
+        return inputs.replace({(tables.sgen, "scaling"): scaling})
 
     return Claim(
-        limits=tables.limits,
-        figures={"objective": Figure(problem.losses, problem.weights, problem.zero_mw)},
+        limits=study.limits,
+        figures={"objective": Figure(study.losses, study.weights, study.zero_mw)},
         operation=operation if len(shares) > 1 else None,
     )

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Any, Literal
 
-from pp_dcdroop.extend import Customize, Net, Progress, Run, ScenarioFrames, deliver, register_routine
-from pp_dcdroop.optimization.siting._read import read_problem
+from pp_dcdroop.extend import Customize, Net, Progress, Run, ScenarioFrames, Study, deliver, register_routine
 from pp_dcdroop.optimization.siting._result import SitingResult, siting_claim, siting_fields
+from pp_dcdroop.optimization.siting._study import SitingStudy, scope_for
 
 
 @register_routine("site_generators")
@@ -79,26 +79,14 @@ def site_generators(
         progress=progress,
         customize=customize,
     ) as run:
-        problem = read_problem(
-            net,
-            n_units,
-            max_p_mw,
-            min_p_mw=min_p_mw,
-            max_penetration=max_penetration,
-            candidates=candidates,
-            scenarios=scenarios,
-            weights=weights,
-            availability=availability,
-            curtail=curtail,
-            grid=grid,
-            transformer_losses=transformer_losses,
-            min_vm_pu=min_vm_pu,
-            max_vm_pu=max_vm_pu,
-        )
+        study = Study(net, scope_for(net, grid), scenarios, weights, min_vm_pu=min_vm_pu, max_vm_pu=max_vm_pu)
+        units = n_units, max_p_mw, min_p_mw, max_penetration
+        siting = SitingStudy(study, *units, candidates, availability, curtail, transformer_losses)
         run.require_solver()
         from pp_dcdroop.optimization.siting._strategy import find_design
 
-        design, bound = find_design(problem, run)
-        fields = siting_fields(problem, design)
-        result = SitingResult(**run.verdict(design.loss, bound, problem.zero_mw), **fields)
-        return deliver(run, problem.study, result, siting_claim(problem, result))
+        design, bound = find_design(siting, run)
+        result = SitingResult(
+            **run.verdict(design.loss, bound, siting.zero_mw), **siting_fields(siting, design)
+        )
+        return deliver(run, study, result, siting_claim(siting, result))

@@ -18,9 +18,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.ndimage import minimum_filter1d
 
-from pp_dcdroop.extend import Array, Run, active
-from pp_dcdroop.optimization.siting._feeder import Feeder, read_feeder
-from pp_dcdroop.optimization.siting._problem import Problem
+from pp_dcdroop.extend import Array, Clock
+from pp_dcdroop.optimization.siting._feeder import FeederRanges, feeder_ranges
+from pp_dcdroop.optimization.siting._study import SitingStudy
 from pp_dcdroop.optimization.siting._tree_kernels import cross, gather, spread
 
 _STEPS = 300
@@ -30,7 +30,7 @@ _MOST_CELLS = 2e7
 """What the tables may hold that are kept for the way back."""
 
 
-class _Table(NamedTuple):
+class _Subtree(NamedTuple):
     """The least `M` by scenario, number of units and total size; a last row has that of the weighted sum."""
 
     values: Array
@@ -40,39 +40,29 @@ class _Table(NamedTuple):
 class TreeBound:
     """Bounds for the designs with losses below `ceiling`."""
 
-    def __init__(self, problem: Problem, feeder: Feeder, ceiling: float) -> None:
-        self._problem, self._feeder = problem, feeder
-        self._per_mw = 1 / (problem.network.base_mw * problem.weights.sum())
+    def __init__(self, study: SitingStudy, feeder: FeederRanges, ceiling: float, clock: Clock) -> None:
+        self._study, self._feeder, self._clock = study, feeder, clock
+        self._per_mw = 1 / (study.network.base_mw * study.weights.sum())
         self._ceiling = ceiling * self._per_mw - feeder.shunt_loss
-        base, periods = problem.network.base_mw, len(feeder.weights)
-        cells = 3 * problem.network.n_nodes * (problem.unit_counts[-1] + 1)
+        base, periods = study.network.base_mw, len(feeder.weights)
+        cells = 3 * study.network.n_nodes * (study.unit_counts[-1] + 1)
         widest = min(_WIDEST, 2 * _MOST_CELLS / cells) / sqrt(periods)
-        self._step = max(problem.typical_mw / base / _STEPS * sqrt(periods), feeder.most_size / widest)
+        self._step = max(study.typical_mw / base / _STEPS * sqrt(periods), feeder.most_size / widest)
         self._width = int(feeder.most_size / self._step * (1 + 1e-12)) + 1
-        self._options = min(int(problem.max_mw / base / self._step * (1 + 1e-12)) + 1, self._width)
+        self._options = min(int(study.max_mw / base / self._step * (1 + 1e-12)) + 1, self._width)
         self._rows = periods + (periods > 1)
         self._tape: list[tuple[Any, ...]] = []
         self._totals: list[Array] = []
 
-    @classmethod
-    def of(cls, problem: Problem, ceiling: float) -> TreeBound | None:
-        """None if the grid is not a feeder of the kind that this bound needs."""
-        droops = not problem.network.ac and active(problem.inputs, "droop_dc").any()
-        feeder = None if problem.curtail or droops or ceiling <= 0 else read_feeder(problem, ceiling)
-        return None if feeder is None else cls(problem, feeder, ceiling)
-
-    def least(self, forced: Array, allowed: Array, count: int, run: Run) -> float:
+    def least(self, forced: Array, allowed: Array, count: int) -> float:
         """A bound for at most `count` units at these sites, with one at each that is `forced`."""
         feeder, self._tape, self._totals = self._feeder, [], []
         sites: dict[int, list[int]] = {}
         for site in (*forced.tolist(), *allowed.tolist()):
-            sites.setdefault(int(self._problem.nodes[site]), []).append(site)
+            sites.setdefault(int(self._study.nodes[site]), []).append(site)
         must = set(forced.tolist())
-        tables: dict[int, _Table] = {}
-        for at, (node, up) in enumerate([*feeder.branches, (-1, -1)]):
-            run.tick()
-            if run.expired:
-                return 0.0
+        tables: dict[int, _Subtree] = {}
+        for at, (node, up) in enumerate(self._clock.watch([*feeder.branches, (-1, -1)])):
             table = tables.pop(node, None) or self._new(np.zeros((self._rows, 1, 1)), "end")
             here = sites.pop(node, []) if node >= 0 else [site for rest in sites.values() for site in rest]
             for site in here:
@@ -82,21 +72,13 @@ class TreeBound:
                 tables[up] = self._join(tables[up], table, count) if up in tables else table
         return (min(self._totals[-1].min(), self._ceiling) + feeder.shunt_loss) / self._per_mw
 
-    def best_sites(self, least: float, count: int) -> Array:
-        """After `least`, the sites that attain it."""
-        room = self.room(least * (1 + 1e-6))
-        return np.argsort(-room)[: min(count, int((room >= 0).sum()))]
-
     def room(self, ceiling: float) -> Array:
         """After `least`, by candidate: positive if a design below this ceiling may have a unit there."""
-        room = np.full(len(self._problem.candidates), -np.inf)
+        room = np.full(len(self._study.sites), -np.inf)
         # For each table still to do: the most that its `M` may be, negated.
-        needs = {
-            len(self._tape) - 1: np.full(
-                self._totals[-1].shape, self._feeder.shunt_loss - ceiling * self._per_mw
-            )
-        }
-        for number in range(len(self._tape) - 1, -1, -1):
+        last, most = len(self._tape) - 1, ceiling * self._per_mw - self._feeder.shunt_loss
+        needs = {last: np.full(self._totals[last].shape, -most)}
+        for number in self._clock.watch(range(last, -1, -1)):
             (kind, *parts), total, need = self._tape[number], self._totals[number], needs.pop(number)
             need[~(total + need <= 0)] = np.inf
             if kind == "end":
@@ -121,12 +103,12 @@ class TreeBound:
                     np.minimum(found, need[: len(found), : before.shape[1]], out=found)
         return room
 
-    def _new(self, values: Array, *step: Any) -> _Table:
+    def _new(self, values: Array, *step: Any) -> _Subtree:
         self._tape.append(step)
         self._totals.append(values[-1].copy() if self._rows > 1 else values[0])
-        return _Table(values, len(self._tape) - 1)
+        return _Subtree(values, len(self._tape) - 1)
 
-    def _add_unit(self, table: _Table, site: int, forced: bool, count: int) -> _Table:
+    def _add_unit(self, table: _Subtree, site: int, forced: bool, count: int) -> _Subtree:
         """A unit costs nothing at its own node, whatever its size."""
         _, counts, width = table.values.shape
         kept = min(counts, count)
@@ -137,7 +119,7 @@ class TreeBound:
             np.minimum(values[:, :counts, :width], table.values, out=values[:, :counts, :width])
         return self._new(values, "unit", table.number, site, forced)
 
-    def _cross(self, table: _Table, at: int) -> _Table:
+    def _cross(self, table: _Subtree, at: int) -> _Subtree:
         feeder, values = self._feeder, table.values.copy()
         slope, most = np.ones(values.shape[1:]), self._ceiling * feeder.near_u[at]
         cross(values, slope, feeder.data[at], feeder.weights, feeder.availability, self._step, most)
@@ -145,12 +127,18 @@ class TreeBound:
         values, slope = np.ascontiguousarray(values[:, :, :width]), slope[:, :width].copy()
         return self._new(values, "cross", table.number, slope)
 
-    def _join(self, left: _Table, right: _Table, count: int) -> _Table:
+    def _join(self, left: _Subtree, right: _Subtree, count: int) -> _Subtree:
         _, counts, width = np.add(left.values.shape, right.values.shape) - 1
         values = np.full((self._rows, min(counts, count + 1), min(width, self._width)), np.inf)
         for row in range(self._rows):
             spread(left.values[row], right.values[row], values[row])
         return self._new(values, "join", left.number, right.number)
+
+
+def tree_bound(study: SitingStudy, ceiling: float, clock: Clock) -> TreeBound | None:
+    """None if the grid is not a feeder of the kind that this bound needs."""
+    feeder = None if study.curtail or study.has_droop or ceiling <= 0 else feeder_ranges(study, ceiling)
+    return None if feeder is None else TreeBound(study, feeder, ceiling, clock)
 
 
 def _window_minimum(values: Array, size: int, *, ahead: bool) -> Array:
