@@ -10,14 +10,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pp_dcdroop as dcd
-from pp_dcdroop.extend._run import Run
+from pp_dcdroop.extend import Clock
 from pp_dcdroop.optimization.siting import _local, _search
 from pp_dcdroop.optimization.siting._cuts import make_cut
-from pp_dcdroop.optimization.siting._read import read_problem
-from pp_dcdroop.optimization.siting._relaxation import Relaxation
-from pp_dcdroop.optimization.siting._tree_bound import TreeBound
+from pp_dcdroop.optimization.siting._relaxation import PlacementCone
+from pp_dcdroop.optimization.siting._tree_bound import tree_bound
 
-from support.siting import Grid, exhaustive, least_loss, random_grid
+from support.siting import Grid, exhaustive, least_loss, random_grid, siting_study
 
 KINDS = {
     "radial": {},
@@ -132,7 +131,7 @@ def test_branching_finds_what_listing_does(kind, monkeypatch):
     grid = random_grid(7, n=16, **KINDS[kind])
     listed = grid.site(3, 0.3, max_penetration=0.7)
     monkeypatch.setattr(_search, "_LISTED", 5)
-    monkeypatch.setattr(_search.Search, "_descend", lambda *_: None)
+    monkeypatch.setattr(_search.PlacementSearch, "_descend", lambda *_: None)
     branched = grid.site(3, 0.3, max_penetration=0.7)
     assert listed.status == branched.status == "optimal"
     assert branched.objective == pytest.approx(listed.objective, rel=1e-5)
@@ -150,26 +149,25 @@ def test_no_cut_or_tree_bound_is_above_a_design(seed, kind, most, share, min_vm)
     grid = random_grid(seed, n=6, min_vm=min_vm, **KINDS[kind])
     net = grid.net()
     periods = {"scenarios": dcd.scale_loads(net, grid.levels), "weights": grid.weights}
-    problem = read_problem(net, 2, most, max_penetration=share, availability=grid.available, **periods)
+    study = siting_study(net, 2, most, max_penetration=share, availability=grid.available, **periods)
     placements = np.array(list(combinations(range(6), 2)))
-    true = np.array([least_loss(grid, sites, most, total=problem.total_mw) for sites in placements])
-    run = Run("test", progress=False)
-    relaxation = Relaxation(problem, run)
+    true = np.array([least_loss(grid, sites, most, total=study.total_mw) for sites in placements])
+    cone = PlacementCone(study, Clock())
     for sites in (None, placements[seed % 15], placements[true.argmin()]):
-        relaxed = relaxation.solve(sites)
-        cut = make_cut(relaxation, relaxed, run)
+        relaxed = cone.solve(sites)
+        cut = make_cut(cone, relaxed, Clock())
         assert (cut.bounds(placements) <= true * (1 + 1e-7)).all()
         if sites is not None:
-            assert cut.bounds(sites[None])[0] == pytest.approx(relaxed.solution.bound, rel=1e-5)
+            assert cut.bounds(sites[None])[0] == pytest.approx(relaxed.bound, rel=1e-5)
     ceiling = min(1.5 * true.min(), 1.0)
-    tree = TreeBound.of(problem, ceiling)
+    tree = tree_bound(study, ceiling, Clock())
     assert (tree is None) == (kind == "meshed")
     if tree is not None:
-        assert tree.least(np.zeros(0, int), np.arange(6), 2, run) <= true.min()
+        assert tree.least(np.zeros(0, int), np.arange(6), 2) <= true.min()
         for sites, loss in zip(placements[true < ceiling], true[true < ceiling], strict=True):
             assert (tree.room(loss)[sites] >= 0).all()
         for sites, loss in zip(placements[::4], true[::4], strict=True):
-            assert tree.least(sites[:1], sites[1:], 2, run) <= loss
+            assert tree.least(sites[:1], sites[1:], 2) <= loss
 
 
 @pytest.mark.parametrize(("transformer_losses", "share"), [(True, 0.9), (False, 0.75)])
@@ -179,7 +177,7 @@ def test_the_tree_bound_is_close_below_the_optimum_behind_tapped_transformers(tr
     net.trafo["vn_lv_kv"], net.trafo["pfe_kw"], net.trafo["i0_percent"] = [20.6, 19.9], 10.0, 0.1
     net.bus["min_vm_pu"] = 0.9
     best = dcd.site_generators(net, 2, 3, transformer_losses=transformer_losses, write=False)
-    problem = read_problem(net, 2, 3, transformer_losses=transformer_losses)
-    tree, run = TreeBound.of(problem, 1.2 * best.objective), Run("test", progress=False)
-    assert share * best.objective < tree.least(np.zeros(0, int), np.arange(15), 2, run) <= best.objective
+    study = siting_study(net, 2, 3, transformer_losses=transformer_losses)
+    tree = tree_bound(study, 1.2 * best.objective, Clock())
+    assert share * best.objective < tree.least(np.zeros(0, int), np.arange(15), 2) <= best.objective
     assert (tree.room(best.objective)[best.units.bus] >= 0).all()

@@ -13,7 +13,7 @@ import pytest
 from matplotlib import pyplot
 
 import pp_dcdroop as dcd
-from pp_dcdroop.extend._run import Run
+from pp_dcdroop.extend import Run
 
 from support import assert_inputs_equal, empty_net, input_tables
 from support.siting import Grid, least_loss, random_grid
@@ -178,7 +178,7 @@ def test_ctrl_c_leaves_the_net_alone(net, monkeypatch):
         raise KeyboardInterrupt
 
     fails(net, KeyboardInterrupt, None, 3, 0.15, progress=interrupt)
-    monkeypatch.setattr("pp_dcdroop.optimization.siting._result.runpp_droop", interrupt)
+    monkeypatch.setattr("pp_dcdroop.extend._result.runpp_droop", interrupt)
     fails(net, KeyboardInterrupt, None, 3, 0.15)
 
 

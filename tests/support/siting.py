@@ -8,6 +8,8 @@ import pandapower as pp
 import pandas as pd
 
 import pp_dcdroop as dcd
+from pp_dcdroop.extend import Study
+from pp_dcdroop.optimization.siting._study import SitingStudy, scope_for
 
 from . import empty_net
 
@@ -116,6 +118,11 @@ def random_grid(seed, n=7, ties=0, ac=False, periods=1, **more):
         more["levels"], more["available"] = random.uniform(0.2, 1, (2, periods))
         more["weights"] = random.uniform(0.1, 3, periods)
     return Grid(np.where(turned, b, a), np.where(turned, a, b), z, load, **more)
+
+
+def siting_study(net, *args, scenarios=None, weights=None, **options):
+    """The problem as `site_generators` reads it."""
+    return SitingStudy(Study(net, scope_for(net), scenarios, weights), *args, **options)
 
 
 def least_loss(grid, sites, most, least=0.0, total=np.inf):

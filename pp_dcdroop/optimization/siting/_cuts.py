@@ -112,7 +112,7 @@ def _combine(group: list[tuple[float, _CutTerm]], loss: float, clock: Clock) -> 
         gram = np.sum([part for part, _ in curved], axis=0)
         # Each scenario holds at most this share of the whole `|z|^2`, so it bends by that much less.
         shares = [
-            min(_largest_ratio(p, gram), 1) if len(curved) > 1 and RATIO else 1.0
+            min(_largest_ratio(p, gram), 1) if len(curved) > 1 else 1.0
             for p, _ in clock.watch(curved)
         ]
         bends = np.sqrt(shares) * [bend for _, bend in curved]
@@ -223,8 +223,3 @@ def _voltage_reach(network: Network, s: int, w: Array, resistance: Array) -> tup
                 (reach[up] + resistance[branch]) / fall[branch] ** 2,
             )
     return vm, float((np.sqrt(reach) / vm)[network.live[s]].max())
-
-
-import os
-
-RATIO = int(os.environ.get("RATIO", 1))

@@ -47,9 +47,7 @@ class SiteMoves:
         """Add one unit after another where it helps most."""
         design = self.study.empty
         for _ in range(self.study.unit_counts[-1]):
-            design = self.offer(self._additions(design, sample=True)[0])
-            if GREEDY:
-                design = self.resize(design)
+            design = self.resize(self._additions(design, sample=True)[0])
 
     def improve(self) -> None:
         """Try every placement if there are few. Otherwise move, add or drop one unit while that helps."""
@@ -115,11 +113,6 @@ class SiteMoves:
         return list(best.values())
 
 
-import os
-
-GREEDY = int(os.environ.get("GREEDY", 1))
-
-
 class UnitSizing:
     """The variables are the sizes and then, if curtailed, the outputs by scenario, all in typical sizes."""
 
@@ -139,7 +132,7 @@ class UnitSizing:
         self.rows = np.vstack([*unavailable, np.arange(n) < k])
         """`rows @ x <= most`: no output is above what is available, and the sizes are within their total."""
         self.most = np.append(np.zeros(n - k), study.total_mw / unit)
-        self.per_mw = SCALE / max(start.loss, 1e-3 * study.reference_mw) if SCALE>0 else -SCALE/study.reference_mw; self.tol=TOL*self.per_mw*max(start.loss, 1e-3 * study.reference_mw)
+        self.per_mw = 1 / max(start.loss, 1e-3 * study.reference_mw)
 
     def at(self, x: Array) -> SizingPoint:
         study = self.study
@@ -152,7 +145,7 @@ class UnitSizing:
         return SizingPoint(self, solution, loss * self.per_mw, excess - ACCURACY)
 
     def solve(self, run: Run) -> SitedUnits:
-        x = minimize_dense(self.at, self.start, self.low, self.high, run, margin=ACCURACY, tolerance=self.tol, max_iteration=IT)
+        x = minimize_dense(self.at, self.start, self.low, self.high, run, margin=ACCURACY, tolerance=1e-8)
         return self.study.replay(self.sites, x[: len(self.sites)] * self.study.typical_mw, self.to_output @ x)
 
 
@@ -175,5 +168,3 @@ class SizingPoint(NamedTuple):
             s, limit = np.divmod(of_grid - len(sizing.rows), slopes.shape[2])
             rows = np.vstack([rows, np.einsum("ul,lux->lx", slopes[:, s, limit], sizing.to_output[s])])
         return gradient * sizing.per_mw, rows
-
-SCALE,TOL,IT=1,1e-8,60

@@ -27,9 +27,6 @@ _PATIENCE = 300
 """With no design yet, so many placements may hold the limits in the cone alone before the search gives up."""
 _HEADROOM = 1.001
 """The tree bounds designs up to this factor above the best, so that a bound that is too high shows."""
-import os
-
-DESCEND = int(os.environ.get("DESCEND", 1))
 
 
 class PlacementSearch(SiteMoves):
@@ -134,7 +131,7 @@ class PlacementSearch(SiteMoves):
         """Solve the best design's placement, and then the most promising one a move away, while that helps."""
         self._solve(self._filled(self.best.sites))
         misses = 0
-        while misses < 3 and DESCEND:
+        while misses < 3:
             sites, floor = self._filled(self.best.sites), self.floor
             free = np.setdiff1d(self.study.sites, sites)
             moves = [list_placements(np.delete(sites, k), free, 1) for k in range(len(sites))]
