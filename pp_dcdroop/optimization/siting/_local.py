@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pp_dcdroop.extend import ACCURACY, Array, Run, Solution, excess_slopes, excesses, minimize_dense
+from pp_dcdroop.optimization.siting._placements import least_quadratic
 from pp_dcdroop.optimization.siting._study import SitedUnits, SitingStudy
 
 _FEW_PLACEMENTS = 400
@@ -15,6 +16,10 @@ _FEW_PLACEMENTS = 400
 _SHORTLIST = 8
 _SAMPLE_VOLTAGES = 500_000
 """A sample has as many candidates as make about this many voltages."""
+_FIT_STEPS = 0.2, 0.02
+"""In typical sizes: how far apart the points of a first and a second fit are."""
+_BEHIND = 1.001
+"""Sites whose losses are estimated at so many times the best are not worth Ipopt's time."""
 _MOST_VARIABLES = 400
 """Beyond this, dense steps take too long, and each unit's curtailment keeps its shape over the scenarios."""
 
@@ -31,23 +36,37 @@ class SiteMoves:
         return design
 
     def resize(self, start: SitedUnits) -> SitedUnits:
-        """The locally best sizes and outputs. If none hold the limits, it comes as close as it can."""
-        self.offer(start)
-        self.run.check()
+        """The locally best sizes and outputs. If none hold the limits, it comes as close as it can.
+
+        It stops early where these sites are well behind `best`, even with no limits to hold.
+        """
+        centre = self.offer(start)
+        for step in _FIT_STEPS:
+            centre, least = self._estimate(centre, step)
+            start = min(start, centre, key=SitedUnits.rank)
+            if self.best.feasible and least > _BEHIND * self.best.loss:
+                return start
         if not len(start.sites) or start.excess == np.inf:
             return start
         return self.offer(min(start, UnitSizing(self.study, start).solve(self.run), key=SitedUnits.rank))
 
     def size(self, sites: Array) -> SitedUnits:
         """The same, from the best of a few equal sizes."""
-        starts = [self.study.replay(sites, np.full(len(sites), size)) for size in self._trial_sizes()]
+        study = self.study
+        sizes = np.minimum(self._trial_sizes(), study.total_mw / max(len(sites), 1)).clip(study.min_mw)
+        sizes = np.outer(sizes, np.ones(len(sites)))
+        outputs = study.availability[:, None] * sizes[:, None]
+        starts = study.judge(np.tile(sites, (len(sizes), 1)), sizes, outputs, self.run)
         return self.resize(min(starts, key=SitedUnits.rank))
 
     def add_greedily(self) -> None:
-        """Add one unit after another where it helps most."""
+        """Add one unit after another where it helps most. The sizes are rough unless a limit binds."""
         design = self.study.empty
         for _ in range(self.study.unit_counts[-1]):
-            design = self.resize(self._additions(design, sample=True)[0])
+            start = self.offer(self._additions(design, sample=True)[0])
+            design = self._estimate(start, _FIT_STEPS[0])[0]
+            if not design.feasible:
+                design = self.resize(start)
 
     def improve(self) -> None:
         """Try every placement if there are few. Otherwise move, add or drop one unit while that helps."""
@@ -57,6 +76,7 @@ class SiteMoves:
                 for sites in combinations(study.sites, count):
                     self.size(np.array(sites, np.int64))
             return
+        self.resize(self.best)
         tried: set[frozenset[int]] = set()
         widest = _FEW_PLACEMENTS if len(study.sites) * study.n_units <= _FEW_PLACEMENTS else 4 * _SHORTLIST
         width = _SHORTLIST
@@ -85,6 +105,40 @@ class SiteMoves:
             if fewer.feasible and fewer.loss <= self.best.loss + 0.1 * study.zero_mw:
                 design = fewer
         return design
+
+    def _estimate(self, start: SitedUnits, step: float) -> tuple[SitedUnits, float]:
+        """The sizes that are best without the grid's limits, by a quadratic fitted to the losses near `start`.
+
+        Also returns a low estimate of their losses, which allows for three times the error of the fit.
+        """
+        study, k, available = self.study, len(start.sites), self.study.availability[:, None]
+        if not k or start.excess == np.inf:
+            return start, -np.inf
+        step *= study.typical_mw
+        nudge, (first, second) = step * np.eye(k + 1, k), np.triu_indices(k + 1)
+        outputs = start.output + available * (nudge[first] + nudge[second])[:, None]
+        found = study.evaluate(study.changes(start.sites[None], outputs), study.losses, self.run)
+        if (found.excess == np.inf).any():
+            return start, -np.inf
+        # By scenario, and the two units that are nudged; the last is none.
+        loss = np.empty((len(available), k + 1, k + 1))
+        loss[:, first, second] = loss[:, second, first] = found.measured.T * study.weights[:, None]
+        size = start.output / np.where(available > 0, available, 1)
+        if not study.curtail:
+            loss, size = loss.sum(axis=0)[None], start.size[None].copy()
+        expected, least = start.loss, 0.0 if study.curtail else study.min_mw
+        for each, x in zip(loss, size, strict=True):
+            curvature = (each[:k, :k] - each[:k, k:] - each[k:, :k] + each[k, k]) / step**2
+            slope = (each[k, :k] - each[k, k]) / step - curvature.diagonal() * step / 2
+            if np.linalg.eigvalsh(curvature)[0] < -1e-6 * curvature.trace():
+                return start, -np.inf
+            move = least_quadratic(curvature, slope - curvature @ x, least, study.max_mw, study.total_mw) - x
+            expected += move @ (slope + curvature @ move / 2)
+            x += move
+        if not np.isfinite(expected):
+            return start, -np.inf
+        design = self.offer(study.replay(start.sites, size.max(axis=0), available * size))
+        return design, design.loss - 3 * abs(design.loss - expected) if design.loss < np.inf else -np.inf
 
     def _trial_sizes(self) -> Array:
         study = self.study

@@ -32,6 +32,15 @@ def list_placements(forced: Array, allowed: Array, more: int) -> Array:
     return found
 
 
+def least_quadratic(curvature: Array, slope: Array, least: float, most: float, total: float) -> Array:
+    """The sizes within their limits that minimise `x' curvature x / 2 + slope . x`."""
+    k = len(slope)
+    system, x, held, work = _workspace(k, total)
+    system[:k, :k], system[:k, -1] = curvature + (1e-6 * curvature.trace() + 1e-100) * np.eye(k), slope
+    _pivot(system, least, most, x, held, work)
+    return x[:k]
+
+
 @compiled
 def placement_bounds(block: CutBlock, placements: Array, bounds: Array) -> None:
     """Add to each placement's bound a number that the block cannot go below.
@@ -41,11 +50,7 @@ def placement_bounds(block: CutBlock, placements: Array, bounds: Array) -> None:
     bound would be weaker but still hold.
     """
     k, gram, one = placements.shape[1], block.gram, len(block.slope)
-    system, work = np.zeros((k + 1, k + 2)), np.empty((k + 1, k + 2))
-    x, slope, held = np.empty(k + 1), np.empty(k), np.zeros(k + 1, np.int64)
-    for i in range(k):
-        system[i, k], system[k, i] = 1.0, -1.0
-    system[k, k], system[k, k + 1], held[k] = 1e-100, block.total, -1
+    (system, x, held, work), slope = _workspace(k, block.total), np.empty(k)
     for row, sites in enumerate(placements):
         for i in range(k):
             slope[i] = block.slope[sites[i]]
@@ -59,7 +64,7 @@ def placement_bounds(block: CutBlock, placements: Array, bounds: Array) -> None:
                 system[i, k + 1] = block.slope[sites[i]] / (2 * theta) + gram[sites[i], one]
                 for j in range(k):
                     system[i, j] = gram[sites[i], sites[j]] + ridge * (i == j)
-            _least_quadratic(system, block.least, block.most, x, held, work)
+            _pivot(system, block.least, block.most, x, held, work)
             offset, square = gram[one, one], 0.0
             for i in range(k):
                 pull = gram[sites[i], one]
@@ -98,8 +103,18 @@ def _least_linear(slope: Array, least: float, most: float, total: float) -> floa
     return value
 
 
-@inner
-def _least_quadratic(system: Array, least: float, most: float, x: Array, held: Array, work: Array) -> None:
+@compiled
+def _workspace(k: int, total: float) -> tuple[Array, Array, Array, Array]:
+    """The arrays of `_pivot`, with all but the quadratic filled in."""
+    system, held = np.zeros((k + 1, k + 2)), np.zeros(k + 1, np.int64)
+    for i in range(k):
+        system[i, k], system[k, i] = 1.0, -1.0
+    system[k, k], system[k, k + 1], held[k] = 1e-100, total, -1
+    return system, np.empty(k + 1), held, np.empty((k + 1, k + 2))
+
+
+@compiled
+def _pivot(system: Array, least: float, most: float, x: Array, held: Array, work: Array) -> None:
     """Minimise a quadratic within the size limits, by Murty's pivoting on its conditions of optimality.
 
     `x` is the sizes and then the price of their total. `system @ (x, 1)` is zero for each that is not
