@@ -111,10 +111,7 @@ def _combine(group: list[tuple[float, _CutTerm]], loss: float, clock: Clock) -> 
     while curved:
         gram = np.sum([part for part, _ in curved], axis=0)
         # Each scenario holds at most this share of the whole `|z|^2`, so it bends by that much less.
-        shares = [
-            min(_largest_ratio(p, gram), 1) if len(curved) > 1 else 1.0
-            for p, _ in clock.watch(curved)
-        ]
+        shares = [min(_largest_ratio(p, gram), 1) if len(curved) > 1 else 1.0 for p, _ in clock.watch(curved)]
         bends = np.sqrt(shares) * [bend for _, bend in curved]
         weak = ~(bends * np.sqrt(loss) <= _MOST_BEND)
         if not weak.any():

@@ -216,9 +216,10 @@ class SizingPoint(NamedTuple):
         by_unit = np.arange(len(study.inputs[study.tables.sgen])) == len(study.older) + sizing.sites[:, None]
         derivative = self.solution.derivative({(study.tables.sgen, "p_mw"): by_unit * 1.0})
         gradient = np.einsum("us,s,sux->x", study.losses(derivative), study.weights, sizing.to_output)
-        rows, of_grid = sizing.rows[limits[limits < len(sizing.rows)]], limits[limits >= len(sizing.rows)]
-        if len(of_grid):
+        of_grid, rows = limits >= len(sizing.rows), np.empty((len(limits), len(gradient)))
+        rows[~of_grid] = sizing.rows[limits[~of_grid]]
+        if of_grid.any():
             slopes = excess_slopes(self.solution, derivative, study.limits(study.inputs))
-            s, limit = np.divmod(of_grid - len(sizing.rows), slopes.shape[2])
-            rows = np.vstack([rows, np.einsum("ul,lux->lx", slopes[:, s, limit], sizing.to_output[s])])
+            s, limit = np.divmod(limits[of_grid] - len(sizing.rows), slopes.shape[2])
+            rows[of_grid] = np.einsum("ul,lux->lx", slopes[:, s, limit], sizing.to_output[s])
         return gradient * sizing.per_mw, rows
