@@ -9,11 +9,11 @@ import numpy as np
 from _common import Report, best_time, dc_feeder, duration, require_agreement
 
 import pp_dcdroop as dcd
-from pp_dcdroop.extend._run import Run
+from pp_dcdroop.extend import Clock, Run, Study
+from pp_dcdroop.extend.algebraic import ACCURATE_SCIP
 from pp_dcdroop.networks._data import read_data
-from pp_dcdroop.optimization.siting._direct import SCIP_OPTIONS
 from pp_dcdroop.optimization.siting._model import build_model, objective_scale, read_design
-from pp_dcdroop.optimization.siting._read import read_problem
+from pp_dcdroop.optimization.siting._study import SitingStudy, scope_for
 
 
 def site(net: Any, *args: Any, **options: Any) -> dcd.SitingResult:
@@ -22,10 +22,11 @@ def site(net: Any, *args: Any, **options: Any) -> dcd.SitingResult:
 
 def nonconvex(report: Report, seconds: float, optimum: float, net: Any, *args: Any, **options: Any) -> None:
     """What SCIP has after some seconds, not counting the time to build the model."""
-    problem = read_problem(net, *args, **options)
-    model = build_model(problem, exact=True)
+    study = Study(net, scope_for(net), options.pop("scenarios", None), options.pop("weights", None))
+    problem = SitingStudy(study, *args, **options)
+    model = build_model(problem, Clock(), exact=True)
     outcome = Run("benchmark", progress=False, time_limit_s=seconds).solve(
-        model, "scip_direct", options=SCIP_OPTIONS
+        model, "scip_direct", options=ACCURATE_SCIP
     )
     design = read_design(model, problem) if outcome.has_solution else None
     found = f"{design.loss / optimum - 1:.2%} above ours" if design and design.feasible else "no design"

@@ -4,30 +4,29 @@ The built-in routines use nothing else. What needs Pyomo is in `pp_dcdroop.exten
 """
 
 from pp_dcdroop._arguments import bad_argument, choice, flag, number, whole_number, with_older_spellings
-from pp_dcdroop._arrays import group_rows, side_by_side, sum_at
+from pp_dcdroop._arrays import sum_at
 from pp_dcdroop._jit import compiled, inner, kernel
 from pp_dcdroop._progress import Progress, ProgressBar
 from pp_dcdroop._sharing import BETA, GAMMA, ByUnit, Links, ShareBy, SharingOptions
 from pp_dcdroop._types import Array, Key, Net, ScenarioFrames
 from pp_dcdroop._warn import warn
 from pp_dcdroop.costs import Cost, read_costs
-from pp_dcdroop.devices import create_droops_dc, create_sgens_dc, require_gains
+from pp_dcdroop.devices import create_droops_dc, create_sgens_dc
 from pp_dcdroop.errors import DcDroopError, Infeasible, InvalidNet, NoOperatingPoint, Problem, SolverFailed
 from pp_dcdroop.extend._clock import Clock, TimeUp
 from pp_dcdroop.extend._confirm import Claim, Figure, deliver, refutation
 from pp_dcdroop.extend._dense import Point, minimize_dense
 from pp_dcdroop.extend._ipopt import has_cyipopt
 from pp_dcdroop.extend._local import LocalSolution, NonlinearProgram, solve_local
-from pp_dcdroop.extend._network import Network, exchanged_mw, network_of, power_base
+from pp_dcdroop.extend._network import Network, connected_parts, exchanged_mw, network_of, power_base
+from pp_dcdroop.extend._pieces import law_pieces
 from pp_dcdroop.extend._registry import optimize, register_routine, routines
 from pp_dcdroop.extend._result import OptimizationResult
 from pp_dcdroop.extend._run import Customize, Run, none_found, refutes, relative_gap
-from pp_dcdroop.extend._study import Evaluation, Study, candidate_buses
-from pp_dcdroop.laws import BASE, CURRENT_DROOP, DEADBAND, GAIN, HIGH, KIND, LOW, A, B, C
+from pp_dcdroop.extend._study import Evaluation, Study, candidate_buses, chunks
 from pp_dcdroop.model import (
     AC_DEMANDS,
     ACCURACY,
-    BRANCH_TABLES,
     DC_DEVICES,
     TOLERANCE,
     Circuit,
@@ -38,45 +37,30 @@ from pp_dcdroop.model import (
     Limit,
     Scope,
     breaches,
-    checked_inputs,
     clear_results,
-    components,
     describe,
     excess_slopes,
     excesses,
     limits,
-    line_rating_ka,
     per_scenario,
     worst_excess,
-    write_results,
 )
-from pp_dcdroop.powerflow import PowerFlow, Solution, runpp_droop
+from pp_dcdroop.powerflow import PowerFlow, Solution
 from pp_dcdroop.results import Result, draw
 from pp_dcdroop.schemes import SCHEMES, Bands, read_bands, scheme_gains
-from pp_dcdroop.tables import Inputs, active, add_rows, frame_index, stamp_format
+from pp_dcdroop.tables import Inputs, active, stamp_format
 
 __all__ = [
     "ACCURACY",
     "AC_DEMANDS",
-    "BASE",
     "BETA",
-    "BRANCH_TABLES",
-    "CURRENT_DROOP",
     "DC_DEVICES",
-    "DEADBAND",
-    "GAIN",
     "GAMMA",
-    "HIGH",
-    "KIND",
-    "LOW",
     "SCHEMES",
     "TOLERANCE",
-    "A",
     "Array",
-    "B",
     "Bands",
     "ByUnit",
-    "C",
     "Circuit",
     "Claim",
     "Clock",
@@ -117,15 +101,14 @@ __all__ = [
     "Study",
     "TimeUp",
     "active",
-    "add_rows",
     "bad_argument",
     "breaches",
     "candidate_buses",
-    "checked_inputs",
     "choice",
+    "chunks",
     "clear_results",
     "compiled",
-    "components",
+    "connected_parts",
     "create_droops_dc",
     "create_sgens_dc",
     "deliver",
@@ -135,13 +118,11 @@ __all__ = [
     "excesses",
     "exchanged_mw",
     "flag",
-    "frame_index",
-    "group_rows",
     "has_cyipopt",
     "inner",
     "kernel",
+    "law_pieces",
     "limits",
-    "line_rating_ka",
     "minimize_dense",
     "network_of",
     "none_found",
@@ -155,11 +136,8 @@ __all__ = [
     "refutes",
     "register_routine",
     "relative_gap",
-    "require_gains",
     "routines",
-    "runpp_droop",
     "scheme_gains",
-    "side_by_side",
     "solve_local",
     "stamp_format",
     "sum_at",
@@ -167,5 +145,4 @@ __all__ = [
     "whole_number",
     "with_older_spellings",
     "worst_excess",
-    "write_results",
 ]

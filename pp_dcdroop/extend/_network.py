@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from pp_dcdroop._arguments import bad_argument
 from pp_dcdroop._arrays import sum_at
 from pp_dcdroop._types import Array
 from pp_dcdroop.errors import InvalidNet
 from pp_dcdroop.extend._radial import bundles, obstacles
-from pp_dcdroop.model import Branches, Circuit, Grid
+from pp_dcdroop.model import Branches, Circuit, Grid, components
 from pp_dcdroop.powerflow import Solution
 
 _PEAK_PU = 10.0
@@ -267,3 +268,11 @@ def _held(circuit: Circuit, grid: Grid, base: float) -> dict[str, Any]:
             tighter.at(side.T, rows["bus_dc"], ka.T)
         side *= np.where(count > 0, count * vm * grid.node_kv / base, 1.0)
     return {"held_vm": vm, "held_p": (least, most), "held_q": (np.zeros(shape), np.zeros(shape))}
+
+
+def connected_parts(n_nodes: int, start: Any, end: Any) -> Array:
+    """By node: the number of the part to which the branches from `start` to `end` join it, counted from 0."""
+    ends = np.array([start, end], np.int64).reshape(2, -1)
+    if ends.size and not 0 <= ends.min() <= ends.max() < n_nodes:
+        raise bad_argument("start", f"and end must be positions of nodes, from 0 to {n_nodes - 1}")
+    return components(n_nodes, ends[0], ends[1])

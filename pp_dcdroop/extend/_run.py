@@ -126,7 +126,6 @@ class Run(Clock):
         model: Any,
         default: str,
         *,
-        time_limit_s: float = inf,
         clock: Clock | None = None,
         gap: float | None = None,
         warm_start: bool = False,
@@ -146,7 +145,7 @@ class Run(Clock):
         from pp_dcdroop.extend._solvers import Request, solve
 
         name = default if own or self.solver is None else self.solver
-        clock = Clock(time_limit_s, within=clock or self)
+        clock = Clock(within=clock or self)
         gap = self.gap / 2 if gap is None else gap
         outcome = solve(
             name, model, Request(clock, gap, warm_start, dict(options or {}) if name == default else {})
@@ -161,11 +160,6 @@ class Run(Clock):
             from pp_dcdroop.extend._solvers import find_solver
 
             find_solver(self.solver)
-
-    @property
-    def late(self) -> bool:
-        """Whether it may have been the time limit that ended a search, whose stages get shares of it."""
-        return self.elapsed_s > 0.5 * self.time_limit_s
 
     def out_of_time(self) -> TimeUp:
         """The error for a time limit that came before any design."""

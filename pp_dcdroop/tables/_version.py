@@ -32,4 +32,5 @@ def require_known_format(net: Net) -> None:
 
 
 def stamp_format(net: Net) -> None:
+    """Mark the net with the format of our tables. Call it after writing to them without `create_...`."""
     net[FORMAT_KEY] = FORMAT_VERSION

@@ -193,9 +193,7 @@ def test_feeder_with_very_short_lines():
 
 
 def test_time_that_ends_while_units_are_being_added_still_gives_a_design(monkeypatch):
-    from pp_dcdroop.optimization.allocation._exact import _Search
-
     answers = iter([False])
-    monkeypatch.setattr(_Search, "over", lambda _: next(answers, True))
+    monkeypatch.setattr(dcd.extend.Clock, "expired", property(lambda _: next(answers, True)))
     result = dcd.allocate_droop_dc(random_grid(2, n=4), 3)
     assert (result.status, len(result.units)) == ("feasible", 1)

@@ -122,13 +122,12 @@ def test_own_loads_beyond_the_scenarios_are_noted():
     assert len(net.droop_dc) == 1 and not net.converged
 
 
-def test_no_model_is_built_that_would_overrun_the_time_limit(monkeypatch):
-    monkeypatch.setattr(_piecewise, "_BUILD_S", 1e5)
-    monkeypatch.setattr(_piecewise, "Model", None)
+def test_no_model_is_built_that_is_too_large_to_solve(monkeypatch):
+    monkeypatch.setattr(_piecewise, "_MOST_TERMS", 0)
+    monkeypatch.setattr(_piecewise.MismatchSearch, "build", None)
     net = random_grid(2, n=4)
-    result = piecewise(net, 1, k=20, scenarios=dcd.scale_loads(net, [0.5, 1.0]))
-    assert result.units.error_percent.isna().all()
-    assert "inf" not in " ".join(result.notes)
+    result = piecewise(net, 2, k=20, scenarios=dcd.scale_loads(net, [0.5, 1.0]))
+    assert "too large to solve" in " ".join(result.notes) and "inf" not in " ".join(result.notes)
     assert_holds_limits(net)
 
 

@@ -121,3 +121,11 @@ def test_a_stage_that_runs_out_is_noted_and_leaves_time_for_the_rest():
 
 def test_a_stage_cannot_outlast_its_clock():
     assert extend.Clock(100, within=extend.Clock(1)).remaining_s <= 1
+
+
+def test_connected_parts_are_numbered_and_a_node_that_does_not_exist_is_refused():
+    assert extend.connected_parts(5, [3, 0], [1, 4]).tolist() == [0, 1, 2, 1, 0]
+    assert extend.connected_parts(2, [], []).tolist() == [0, 1]
+    for end in (5, -1):
+        with pytest.raises(dcd.InvalidNet, match="from 0 to 4"):
+            extend.connected_parts(5, [0], [end])

@@ -6,8 +6,7 @@ import pytest
 from scipy.sparse import coo_matrix
 
 import pp_dcdroop as dcd
-from pp_dcdroop.extend import Run, SharingOptions, Study, excesses
-from pp_dcdroop.extend._pieces import law_pieces
+from pp_dcdroop.extend import Run, SharingOptions, Study, excesses, law_pieces
 from pp_dcdroop.optimization.opf_dc._formulation import OpfModel
 from pp_dcdroop.optimization.opf_dc._objectives import add_costs, add_losses, add_sharing
 from pp_dcdroop.optimization.opf_dc._routine import _SCOPE

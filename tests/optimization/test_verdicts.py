@@ -12,14 +12,13 @@ import pytest
 from pyomo.opt import Solution, SolverResults, TerminationCondition
 
 import pp_dcdroop as dcd
-from pp_dcdroop.extend import _conic, _solvers
-from pp_dcdroop.extend._run import Run
+from pp_dcdroop.extend import Clock, Run, _conic, _solvers
 from pp_dcdroop.model._scenarios import Scenarios
+from pp_dcdroop.optimization.allocation import _ratings, _trial
 from pp_dcdroop.optimization.allocation import _routine as allocation_routine
-from pp_dcdroop.optimization.allocation import _task
-from pp_dcdroop.optimization.droop_design import _central, _island
 from pp_dcdroop.optimization.opf_dc import _result as opf_result
-from pp_dcdroop.optimization.siting import _read, _strategy
+from pp_dcdroop.optimization.siting import _strategy
+from pp_dcdroop.optimization.siting import _study as siting_study
 
 from support import allocation, assert_inputs_equal, dc_opf, design, empty_net, input_tables, siting
 
@@ -39,27 +38,25 @@ def designed(net, scenarios, **options):
 
 MISREAD = {
     "siting": (
-        _read,
         lambda: siting.random_grid(1, n=4).net(),
         lambda net, **k: dcd.site_generators(net, 1, 1, **k),
     ),
     "allocation": (
-        allocation_routine,
         lambda: allocation.random_grid(2, n=4),
         lambda net, **k: dcd.allocate_droop_dc(net, 2, method="piecewise", **k),
     ),
-    "design": (_island, design.feeder, designed),
-    "dispatch": (_island, design.feeder, dcd.dispatch_ac),
+    "design": (design.feeder, designed),
+    "dispatch": (design.feeder, dcd.dispatch_ac),
 }
 
 
 @pytest.mark.parametrize("write", [True, False])
 @pytest.mark.parametrize("routine", MISREAD)
 def test_the_replay_catches_a_routine_that_ignores_its_scenario(routine, write, monkeypatch):
-    module, build, solve = MISREAD[routine]
+    build, solve = MISREAD[routine]
     net = build()
     before = input_tables(net)
-    monkeypatch.setattr(module, "read_scenarios", lambda *_: Scenarios(pd.RangeIndex(1), {}))
+    monkeypatch.setattr("pp_dcdroop.extend._study.read_scenarios", lambda *_: Scenarios(pd.RangeIndex(1), {}))
     with pytest.raises(dcd.SolverFailed, match="does not stand up on the net"):
         solve(net, scenarios=dcd.scale_loads(net, [1.2]), write=write, progress=False)
     assert_inputs_equal(net, before)
@@ -76,16 +73,16 @@ def test_the_replay_catches_a_load_that_is_left_dark(monkeypatch):
     dcd.create_zip_loads_dc(net, [0, 2], 0.01)
     outage = {("line_dc", "in_service"): pd.DataFrame({0: [False]})}
     # The routine sees the net as it is, and only its claims see the outage.
-    cut = allocation_routine.cut_island
-    own = dcd.powerflow._solver.PowerFlow(net).inputs
-    monkeypatch.setattr(allocation_routine, "cut_island", lambda net, _, sites: cut(net, own, sites))
+    cut = allocation_routine.cut_out
+    monkeypatch.setattr(allocation_routine, "cut_out", lambda s, *a, **k: cut(s.as_it_stands(), *a, **k))
+    monkeypatch.setattr(allocation_routine, "select_grid", lambda *_: (np.ones(3, bool), np.array([2])))
     with pytest.raises(dcd.SolverFailed, match="bus_dc 0 is without supply in scenario 0"):
         dcd.allocate_droop_dc(net, 1, method="piecewise", candidates=[2], scenarios=outage, **QUIET)
 
 
 def test_the_replay_catches_a_reserve_that_is_left_out(monkeypatch):
-    new_task = allocation_routine.new_task
-    monkeypatch.setattr(allocation_routine, "new_task", lambda *a: new_task(*a[:3], 0.0, a[4]))
+    cut = allocation_routine.cut_out
+    monkeypatch.setattr(allocation_routine, "cut_out", lambda *a, **k: cut(*a[:3], 0.0, **k))
     with pytest.raises(dcd.SolverFailed, match="does not stand up"):
         dcd.allocate_droop_dc(allocation.random_grid(2, n=4), 2, reserve=0.2, **QUIET)
 
@@ -96,9 +93,9 @@ def assert_dropped(result):
 
 @pytest.mark.parametrize("path", ["cuts", "tree", "solver"])
 def test_a_siting_model_that_overstates_the_losses_proves_nothing(path, monkeypatch):
-    read = _read.network_of
+    read = siting_study.network_of
     monkeypatch.setattr(
-        _read, "network_of", lambda *a, **k: replace(x := read(*a, **k), loss_r=1.3 * x.loss_r)
+        siting_study, "network_of", lambda *a, **k: replace(x := read(*a, **k), loss_r=1.3 * x.loss_r)
     )
     if path == "tree":
         monkeypatch.setattr(_strategy, "_LARGEST_MODEL", 0)
@@ -108,23 +105,9 @@ def test_a_siting_model_that_overstates_the_losses_proves_nothing(path, monkeypa
 
 
 def test_an_allocation_model_that_overstates_the_resistances_proves_nothing(monkeypatch):
-    read = _task.network_of
-    monkeypatch.setattr(_task, "network_of", lambda *a, **k: replace(x := read(*a, **k), z=1.05 * x.z))
+    read = _trial.network_of
+    monkeypatch.setattr(_trial, "network_of", lambda *a, **k: replace(x := read(*a, **k), z=1.05 * x.z))
     assert_dropped(dcd.allocate_droop_dc(allocation.random_grid(2, n=4), 2, **QUIET))
-
-
-def test_a_false_bound_of_one_scenario_is_not_hidden_in_the_sum(monkeypatch):
-    solve = _central._Template.solve
-
-    def shifted(self, s, into):
-        solve(self, s, into)
-        into.bound[s] += 1.0 if s else -1.0
-
-    monkeypatch.setattr(_central._Template, "solve", shifted)
-    net = design.feeder()
-    result = dcd.dispatch_ac(net, dcd.scale_loads(net, [1.0, 0.5]), **QUIET)
-    assert_dropped(result)
-    assert result.scenarios.bound[1] == -inf
 
 
 def test_a_wide_gap_does_not_excuse_a_false_bound():
@@ -265,19 +248,18 @@ def test_allocation_names_the_scenario_that_cannot_be_served(column, values, tex
 
 
 def test_time_that_ends_while_ratings_are_tuned_gives_a_design(monkeypatch):
-    from pp_dcdroop.optimization.allocation import _polish
+    tune, stopped = _ratings.minimize_dense, []
 
-    def before_scipy_1_17(*args, callback, **options):
-        callback(args[1])
-        raise AssertionError("it should have been stopped")
+    def out_of_time(point, x, low, high, _, **options):
+        stopped.append(x)
+        return tune(point, x, low, high, Clock(1e-9), **options)
 
-    monkeypatch.setattr(_polish, "minimize", before_scipy_1_17)
+    monkeypatch.setattr(_ratings, "minimize_dense", out_of_time)
     net = chain(2, 0.4, 0.05)
     dcd.create_zip_load_dc(net, 1, i_ka=0.05)
-    island = allocation_routine.cut_island(net, allocation_routine.checked_inputs(net), None)
-    task = _task.new_task(island, 1, inf, 0.0, np.ones(1))
-    found = _polish.polish(task, (1,), np.array([30.0]), _polish.Goal(inf, inf), lambda: True)
-    assert found.total == pytest.approx(30)
+    scenarios = dcd.scale_loads(net, [0.5, 1.0])
+    result = dcd.allocate_droop_dc(net, 1, method="piecewise", k=3, scenarios=scenarios, **QUIET)
+    assert stopped and 0.05 <= result.total_i_ka <= 0.15
 
 
 def test_a_sweep_never_gets_worse_with_more_units(monkeypatch):

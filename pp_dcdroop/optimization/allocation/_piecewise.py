@@ -193,7 +193,7 @@ class MismatchSearch:
         total = model.add_units(budget, one_sided=grid.n_states == 1)
         model.add_rating_floor(total)
         mismatch = None if goal.mismatch == np.inf else model.add_mismatch()
-        if allowed < np.inf:
+        if mismatch is not None and allowed < np.inf:
             model.rows("better", [mismatch <= allowed])
         return model, mismatch if goal.mismatch is None else total
 

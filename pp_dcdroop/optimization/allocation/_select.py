@@ -18,7 +18,7 @@ from pp_dcdroop.extend import (
     active,
     bad_argument,
     candidate_buses,
-    components,
+    connected_parts,
     create_droops_dc,
     sum_at,
 )
@@ -36,7 +36,7 @@ def select_grid(inputs: Inputs, candidates: Any, notes: list[str]) -> tuple[Arra
     if not buses["in_service"].any():
         raise InvalidNet(Problem("bus_dc", None, None, "there is no DC bus in service to put a unit on"))
     on = active(inputs, "line_dc").any(axis=0)
-    island = components(len(buses), lines["from_bus_dc"][on], lines["to_bus_dc"][on])
+    island = connected_parts(len(buses), lines["from_bus_dc"][on], lines["to_bus_dc"][on])
     loaded, usable = loaded_buses(inputs).any(axis=0), np.asarray(buses["in_service"].all(axis=0))
     fed = np.isin(island, island[list(supplies(inputs).values())])
     waiting = loaded & ~fed

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import copy
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -109,7 +109,8 @@ class TrialGrid:
     def sag(self, vm: Array) -> Array:
         return (self.max_vm - vm) / self.band
 
-    def voltage(self, sag: Array) -> Array:
+    def voltage(self, sag: Any) -> Any:
+        """At a sag that is a number, an array or a Pyomo expression."""
         return self.max_vm - self.band * sag
 
     def demand(self, sag: Array) -> Array:

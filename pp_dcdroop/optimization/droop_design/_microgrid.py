@@ -25,11 +25,11 @@ from pp_dcdroop.extend import (
     Scope,
     Solution,
     Study,
+    chunks,
     limits,
     network_of,
     read_costs,
 )
-from pp_dcdroop.extend._study import chunks
 
 RANGES = ("min_p_mw", "min_q_mvar"), ("max_p_mw", "max_q_mvar")
 _BRANCHES = "line", "trafo", "trafo3w"
@@ -135,7 +135,7 @@ class Microgrid(Study):
             f"ties the droop units to a grid, and {name} needs an island: take it out of service, and the "
             "answer will be for the island without it"
         )
-        for k in np.flatnonzero(beside.any(axis=(0, 2)) & ac.generators.is_slack):
+        for k in np.flatnonzero(beside.any(axis=(0, 2)) & ac.generators.is_slack).tolist():
             yield Problem(*ac.source_name(k), "in_service", text)
         # pandapower fills in 2 for a bus whose limit was never given.
         held = with_units(ac.bus_node[(buses["max_vm_pu"] < 2).all(axis=0)]).any(axis=1) | beside.any(axis=1)

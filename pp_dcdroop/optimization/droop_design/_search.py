@@ -9,11 +9,21 @@ from __future__ import annotations
 
 from contextlib import suppress
 from math import inf
+from typing import Any
 
 import numpy as np
 
-from pp_dcdroop.extend import ACCURACY, Array, Clock, Run, Solution, TimeUp, minimize_dense, relative_gap
-from pp_dcdroop.extend._study import chunks
+from pp_dcdroop.extend import (
+    ACCURACY,
+    Array,
+    Clock,
+    Run,
+    Solution,
+    TimeUp,
+    chunks,
+    minimize_dense,
+    relative_gap,
+)
 from pp_dcdroop.optimization.droop_design._choices import GAINS, TOPS, DroopChoices
 from pp_dcdroop.optimization.droop_design._local import SettingsPoint
 from pp_dcdroop.optimization.droop_design._microgrid import Microgrid, unit_output
@@ -186,7 +196,7 @@ class DroopGainSearch:
             directions = {key: step for key in moved if (step := moved[key] - constant[key]).any()}
             return SettingsPoint(self._parts, settings, directions, self._best.scale, self._clock)
 
-        options = {"max_iteration": 80 if gains else 40, "tolerance": tolerance}
+        options: dict[str, Any] = {"max_iteration": 80 if gains else 40, "tolerance": tolerance}
         found = design_at(minimize_dense(point, box[moves], low[moves], 1.0, self._clock, **options))
         self._best.offer(found)
         return found[0]

@@ -15,8 +15,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_dcdroop.extend import Array, Inputs, Key, Limit, Solution, Study, exchanged_mw, limits, sum_at
-from pp_dcdroop.extend._pieces import law_pieces
+from pp_dcdroop.extend import (
+    Array,
+    Inputs,
+    Key,
+    Limit,
+    Solution,
+    Study,
+    exchanged_mw,
+    law_pieces,
+    limits,
+    sum_at,
+)
 from pp_dcdroop.optimization.opf_dc._program import CurveTerms, OpfProgram
 from pp_dcdroop.optimization.opf_dc._units import POWER, OpfUnits
 
@@ -178,7 +188,7 @@ def _island_bases(study: Study, units: OpfUnits) -> Array:
     the sources and droop units that stay exchange among themselves."""
     grid, inputs, n = study.circuit.dc, study.inputs, len(study.inputs["bus_dc"])
     island, steady = grid.islands[0], units.is_sgen & (units.column("controllable") == 0)
-    base = sum_at(island, sum(map(np.abs, grid.node_demand(["load_dc"]))), n)[0]
+    base = sum_at(island, np.abs(grid.node_demand(["load_dc"])).sum(axis=0), n)[0]
     base += np.bincount(
         island[units.bus[steady]], abs(units.own_set_points * units.column("scaling"))[steady], n
     )

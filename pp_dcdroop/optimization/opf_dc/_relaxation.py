@@ -133,8 +133,8 @@ class OpfRelaxation:
         u = ours[columns(cone.u, bus[unit])]
         program.equations(c, (model.p[unit], 1.0), (model.v[bus[unit]], -a), (u, -b))
         if self._currents:
-            k = squared >= 0
-            flow = program.variables(int(k.sum()))
+            k = np.flatnonzero(squared >= 0)
+            flow = program.variables(len(k))
             program.equations(0.0, (flow, usual[k]), (model.f[k], -ratio[model.start[k]]))
             self._add_cones([1, -1, 0], (ours[squared[k]], [1, 1, 0]), (flow, [0, 0, 2]))
         if loss_scale is not None:

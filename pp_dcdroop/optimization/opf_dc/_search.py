@@ -116,9 +116,8 @@ class SetPointSearch:
         if (first := self.best) is None:
             raise self._reason()
         bound = lower_bound(self.run, model, self.goal, first.x, first.objective)
-        if not self.run.proves(first.objective, bound, self.goal.zero):
-            self._improve()
-        if (best := self.best) is not first:
+        best = first if self.run.proves(first.objective, bound, self.goal.zero) else self._improved(first)
+        if best is not first:
             bound = max(bound, lower_bound(self.run, model, self.goal, best.x, best.objective))
         return self._with_named_solver(best, bound) if named else (best, bound)
 
@@ -140,17 +139,18 @@ class SetPointSearch:
             elif self._keep(self._settle(found.x if found.converged else start)):
                 return
 
-    def _improve(self) -> None:
+    def _improved(self, best: SetPoints) -> SetPoints:
         """Try the optima that are reached from flat voltages, and from scans around the best."""
         exact, v = self.model.program, self.model.voltages
         for level in (1.0, min(exact.high[v].min(), 1.1), max(exact.low[v].max(), 0.9)):
             self._keep(self._walk(self.model.flat(level)))
         for _ in range(_SCANS):
-            before = self.best
-            assert before is not None
+            before = self.best or best
             self._explore(before.values)
-            if self.run.proves(before.objective, self.best.objective, self.goal.zero):
+            best = self.best or before
+            if self.run.proves(before.objective, best.objective, self.goal.zero):
                 break
+        return best
 
     def _explore(self, centre: Array) -> None:
         """Try the points of a scan, and the optima near the most promising of those."""
@@ -159,7 +159,8 @@ class SetPointSearch:
         model, rows, curves = self.model, scan(self.model, centre), self.program.curves
         solution = model.study.solve(model.units.changes(rows))
         excess = np.maximum(worst_excess(solution, self.held), ACCURACY)
-        supplied, leaders = np.flatnonzero(self._supplied(solution)), {}
+        supplied = np.flatnonzero(self._supplied(solution)).tolist()
+        leaders: dict[bytes, tuple[int, Array]] = {}
         for row in sorted(supplied, key=lambda row: (excess[row], self.goal.measure(solution, row))):
             x = model.point(solution, row)
             leaders.setdefault(curves.piece_at(x[curves.column]).tobytes(), (row, x))

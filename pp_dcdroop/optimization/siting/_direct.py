@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from pp_dcdroop.extend import Array, Clock, Run, SolverFailed, TimeUp, components, sum_at
+from pp_dcdroop.extend import Array, Clock, Run, SolverFailed, TimeUp, connected_parts, sum_at
 from pp_dcdroop.extend.algebraic import ACCURATE_SCIP, Value, free_integers, settled_state, values
 from pp_dcdroop.optimization.siting._model import build_model, objective_scale, read_design
 from pp_dcdroop.optimization.siting._study import SitedUnits, SitingStudy
@@ -62,7 +62,7 @@ def _fix(model: Any, choices: dict[str, int]) -> None:
 def _admitted(
     model: Any, rules: Any, study: SitingStudy, given: SitedUnits | None = None
 ) -> list[SitedUnits]:
-    """The design given, or that of the solved model, if it holds the limits and the rules in the power flow."""
+    """The design given, or that of the solved model, if its power flow holds the limits and the rules."""
     design, network = given or read_design(model, study), study.network
     vm = study.power_flow(design.sites, design.output)["res_" + study.tables.bus, "vm_pu"]
     if not design.feasible:
@@ -133,7 +133,7 @@ def _needless(study: SitingStudy) -> Array:
     # Lines without resistance or rating put further nodes at the slack.
     joins = (network.on & (network.z == 0)).all(axis=0)
     joins[network.rated[np.isfinite(network.rating).all(axis=2).any(axis=0)]] = False
-    group = components(network.n_nodes, network.start[joins], network.end[joins])
+    group = connected_parts(network.n_nodes, network.start[joins], network.end[joins])
     slacks, limited = (sum_at(group, flags, len(group)) > 0 for flags in (held, held & (most < np.inf)))
     needless = (slacks & ~limited)[:, group[nodes]] | ~giving
     if not network.ac:

@@ -107,7 +107,7 @@ class SiteMoves:
         return design
 
     def _estimate(self, start: SitedUnits, step: float) -> tuple[SitedUnits, float]:
-        """The sizes that are best without the grid's limits, by a quadratic fitted to the losses near `start`.
+        """The best sizes without the grid's limits, by a quadratic fitted to the losses near `start`.
 
         Also returns a low estimate of their losses, which allows for three times the error of the fit.
         """

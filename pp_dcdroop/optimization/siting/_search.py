@@ -34,7 +34,7 @@ class PlacementSearch(SiteMoves):
 
     def __init__(self, study: SitingStudy, run: Run) -> None:
         super().__init__(study, run)
-        lit, gram_bytes = np.count_nonzero(study.availability), 8 * len(study.sites) ** 2
+        lit, gram_bytes = int(np.count_nonzero(study.availability)), 8 * len(study.sites) ** 2
         self.fits = study.network.n_nodes <= _MOST_NODES and lit * gram_bytes <= 2 * _CUT_BYTES
         """Whether the cuts' dense matrices are small enough."""
         self._most_cuts = min(1 + _CUT_BYTES // (gram_bytes * max(lit * study.curtail, 1)), _MOST_CUTS)
@@ -128,7 +128,7 @@ class PlacementSearch(SiteMoves):
         self.bound = max(self.bound, min(self.floor, self.ceiling, unsolved))
 
     def _descend(self) -> None:
-        """Solve the best design's placement, and then the most promising one a move away, while that helps."""
+        """Solve the best design's placement, then the most promising one a move away, while that helps."""
         self._solve(self._filled(self.best.sites))
         misses = 0
         while misses < 3:

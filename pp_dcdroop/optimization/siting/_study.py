@@ -141,7 +141,7 @@ class SitingStudy(Study):
         read_network = partial(network_of, study.circuit, tables.bus, lossy=self.lossy)
         self.network = network = read_network()
 
-        supplied = study.supplied[tables.bus].any(axis=0)
+        supplied = np.asarray(study.supplied[tables.bus].any(axis=0))
         if not supplied.any():
             text = "no bus is connected to a source in service, and generators cannot energise a grid"
             raise InvalidNet(Problem(tables.source, None, None, text))

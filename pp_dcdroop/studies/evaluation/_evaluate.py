@@ -131,7 +131,8 @@ class DroopEvaluator:
 
         weights, counts = grid.weights, grid.weights > 0
         both = counts & ~np.isnan(cost + central)
-        excess = grid.excess_percent(*(x[both] @ weights[both] for x in (cost, central)), weights[both].sum())
+        share = weights[both]
+        excess = grid.excess_percent(cost[both] @ share, central[both] @ share, share.sum())
         totals = {
             "cost": float(cost[counts] @ weights[counts]),
             "central_cost": float(central[counts] @ weights[counts]),
