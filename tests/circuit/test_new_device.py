@@ -62,8 +62,7 @@ net.pv_dc["in_service"] = False
 assert dcd.small_signal_dc(net).stable
 
 net.pv_dc.loc[4, ["p_mw", "in_service"]] = -1.0, True
-with pytest.raises(dcd.InvalidNet, match="pv_dc, index 4, column p_mw"):
-    dcd.check_net(net)
+assert [problem[:3] for problem in dcd.check_net(net)] == [("pv_dc", 4, "p_mw")]
 """
 
 

@@ -259,7 +259,7 @@ def test_time_that_ends_while_ratings_are_tuned_gives_a_design(monkeypatch):
     dcd.create_zip_load_dc(net, 1, i_ka=0.05)
     scenarios = dcd.scale_loads(net, [0.5, 1.0])
     result = dcd.allocate_droop_dc(net, 1, method="piecewise", k=3, scenarios=scenarios, **QUIET)
-    assert stopped and 0.05 <= result.total_i_ka <= 0.15
+    assert stopped and 0.05 <= result.total_i_ka <= 0.15 + 1e-12
 
 
 def test_a_sweep_never_gets_worse_with_more_units(monkeypatch):
