@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import time
 
 import numpy as np
@@ -51,6 +52,7 @@ def day(net: pp.pandapowerNet, seed: int = 0) -> dict:
 
 
 def design(net: pp.pandapowerNet, scenarios: dict, **options) -> tuple[dcd.DroopDesignResult | None, str]:
+    net = copy.deepcopy(net)  # or each design would start from the one before
     try:
         result = dcd.design_droop_ac(net, scenarios, **BAND, time_limit_s=LIMIT_S, progress=False, **options)
     except dcd.SolverFailed:

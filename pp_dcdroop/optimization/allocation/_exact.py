@@ -32,6 +32,8 @@ _PATIENCE = 8
 """After this many MILPs in a row without a better design, the unapproximated model takes over."""
 _NEAR = 0.01
 """A placement this near to the best is excluded by name, as the approximation may not tell them apart."""
+_BRANCHING = {"mip_pscost_minreliable": 2}
+"""Without a little strong branching, the time of a proof varies tenfold with the order of the rows."""
 
 
 class RatingSearch:
@@ -92,7 +94,8 @@ class RatingSearch:
             model, current, common = self.build(most, exact)
             price = most if before else min(most, 4 * LOAD)
             objective = model.add_units(most, one_sided=False) if exact else current - price * common
-            outcome = model.search(objective, self.run, self.gap / 2 if exact else 0.3, before is not None)
+            within = self.gap / 2 if exact else 0.3
+            outcome = model.search(objective, self.run, within, before is not None, **_BRANCHING)
             bound = outcome.bound
             if not exact and bound < np.inf:
                 bound = price / (1 - min(bound, 0.0) / max(float(model.least_demand[0].sum()), IDLE))

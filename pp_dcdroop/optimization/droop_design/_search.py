@@ -260,7 +260,7 @@ class DroopGainSearch:
         return design
 
     def _set_points(self, design: Array, penalty: float) -> Array:
-        return self._optimised(design, gains=False)[None]
+        return self._optimised(design, gains=False, tolerance=_WORTHWHILE)[None]
 
     def _singles(self, design: Array, penalty: float) -> Array:
         """The best change of one line, that with the next best line's change as well, and so on."""
