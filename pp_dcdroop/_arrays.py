@@ -41,6 +41,13 @@ def plain(values: Array) -> Array:
     return values if values.flags.c_contiguous and values.flags.writeable else np.array(values, order="C")
 
 
+def extremes(values: Array) -> tuple[float, float]:
+    """The least and the greatest; NaN if any is. For a column of a net it is far quicker than `min`."""
+    if 0 < values.size <= 10_000:  # `argmin` may copy, which a year of scenarios cannot afford
+        return values.item(values.argmin()), values.item(values.argmax())
+    return (values.min(), values.max()) if values.size else (np.inf, -np.inf)
+
+
 def nan_to_zero(values: Array) -> Array:
     """Zero for what is not supplied; works in place."""
     values[np.isnan(values)] = 0.0

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from pp_dcdroop._arrays import extremes
 from pp_dcdroop._types import Array
 from pp_dcdroop._warn import warn
 from pp_dcdroop.errors import InputWarning, Problem
@@ -77,7 +78,7 @@ def doubt_inputs(inputs: Inputs) -> None:
         if not len(table):
             continue
         for finding in _findings(table, inputs):
-            if finding[0].any():
+            if np.count_nonzero(finding[0]):
                 odd = finding[0] & takes_part(inputs, name)
                 _report(name, table.index, table[finding[1]], (odd, *finding[1:]))
 
@@ -97,7 +98,9 @@ def _findings(table: Table, inputs: Inputs) -> Iterator[Finding]:
         yield (vm > 5 * _VOLTAGE.high) | ~np.isin(curve, curve[vm > _VOLTAGE.low]), "vm_pu", PER_UNIT
         return
     for column in (name for name in table.columns if name in _USUAL):
-        yield _USUAL[column].doubts(table[column]), column, _USUAL[column].hint
+        usual, (least, most) = _USUAL[column], extremes(table[column])
+        if not (most <= usual.high and (least > usual.low or most <= 0)):
+            yield usual.doubts(table[column]), column, usual.hint
     if "f_set_hz" in table.columns:
         text = f"but is taken as Hz, and net.f_hz is {inputs.f_hz:g}"
         yield np.abs(table["f_set_hz"] / inputs.f_hz - 1) > 0.15, "f_set_hz", text
@@ -119,6 +122,8 @@ def _ratings(table: Table, inputs: Inputs) -> Iterator[Finding]:
     Not doubted are odd numbers, which converters work out from a stand-in for no limit, rows of nines, and
     high voltage, where a line may stand for a whole corridor.
     """
+    if table.name.startswith("line") and extremes(table["max_i_ka"])[1] <= _MOST_KA:
+        return
     buses = "bus_dc" if table.name.endswith("_dc") else "bus"
     kv = inputs[buses]["vn_kv"][:, table[f"from_{buses}" if table.name.startswith("line") else buses]]
     for column, per_ka, text in (("max_i_ka", 1.0, "kA, not as A"), ("max_p_mw", kv, "MW, not as kW or W")):

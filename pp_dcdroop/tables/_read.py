@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pp_dcdroop._arrays import extremes
+from pp_dcdroop._lazy import lazy
 from pp_dcdroop._types import Array, Key, Net
 from pp_dcdroop.errors import InvalidNet, Problem
 from pp_dcdroop.tables._columns import Column
@@ -41,6 +43,10 @@ class Table:
     """The table in which its elements can look their steps up."""
 
     def __len__(self) -> int:
+        return self._size
+
+    @lazy
+    def _size(self) -> int:
         return len(self.index)
 
     def __getitem__(self, column: str) -> Array:
@@ -233,7 +239,7 @@ def parse_cells(column: Column, cells: Any, faults: list[tuple[int, str]]) -> Ar
 
 def _all_plain(column: Column, values: Array) -> bool:
     """The quick test that nearly every column passes: all finite and within the kind's range."""
-    low, high = np.minimum.reduce(values, None, initial=inf), np.maximum.reduce(values, None, initial=-inf)
+    low, high = extremes(values)
     if column.kind in ("number", "bound"):
         return bool(low > -inf and high < inf)
     if column.kind == "non_negative":
@@ -291,7 +297,7 @@ def _positions(column: Column, cells: Any, target: pd.Index, faults: list[tuple[
         if column.default is not None and empty.all():
             return np.full(len(cells), -1)
     found = locate(target, labels)
-    if found.min() < 0:
+    if extremes(found)[0] < 0:
         for at in np.flatnonzero((found < 0) & ~(empty & (column.default is not None))).tolist():
             label = labels[at : at + 1].tolist()[0]
             text = "is empty (NaN)" if empty[at] else f"is {label!r}"
@@ -308,7 +314,7 @@ def locate(index: pd.Index, labels: Array) -> Array:
         return np.append(first, -1)[locate(index[first], labels)]
     known = index.values
     if known.dtype.kind == labels.dtype.kind == "i" and index.is_monotonic_increasing:
-        low, high = known[0], known[-1]
-        if high - low == len(known) - 1 and labels.min() >= low and labels.max() <= high:
+        low, high, (least, most) = known[0], known[-1], extremes(labels)
+        if high - low == len(known) - 1 and low <= least and most <= high:
             return labels - low
     return np.asarray(index.get_indexer(labels), dtype=np.int64)

@@ -24,7 +24,7 @@ def findings(inputs: Inputs, name: str) -> Iterator[Finding]:
     yield from ((rows & takes_part(inputs, name), *words) for words, rows in gaps.items())
     for rule in (_limits_in_order, *_RULES.get(name, ()), *SCHEMA[name].rules):
         for broken, column, text in rule(table, inputs):
-            if broken.any():
+            if np.count_nonzero(broken):
                 yield broken & takes_part(inputs, name), column, text
 
 

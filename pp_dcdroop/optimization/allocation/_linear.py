@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import lru_cache
 
 import numpy as np
 from scipy.linalg.lapack import dtrtri
@@ -15,6 +16,7 @@ from pp_dcdroop.optimization.allocation._trial import IDLE, LOAD, Placement, Tri
 _MOST_SEEDS = 100
 _LARGEST_COVER = 300
 _SMALL_SAG = 0.02
+_REMEMBERED = 256
 _PENALTY = 10.0
 
 
@@ -39,8 +41,10 @@ class PlacementScreen:
         self._demand = demand[self._state]
         self._growth = (demand - grid.demand(np.minimum(grid.high, 1.0) - 0.01))[self._state] / 0.01
         self._g, self._matrix = _conductances(grid, self._state)
+        # Swaps take away the unit that has just been added, and so ask for the same placement again.
+        self.additions = lru_cache(_REMEMBERED)(self._additions)
 
-    def additions(self, placement: Placement) -> Array:
+    def _additions(self, placement: Placement) -> Array:
         """The score of the placement with one more unit, for each site; inf for those that it has."""
         grid, held = self._grid, self._grid.sites[list(placement)]
         free = np.delete(np.arange(len(self._demand)), held)

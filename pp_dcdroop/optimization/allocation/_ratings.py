@@ -84,19 +84,21 @@ def share_perfectly(grid: TrialGrid, placements: list[Placement], guess: float) 
     chosen = np.array([grid.by_site(sites, 1) > 0 for sites in placements])
     ratings, sag = np.zeros(chosen.shape), np.full(len(chosen), min(guess, 1 - MARGIN))
     works, fails, step, rise, bend = (np.full(len(chosen), x) for x in (0.0, np.inf, np.inf, 0.0, 0.0))
+    settling, slope = False, np.zeros(0)
     for _ in range(30):
         trials = PerfectSharing(grid, chosen, sag)
         solved, holds = np.isfinite(trials.excess).all(axis=1), (trials.excess <= 0).all(axis=1)
         better = holds & (~ratings.any(axis=1) | (trials.ratings.sum(axis=1) < ratings.sum(axis=1)))
         ratings[better], works[solved], fails[~solved] = trials.ratings[better], sag[solved], sag[~solved]
-        before, (rise, slope) = rise, trials.slopes()
+        if not (settling and solved.all()):
+            before, (rise, slope) = rise, trials.slopes()
+            bend = np.fmax(np.divide(rise - before, step, out=bend, where=step != 0), 1e-9)
         # A limit that hardly changes with the sag cannot be mended by it.
         moves = np.abs(slope) > 1e-5 * grid.band
         reach = sag[:, None] - (trials.excess + MARGIN * grid.band) / np.where(moves, slope, 1.0)
         least = np.where(moves & (slope < 0), reach, 0.0).max(axis=1)
         most = np.where(moves & (slope > 0), reach, np.inf).min(axis=1, initial=1 - MARGIN)
         # The total rating, current / sag, falls with the sag unless the band is very wide.
-        bend = np.fmax(np.divide(rise - before, step, out=bend, where=step != 0), 1e-9)
         best = sag + (trials.ratings.sum(axis=1) - rise) / bend
         goal = np.maximum(np.minimum(np.maximum(best, least), most), LEAST_SAG)
         # Where the power flow collapses, go back toward the last sag at which it did not.
@@ -105,7 +107,8 @@ def share_perfectly(grid: TrialGrid, placements: list[Placement], guess: float) 
         step[np.abs(step) < 0.1 * MARGIN] = 0
         if not step.any():
             break
-        sag = sag + step
+        # For the last small steps onto a limit, the slopes at hand will do.
+        sag, settling = sag + step, bool(((np.abs(step) < 1e-3) & (goal != best) | (step == 0)).all())
     used = (np.flatnonzero(row > IDLE).tolist() for row in ratings)
     return [RatedUnits(tuple(at), ratings[k, at], 0.0) if at else None for k, at in enumerate(used)]
 
