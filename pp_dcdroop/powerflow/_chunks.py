@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack
+from functools import partial
 from time import monotonic
 from typing import Any, TypeVar
 
@@ -55,19 +56,20 @@ def run_chunks(
     if executor is None and workers == 1:
         yield from (function(*job) for job in jobs)
         return
-    pending: deque[Future[T]] = deque()
+    pending: deque[tuple[Future[T], Callable[[], Future[T]]]] = deque()
     with ExitStack() as stack:
         pool = executor or stack.enter_context(ThreadPoolExecutor(workers))
-        stack.callback(lambda: [future.cancel() for future in pending])
+        stack.callback(lambda: [future.cancel() for future, _ in pending])
         for job in jobs:
-            pending.append(pool.submit(function, *job))
+            submit = partial(pool.submit, function, *job)
+            pending.append((submit(), submit))
             if len(pending) >= 2 * workers:
-                yield _result(pending.popleft(), pool)
+                yield _result(*pending.popleft(), pool)
         while pending:
-            yield _result(pending.popleft(), pool)
+            yield _result(*pending.popleft(), pool)
 
 
-def _result(future: Future[T], pool: Executor) -> T:
+def _result(future: Future[T], again: Callable[[], Future[T]] | None, pool: Executor) -> T:
     """Wait for a chunk, and say so while a Dask cluster has no worker to give it to.
 
     That is no error: workers may yet come, from a batch queue for example, and the chunks done are kept.
@@ -86,4 +88,7 @@ def _result(future: Future[T], pool: Executor) -> T:
                     "one joins: start workers, or interrupt it and run it without `executor`"
                 )
                 patience_s *= 4
+        # If a worker leaves while its result is fetched, Dask takes that for an error and fails to unpack it.
+        if again and type(future.exception()) in (TypeError, ValueError, AttributeError):
+            return _result(again(), None, pool)
     return future.result()

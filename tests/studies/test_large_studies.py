@@ -218,3 +218,25 @@ def test_slow_chunks_and_a_cluster_that_scales_up_give_no_warning(impatient_clie
         time.sleep(0.01)
     cluster.adapt(minimum=0, maximum=1, interval="500ms")
     assert list(_chunks.run_chunks(abs, [(-1,)], 1, executor)) == [1]
+
+
+@pytest.mark.parametrize("losses", [1, 2])
+def test_a_chunk_that_dask_loses_on_its_way_back_is_solved_once_more(losses):
+    class Losing(ThreadPoolExecutor):
+        _client, left = (
+            SimpleNamespace(nthreads=lambda: {"worker": 1}, cluster=None, status="running"),
+            losses,
+        )
+
+        def submit(self, *job):
+            self.left -= 1
+            return super().submit(*((iter, None) if self.left >= 0 else job))  # a TypeError, as Dask's
+
+    net = dcd.networks.dc_two_source()
+    scenarios = dcd.scale_loads(net, [0.5, 1.0])
+    with Losing(1) as pool:
+        if losses == 1:
+            assert dcd.run_batch(net, scenarios, executor=pool)[VM].equals(dcd.run_batch(net, scenarios)[VM])
+        else:
+            with pytest.raises(TypeError, match="not iterable"):
+                dcd.run_batch(net, scenarios, executor=pool, chunk_size=2)
