@@ -11,6 +11,9 @@ from pp_dcdroop.errors import SolverFailed
 
 T = TypeVar("T")
 
+NEARLY_ALL = 0.9
+"""A solver that stops after this share of its time has met its own count of the time limit."""
+
 
 class TimeUp(SolverFailed):
     """A time limit came before the work was done."""

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 from pp_dcdroop._arguments import bad_argument, flag, number
 from pp_dcdroop._progress import Progress, ProgressBar
 from pp_dcdroop.errors import Infeasible, SolverFailed
-from pp_dcdroop.extend._clock import Clock, TimeUp
+from pp_dcdroop.extend._clock import NEARLY_ALL, Clock, TimeUp
 
 if TYPE_CHECKING:
     from pp_dcdroop.extend._customize import Rules
@@ -19,8 +19,6 @@ Customize: TypeAlias = Callable[[Any], object] | None
 """The user's function that changes a routine's Pyomo model before it is solved."""
 
 _TICK_S = 0.2
-_NEARLY_ALL = 0.9
-"""A solver that stops after this share of its time has met its own count of the time limit."""
 _ROUNDING = 1e-9
 """A relative gap this small counts as closed, so that `gap=0` can be met."""
 _SOLVER_TOLERANCE = 1e-5
@@ -150,7 +148,7 @@ class Run(Clock):
         outcome = solve(
             name, model, Request(clock, gap, warm_start, dict(options or {}) if name == default else {})
         )
-        if outcome.status == "stopped" and clock.elapsed_s >= _NEARLY_ALL * clock.time_limit_s:
+        if outcome.status == "stopped" and clock.elapsed_s >= NEARLY_ALL * clock.time_limit_s:
             clock._mark_cut_short()
         return outcome
 

@@ -20,7 +20,7 @@ from pyomo.contrib.solver.common.factory import SolverFactory
 from scipy import sparse
 
 from pp_dcdroop.errors import SolverFailed
-from pp_dcdroop.extend._clock import Clock, TimeUp
+from pp_dcdroop.extend._clock import NEARLY_ALL, Clock, TimeUp
 from pp_dcdroop.extend._matrices import Unsuitable, matrices
 from pp_dcdroop.extend._watch import watched
 
@@ -231,8 +231,6 @@ _CONTINUOUS = ("ipopt", "conopt")
 """These would silently relax integers."""
 _GLOBAL = (*_GAP_OPTIONS, "highs", "baron", "couenne", "maingo")
 """These prove what they report. Any other may be local: it gives no bound, and no proof of infeasibility."""
-_NEARLY_ALL = 0.9
-"""A solver that has used this share of its seconds may have been cut short, whatever it reports."""
 _FEASIBLE = 1e-5
 
 
@@ -246,7 +244,7 @@ def _other(name: str, solver: Any, model: Any, request: Request) -> Outcome:
     elif hasattr(solver, "options"):
         solver.options.update({key: request.gap for family, key in _GAP_OPTIONS.items() if family in name})
     seconds = max(1, round(request.remaining_s))
-    late = monotonic() + _NEARLY_ALL * seconds
+    late = monotonic() + NEARLY_ALL * seconds
     try:
         if name.endswith("_persistent") and name not in SolverFactory:
             solver.set_instance(model)
