@@ -101,7 +101,7 @@ class Microgrid(Study):
         self.notes = list(self._remarks(own, fed[:, ac.bus_node]))
 
         self.least, self.most = self._range(RANGES[0], -np.inf), self._range(RANGES[1], np.inf)
-        self.demand = (sum(ac.node_demand()) * self.circuit.supplied("bus")).sum(axis=1)
+        self.demand = (ac.node_demand().nominal * self.circuit.supplied("bus")).sum(axis=1)
         """By scenario: the P + jQ that the units must give at nominal voltage, before losses."""
         self.load_mw = np.broadcast_to(ac.loads.p.sum(axis=1), len(fed))
         self.unsupplied_mw = (ac.loads.p * ~fed[:, ac.loads.node]).sum(axis=1)
