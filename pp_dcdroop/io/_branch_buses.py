@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pp_dcdroop._types import Array
+from pp_dcdroop.io._cells import Row
 from pp_dcdroop.io._errors import InvalidFile, warn
-from pp_dcdroop.io._sources import Row
 from pp_dcdroop.io._table import Table
 from pp_dcdroop.io._text import LATIN_PAGES, fold, looks_western, readings, text_of
 from pp_dcdroop.model import components
@@ -20,13 +20,25 @@ from pp_dcdroop.model import components
 _NUMBER = re.compile(r"(\d{1,7})(?:[.,]00?)?", re.ASCII)
 
 
-def read_names(file: Table, rows: list[Row], columns: list[int]) -> list[list[str]]:
-    """The text of some columns, by row. Text that is not UTF-8 must make sense as Western European."""
-    names, doubt = [], None
+class Label(NamedTuple):
+    """The text of a cell, and its place."""
+
+    text: str
+    file: Table
+    row: int
+    column: int
+
+    def error(self, message: str, keyword: str | None = None) -> InvalidFile:
+        return self.file.error(self.row, self.column, message, keyword)
+
+
+def read_labels(file: Table, rows: list[Row], columns: list[int]) -> list[Label]:
+    """Some columns, row by row. Text that is not UTF-8 must make sense as Western European."""
+    labels, doubt = [], None
     for row in rows:
-        names.append([text_of(row.cells[column]) for column in columns])
-        for column, text in zip(columns, names[-1], strict=True):
+        for column in columns:
             file.require_value(row.number, column, row.cells[column])
+            labels.append(Label(text := text_of(row.cells[column]), file, row.number, column))
             if text.isascii() or "utf-8" in (found := readings(row.cells[column])):
                 continue
             if not looks_western(text):
@@ -45,7 +57,7 @@ def read_names(file: Table, rows: list[Row], columns: list[int]) -> list[list[st
                 )
     if doubt:
         warn(doubt)
-    return names
+    return labels
 
 
 def _is_words(text: str) -> bool:
@@ -55,9 +67,9 @@ def _is_words(text: str) -> bool:
 class Buses:
     """`index` and `names` of the buses, and `ends`: for each branch, the positions of its two buses."""
 
-    def __init__(self, file: Table, rows: list[Row], columns: list[int], exact: bool) -> None:
-        self.file, self.rows, self.columns = file, rows, columns
-        texts = [text for pair in read_names(file, rows, columns) for text in pair]
+    def __init__(self, labels: list[Label], exact: bool) -> None:
+        """`labels` has the from-bus and the to-bus of each branch in turn."""
+        self.labels, self.file, texts = labels, labels[0].file, [label.text for label in labels]
         if "" in texts:
             raise self._error(texts.index(""), "the bus is missing: fill it in, or remove the row")
         self.numbered = not any(_NUMBER.fullmatch(text) is None for text in texts)
@@ -82,7 +94,7 @@ class Buses:
         return text if self.exact else fold(text)
 
     def _error(self, cell: int, message: str, keyword: str | None = None) -> InvalidFile:
-        return self.file.error(self.rows[cell // 2].number, self.columns[cell % 2], message, keyword)
+        return self.labels[cell].error(message, keyword)
 
     def _check_spellings(self, texts: list[str], codes: Array) -> None:
         """Two spellings are one bus, unless the branches suggest that they are two."""
@@ -98,6 +110,17 @@ class Buses:
                 )
                 raise self._error(cell, message, "exact_names")
 
+    def find(self, text: str) -> int | None:
+        return self._positions.get(self._key(text))
+
+    def positions(self, labels: list[Label]) -> list[int]:
+        """Of the buses that a table of loads names."""
+        for label in labels:
+            if self.find(label.text) is None:
+                fault = f"no branch ends at {label.text!r}" if label.text else "the bus is missing"
+                raise label.error(f"{fault}: mend it, or remove the load")
+        return [self._positions[self._key(label.text)] for label in labels]
+
     def sources(self, wanted: Any, on: Array) -> Array:
         """The positions of the wanted buses, or of the one that no branch in service enters."""
         if wanted is None:
@@ -112,7 +135,7 @@ class Buses:
         return found
 
     def _position(self, bus: Any) -> int:
-        position = self._positions.get(self._key(text_of(bus)))
+        position = self.find(text_of(bus))
         if position is None:
             message = f"source_bus={bus!r} is none of its buses, such as {self.names[:5].tolist()}"
             raise InvalidFile(f"{self.file.place}: {message}", keyword="source_bus")

@@ -1,24 +1,29 @@
-"""Which column of a branch table is which, and in what unit."""
+"""Which column of a table of branches, loads or line codes is which, and in what unit."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Mapping
+from numbers import Integral
 from typing import Any, NamedTuple
 
+from pp_dcdroop.io._cells import Row
 from pp_dcdroop.io._errors import InvalidFile, warn
+from pp_dcdroop.io._numbers import is_number
 from pp_dcdroop.io._table import Likeness, Table
 from pp_dcdroop.io._text import fold, readings, text_of, word_key
-from pp_dcdroop.io._units import Unit, find_unit, splits, stated_unit
+from pp_dcdroop.io._units import Unit, find_unit, splits, stated_unit, unit_in
 
 
 class Role(NamedTuple):
-    """A kind of column: the headings that it goes by, what its unit may measure, and a usual unit."""
+    """A kind of column: the headings that it goes by, what its unit may measure, and its usual units."""
 
     meaning: str
     headings: str
     quantities: tuple[str, ...] = ()
-    example: str = ""
+    units: str = ""
+    second_best: str = "(?!)"
+    """Headings that count only where no column has one of the others."""
 
 
 def _end(words: str, short: str) -> str:
@@ -27,127 +32,235 @@ def _end(words: str, short: str) -> str:
 
 
 _AT = "(at(the)?(to|receiving|end)(bus|end|node))?"
-_IMPEDANCE = ("impedance", "impedance per length")
+_IMPEDANCE = ("impedance", "impedance per length", "share"), "'ohm', 'ohm/km' or 'pu'"
 ROLES = {
-    "from_bus": Role("from-bus", _end("from|sending|send|start|von", "fbus|(bus|node)[1i]")),
-    "to_bus": Role("to-bus", _end("to|receiving|recv|nach|bis", "tbus|end(bus|node)?|(bus|node)[2j]")),
+    "from_bus": Role(
+        "from-bus", _end("from|sending|send|start|von", "fbus|(bus|node)[1i]"), second_best="(bus|node)a"
+    ),
+    "to_bus": Role(
+        "to-bus",
+        _end("to|receiving|recv|nach|bis", "tbus|end(bus|node)?|(bus|node)[2j]"),
+        second_best="(bus|node)b",
+    ),
     "r": Role(
         "resistance",
         "(line|branch|loop)?(r|r1|rij|r(line|dc)|resistance|resistancer|widerstand)",
-        _IMPEDANCE,
-        "ohm",
+        *_IMPEDANCE,
     ),
-    "x": Role(
-        "reactance", "(line|branch)?(x|x1|xij|xl|xline|reactance|reactancex|reaktanz)", _IMPEDANCE, "ohm"
-    ),
+    "x": Role("reactance", "(line|branch)?(x|x1|xij|xl|xline|reactance|reactancex|reaktanz)", *_IMPEDANCE),
     "p": Role(
         "load",
         f"(load)?(p|pl|pd|pj|pdc|(active|real)?(power|load|demand)p?)(load|demand)?{_AT}|last|(wirk)?leistung",
-        ("power",),
-        "kW",
+        ("power", "share"),
+        "'W', 'kW', 'MW' or 'pu'",
+        "[km]?w|[km]?va|s|apparentpower",
     ),
     "q": Role(
         "reactive load",
         f"(load)?(q|ql|qd|qj|reactive(power|load|demand)q?)(load|demand)?{_AT}|blindleistung",
-        ("reactive power",),
-        "kvar",
+        ("reactive power", "share"),
+        "'var', 'kvar', 'Mvar' or 'pu'",
+        "[km]?var",
     ),
-    "length": Role("length", "(line|branch)?(l|len|length)|lange|laenge", ("length",), "km"),
-    "max_i": Role("rating", "maxi|imax|ampacity|(current)?rating|(max|rated)current", ("current",), "A"),
-    "name": Role("name", "(line|branch)(name|no|nr|number|id)?|name|id|no|nr"),
+    "length": Role(
+        "length", "(line|branch)?(l|len|length)|lange|laenge", ("length",), "'m', 'km', 'ft' or 'mi'"
+    ),
+    "max_i": Role(
+        "rating",
+        "maxi|imax|ampacity|(current)?rating|(max|rated)current",
+        ("current", "share"),
+        "'A' or 'kA'",
+        "normamps",
+    ),
+    "name": Role("name", "(line|branch)(name|no|nr|number|id)?|name|id|no|nr", second_best="load(name|id)"),
     "in_service": Role("state", "inservice|status|closed"),
+    "bus": Role("bus of the load", "(load|at)?(bus|node|knoten)(dc)?(i|no|nr|number|id|name)?"),
+    "pf": Role("power factor", "pf|powerfactor|cos(phi|φ)"),
+    "code": Role(
+        "line code",
+        "(line|cable|conductor|std)(code|type)|code|config(uration)?",
+        second_best="type|typ|cable|conductor",
+    ),
+    "length_unit": Role("unit of length", "(length)?units?"),
 }
-_REQUIRED = ("from_bus", "to_bus", "r", "p")
+MEASURED = [role for role in ROLES if ROLES[role].quantities]
 
 
-class BranchColumns:
-    """Finds the header, and in it the column and the unit of each role."""
+class Kind(NamedTuple):
+    """A kind of table: the roles that label its rows, those that show it is one, and all that it may have."""
 
-    def __init__(self, columns: Mapping[str, str | None], units: Mapping[str, str]) -> None:
-        measured = [role for role in ROLES if ROLES[role].quantities]
-        for keyword, given, allowed in (("columns", columns, list(ROLES)), ("units", units, measured)):
+    keys: tuple[str, ...]
+    signs: tuple[str, ...]
+    roles: tuple[str, ...]
+
+
+BRANCHES = Kind(
+    ("from_bus", "to_bus"), ("r", "x", "p", "q", "length", "max_i", "name", "in_service"), tuple(ROLES)
+)
+LOADS = Kind(("bus",), ("p",), ("bus", "p", "q", "pf", "name"))
+LINE_TYPES = Kind((), ("r",), ("code", "name", "r", "x", "max_i", "length_unit"))
+
+
+class Headings:
+    """Tells the role of a heading, given the caller's `columns` and `units`."""
+
+    def __init__(
+        self, columns: Mapping[str, Any], units: Mapping[str, str], elsewhere: tuple[str, ...]
+    ) -> None:
+        """`elsewhere` are the roles whose positions are not in the table of branches."""
+        for keyword, given, allowed in (("columns", columns, list(ROLES)), ("units", units, MEASURED)):
             if not isinstance(given, Mapping) or not set(given) <= set(allowed):
-                message = f"{keyword} is a dict with keys from {allowed}, not {given!r}"
-                raise InvalidFile(message, keyword=keyword)
-        self.given, self.given_units = columns, units
+                raise InvalidFile(
+                    f"{keyword} is a dict with keys from {allowed}, not {given!r}", keyword=keyword
+                )
+        self.given, self.units, self.elsewhere = columns, units, elsewhere
+        self.found: set[str] = set()
 
-    def _role(self, cell: Any) -> tuple[str, str] | None:
-        """The role of a heading, and the text of its unit."""
-        ways = [way for text in readings(cell).values() for way in splits(text)]
+    def positions(self, kind: Kind) -> dict[str, int]:
+        """The columns of a table without a header, which is one whose keys are given as whole numbers."""
+        whole = {
+            role: int(at)
+            for role, at in self.given.items()
+            if isinstance(at, Integral) and role in kind.roles
+        }
+        whole = {role: at for role, at in whole.items() if kind is not BRANCHES or role not in self.elsewhere}
+        whole.pop("name" if kind is LOADS else "", None)
+        if not kind.keys or not set(kind.keys) <= set(whole):
+            return {}
+        if min(whole.values()) < 0:
+            raise InvalidFile(f"the positions in columns= count from 0, but are {whole}", keyword="columns")
+        return whole
+
+    def role(self, cell: Any, kind: Kind) -> tuple[str, str, int] | None:
+        """The role of a heading, the text of its unit, and its rank: 0 if given, 2 if second best."""
+        ways = [way for text in readings(cell).values() for way in splits(text) if way[0]]
         known = [way for way in ways if find_unit(way[1])]
         for role, heading in self.given.items():
-            if heading is not None and any(fold(name) == fold(str(heading)) for name, _ in ways):
+            if (
+                heading is not None
+                and role in kind.roles
+                and any(fold(name) == fold(str(heading)) for name, _ in ways)
+            ):
                 bracketed = [way for way in ways if way[1] and fold(way[0]) == fold(str(heading))]
-                return role, (known or bracketed or ways)[0][1]
-        for name, unit in (*known, *ways[::-1]):
-            for role, kind in ROLES.items():
-                if re.fullmatch(kind.headings, word_key(name)) and (kind.quantities or not find_unit(unit)):
-                    if role == "p" and getattr(find_unit(unit), "quantity", "") == "reactive power":
-                        role = "q"
-                    return None if role in self.given else (role, unit)
+                return role, (known or bracketed or ways)[0][1], 0
+        for rank in (1, 2):
+            for name, unit in (*known, *ways[::-1]):
+                for role in kind.roles:
+                    pattern = ROLES[role].headings if rank == 1 else ROLES[role].second_best
+                    if re.fullmatch(pattern, word_key(name)) and (role in MEASURED or not find_unit(unit)):
+                        reactive = (
+                            role == "p" and getattr(find_unit(unit), "quantity", "") == "reactive power"
+                        )
+                        return "q" if reactive else role, unit or unit_in(name), rank
         return None
 
-    def judge(self, cells: list[Any]) -> Likeness | None:
-        roles = {found[0] for cell in cells[:200] if cell != "" and (found := self._role(cell))}
-        if len(roles) < 2:
-            return None
-        return Likeness({"from_bus", "to_bus"} <= roles and len(roles) > 2, (len(roles),))
-
-    def locate(self, file: Table) -> tuple[dict[str, int], dict[str, str]]:
-        """The column of each role that the file has, and the unit's text in its heading."""
-        columns: dict[str, int] = {}
-        stated, unused = {}, []
-        for column, heading in enumerate(file.headings):
-            found = self._role(file.header.cells[column])
-            if found is None or (found[0] == "name" and "name" in columns):
-                if heading or (column and text_of(file.first.cells[column])):
-                    unused.append(column)
-                continue
-            role = found[0]
-            if role in columns:
-                message = (
-                    f"both it and {file.headings[columns[role]]!r} may be the {ROLES[role].meaning}: "
-                    f"choose with columns={{{role!r}: heading}}"
-                )
-                raise file.heading_error(column, message, "columns")
-            columns[role], stated[role] = column, stated_unit(found[1], file.units.cells[column])
-        for role in (*_REQUIRED, *self.given):
-            wanted = self.given.get(role, "")
-            if role not in columns and (wanted is not None or role in _REQUIRED[:3]):
-                none = ", or pass columns={'p': None} if there are no loads" * (role == "p")
-                message = (
-                    f"{file.place}, row {file.header.number}: none of the headings {file.headings} is the "
-                    f"{ROLES[role].meaning}: name it with columns={{{role!r}: heading}}{none}"
-                )
-                raise InvalidFile(message, keyword="columns")
-        self._report(file, unused)
-        return columns, stated
-
-    def _report(self, file: Table, unused: list[int]) -> None:
-        """Warn of the columns that are not read, but for those of a role that the caller has settled."""
-        plain = BranchColumns({}, {})
-        roles = {column: (plain._role(file.header.cells[column]) or ("",))[0] for column in unused}
-        left = [file.headings[c] or f"column {c + 1}" for c in unused if roles[c] not in self.given]
-        if left:
-            warn(f"{file.place}: the columns {left} are left out; if one matters, name it with columns=")
-
-    def unit(self, file: Table, role: str, column: int, stated: str) -> Unit:
-        """The unit that the file states for a column, or else the caller."""
-        kind, given = ROLES[role], self.given_units.get(role)
-        unit, advice = find_unit(stated), f"units={{{role!r}: {kind.example!r}}}"
-        if given is not None:
-            if unit is not None and unit != find_unit(given):
-                raise file.heading_error(column, f"it is in {stated}, but units= says {given}", "units")
-            stated, unit = given, find_unit(given)
-        if not stated:
-            raise file.heading_error(column, f"it has no unit: pass {advice}, or whichever it is", "units")
-        if unit is None:
-            message = f"{stated!r} is not a known unit: pass {advice}, or whichever it is"
-            raise file.heading_error(column, message, "units")
-        if unit.quantity not in kind.quantities:
-            message = (
-                f"a {kind.meaning} cannot be read in {stated}: convert it to {kind.example}, "
-                f"or name another column with columns={{{role!r}: heading or None}}"
+    def judge(
+        self, kind: Kind, positions: dict[str, int], cells: list[Any], below: list[Any]
+    ) -> Likeness | None:
+        if positions:
+            numbers = {role for role, at in positions.items() if at < len(cells) and is_number(cells[at])}
+            wide = len(cells) > max(positions.get(role, 0) for role in (*kind.keys, kind.signs[0]))
+            return (
+                Likeness(True, ())
+                if wide and (numbers - {*kind.keys, "name"} or numbers >= set(kind.keys))
+                else None
             )
-            raise file.heading_error(column, message, "columns")
+        roles = {found[0] for cell in cells[:200] if cell != "" and (found := self.role(cell, kind))}
+        if len(roles) < 2 or not (kind is BRANCHES or roles >= {*kind.keys, *kind.signs}):
+            return None
+        return Likeness(roles >= set(kind.keys) and not roles.isdisjoint(kind.signs), (len(roles),))
+
+
+class Roles:
+    """The roles of some columns of one table. It remembers which were asked for, to warn of the others."""
+
+    def __init__(self, file: Table, headings: Headings, kind: Kind, columns: range) -> None:
+        self.file, self.headings, self.columns = file, headings, columns
+        self.of = {c: found for c in columns if (found := headings.role(file.header.cells[c], kind))}
+        for role, column in ({} if any(file.headings) else headings.positions(kind)).items():
+            if column >= file.width or column in self.of:
+                fault = (
+                    f"has only {file.width} columns"
+                    if column >= file.width
+                    else "has one role for each column"
+                )
+                raise InvalidFile(
+                    f"{file.place} {fault}: mend {role!r} in columns=, from 0", keyword="columns"
+                )
+            self.of[column] = role, "", 0
+        self.used: set[int] = set()
+
+    def all(self, role: str) -> list[int]:
+        """The columns with the best claim to a role."""
+        ranks = {column: rank for column, (own, _, rank) in self.of.items() if own == role}
+        best = 0 if role in self.headings.given else min(ranks.values(), default=0)
+        return [column for column, rank in ranks.items() if rank == best]
+
+    def take(self, role: str) -> int | None:
+        """The one column of a role."""
+        found = self.all(role)
+        if len(found) > 1 and role != "name":
+            message = (
+                f"both it and {self.file.headings[found[0]]!r} may be the {ROLES[role].meaning}: "
+                f"choose with columns={{{role!r}: heading}}"
+            )
+            raise self.file.heading_error(found[1], message, "columns")
+        self.used.update(found[:1])
+        self.headings.found.update([role] * bool(found))
+        return found[0] if found else None
+
+    def require(self, role: str, more_advice: str = "") -> int:
+        if (column := self.take(role)) is None:
+            raise self.missing(role, more_advice)
+        return column
+
+    def missing(self, role: str, more_advice: str = "") -> InvalidFile:
+        file = self.file
+        fault = (
+            f"none of the headings {file.headings} is" if any(file.headings) else "no position is given for"
+        )
+        message = (
+            f"{file.place}, row {file.header.number}: {fault} the {ROLES[role].meaning}: name it with "
+            f"columns={{{role!r}: {'heading' if any(file.headings) else 'position'}}}{more_advice}"
+        )
+        return InvalidFile(message, keyword="columns")
+
+    def report(self, rows: list[Row]) -> None:
+        """Warn of the columns that are not read, but for those of a role that the caller has settled."""
+        left = [
+            self.file.headings[c] or f"column {c + 1}"
+            for c in self.columns
+            if c not in self.used and (self.file.headings[c] or (c and any(text_of(row.cells[c]) for row in rows)))
+            and (c not in self.of or self.of[c][0] not in self.headings.given)
+        ]  # fmt: skip
+        if left:
+            warn(f"{self.file.place}: the columns {left} are left out; if one matters, name it with columns=")
+
+    def stated(self, column: int) -> str:
+        return stated_unit(self.of[column][1], self.file.units[column])
+
+    def has_unit(self, role: str) -> bool:
+        return role in self.headings.units or bool(self.stated(self.all(role)[0]))
+
+    def unit(self, role: str, column: int, default: str = "") -> Unit:
+        """The unit that the file states for a column, or else the caller."""
+        stated, given, meaning = self.stated(column), self.headings.units.get(role), ROLES[role].meaning
+        unit = find_unit(stated)
+        if given is not None and unit is not None and unit != find_unit(given):
+            raise self.file.heading_error(column, f"it is in {stated}, but units= says {given}", "units")
+        text = given or stated or default
+        if (unit := find_unit(text)) is None:
+            message = (
+                f"{f'{text!r} is not a known unit' if text else 'it has no unit'}: if the values are in one such as "
+                f"{ROLES[role].units}, say which with units={{{role!r}: unit}}"
+            )
+            raise self.file.heading_error(column, message, "units")
+        if unit.quantity not in ROLES[role].quantities and not (
+            unit.quantity == "apparent power" and role == "p" and self.all("pf")
+        ):
+            message = (
+                f"a {meaning} cannot be read in {text_of(text)}: convert it, or name another column with "
+                f"columns={{{role!r}: heading or None}}"
+            )
+            raise self.file.heading_error(column, message, "columns")
         return unit

@@ -1,23 +1,28 @@
-"""Scenarios from a file with a time column and a column per element."""
+"""Scenarios from a file of powers or energies over time."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
+from pp_dcdroop import _arguments
 from pp_dcdroop._types import Array, Key, Net
-from pp_dcdroop.io._errors import InvalidFile
-from pp_dcdroop.io._numbers import read_numbers
-from pp_dcdroop.io._profile_columns import ProfileColumns, Target
-from pp_dcdroop.io._sources import Percentage, Row
-from pp_dcdroop.io._table import Table, open_table
+from pp_dcdroop.io._columns import read_columns
+from pp_dcdroop.io._energy import BY_SPACING, Steps
+from pp_dcdroop.io._errors import InvalidFile, warn
+from pp_dcdroop.io._profile_layout import Layout, judge_header
+from pp_dcdroop.io._readings import Readings, Series, by_time, day_by_row, meters_of
+from pp_dcdroop.io._table import open_table
+from pp_dcdroop.io._targets import Names, Target, find_targets
 from pp_dcdroop.io._text import text_of
-from pp_dcdroop.io._times import TimeColumn
-from pp_dcdroop.io._units import convert, find_unit
+from pp_dcdroop.io._times import TimeOptions, Times
+from pp_dcdroop.io._units import Unit, convert, find_unit
+from pp_dcdroop.io._zones import clocks_change, find_zone
 
 _FILLS = ("interpolate", "previous", "drop")
 
@@ -27,11 +32,11 @@ def read_profiles(
     net: Net,
     *,
     unit: str | None = None,
-    names: Mapping[str, str | tuple[str, int] | None] | None = None,
+    names: Mapping[str, Any] | None = None,
     table: str | None = None,
     ignore_unknown: bool = False,
     empty: float | Literal["interpolate", "previous", "drop"] | None = None,
-    time: str | None = None,
+    time: str | Sequence[str] | None = None,
     dayfirst: bool | None = None,
     time_format: str | None = None,
     timezone: Any = None,
@@ -40,21 +45,27 @@ def read_profiles(
     encoding: str | None = None,
     sheet: str | int | None = None,
     max_bytes: int | None = None,
+    meter: str | Sequence[str] | None = None,
+    hours: float | Literal["to_next", "from_previous"] | None = None,
+    cumulative: bool | None = None,
+    year: int | None = None,
 ) -> dict[Key, pd.DataFrame]:
-    """Read scenarios from a text file or workbook with a time column and a column per element name.
+    """Read scenarios from a text file or workbook of powers, energies or shares over time.
 
+    The file has a column for each element, or a row for each meter and time, under the element's name.
     Returns `{(table, column): DataFrame}` in MW and Mvar, a row a time and a column an element index.
     The net is left alone. The keywords are needed only where the file is ambiguous.
 
     Args:
-        unit: The unit of the columns that state none: "W", "kW", "MW", "kvar", ..., or "pu" or "%" of the
-            element's power in the net.
-        names: For a heading, the name of its element, its `(table, index)`, or None to skip the column.
+        unit: The unit of the columns that state none: "W", "kW", "MW", "kvar", "kWh" in a step, ..., or
+            "pu" or "%" of the element's power in the net.
+        names: For a heading or a meter: the name of its element, its `(table, index)`, a list of these, or
+            None to skip it.
         table: The only table in which to look for names, such as "load_dc".
-        ignore_unknown: Skip, with a warning, the columns that name no element.
+        ignore_unknown: Skip, with a warning, the columns and meters that name no element.
         empty: What an empty cell means: a number in its column's unit, "interpolate" between the rows
             around it, the "previous" value, or "drop" the row.
-        time: The heading of the time column.
+        time: The heading of the time column, or a list of those of its parts.
         dayfirst: Whether 01/02/2024 is the first of February.
         time_format: The spelling of the times, as for `datetime.strptime`.
         timezone: The zone of the file's times, such as "Europe/Berlin". The index is then in that zone.
@@ -63,92 +74,203 @@ def read_profiles(
         encoding: The code page of a text file that has no byte-order mark, such as "cp1250".
         sheet: The name of the workbook's sheet, or its position from 0.
         max_bytes: The size limit: by default 2 GB for a file, and 4 GB for a workbook unpacked.
+        meter: The heading of the column that names each row's meter, or a list of such headings.
+        hours: The time that each energy is for: a number, "to_next" row, or "from_previous" row.
+        cumulative: Whether the energies are running totals of a meter.
+        year: The year of a file that has months and days only. By default 2001, or 2000 with a 29 February.
 
     Raises:
         InvalidFile: The file is faulty, too large or ambiguous. The message names the cell and the keyword.
     """
     if unit is not None and find_unit(unit) is None:
-        raise InvalidFile(f"unit={unit!r} is not known; it is a unit such as 'kW' or 'MW'", keyword="unit")
-    if dayfirst not in (None, True, False):
-        raise InvalidFile(f"dayfirst is True or False, not {dayfirst!r}", keyword="dayfirst")
+        raise InvalidFile(f"unit={unit!r} is not known; it is a unit such as 'kW' or 'kWh'", keyword="unit")
+    for keyword, flag in (("dayfirst", dayfirst), ("cumulative", cumulative)):
+        if flag not in (None, True, False):
+            raise InvalidFile(f"{keyword} is True or False, not {flag!r}", keyword=keyword)
     if not (np.isfinite(empty or 0) if pd.api.types.is_number(empty) else empty in (None, *_FILLS)):
         raise InvalidFile(f"empty is a number or one of {_FILLS}, not {empty!r}", keyword="empty")
-    headings = ProfileColumns(net, table, names or {}, time)
-    missing = (
-        f"no row has {'a time column' if time is None else f'the heading {time!r}'} or the name of an "
-        "element of the net: name the time column with time=, or the elements with names=",
-        "time",
+    if isinstance(hours, str):
+        _arguments.choice("hours", hours, BY_SPACING)
+    step = (
+        hours if hours is None or isinstance(hours, str) else _arguments.number("hours", hours, positive=True)
     )
-    with open_table(
-        path, headings.judge, missing, sheet=sheet, encoding=encoding, max_bytes=max_bytes
-    ) as file:
-        times = TimeColumn(file, headings.time_columns(file))
-        targets, unnamed = headings.targets(file, times.columns, unit, ignore_unknown)
-        rows = _without_percent_signs(_rows(file, times, unnamed), targets)
-        values = read_numbers(file, rows, [t.column for t in targets], decimal)
-    index = times.index(dayfirst, time_format, timezone, allow_repeats)
-    values, kept = _fill(values, empty, file, times.rows, targets)
-
-    positions: dict[Key, list[int]] = {}
-    for position, target in enumerate(targets):
-        positions.setdefault(target.key, []).append(position)
-    scenarios = {}
-    for key, chosen in positions.items():
-        chosen.sort(key=lambda position: net[key[0]].index.get_loc(targets[position].element))
-        elements, part = [targets[position].element for position in chosen], values.take(chosen, axis=1)
-        convert(part, np.array([targets[position].unit.size for position in chosen]))
-        if key[1] == "scaling":
-            part *= net[key[0]]["scaling"].loc[elements].to_numpy(float)
-        scenarios[key] = pd.DataFrame(part, index[kept], elements, copy=False)
-    return scenarios
-
-
-def _rows(file: Table, times: TimeColumn, unnamed: list[int]) -> Iterator[Row]:
-    """The rows, with their times noted. Only a first column that counts the rows needs no heading."""
-    for row in file.rows(times.columns[:1]):
-        times.add(row.number, row.cells)
-        for column in unnamed:
-            text = text_of(row.cells[column])
-            if text and not (column == 0 and text in (str(len(times.rows) - 1), str(len(times.rows)))):
-                message = (
-                    f"{text!r} is in a column without a heading: give it one, or pass ignore_unknown=True"
-                )
-                raise file.error(row.number, column, message, "ignore_unknown")
-        yield row
+    year = None if year is None else _arguments.whole_number("year", year, 1700)
+    options = TimeOptions(dayfirst, time_format, find_zone(timezone), year, step)
+    known = Names(net, table, {} if names is None else names)
+    time, meter = (
+        [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
+        for given in (time, meter)
+    )
+    missing = (
+        f"no row has {f'the heading {time[0]!r}' if time else 'a time column'} or the name of an element of the "
+        "net. If the file has a header, name its time column with time=; if not, add one"
+    )
+    judge = partial(judge_header, known, time)
+    file = open_table(path, judge, (missing, "time"), sheet=sheet, encoding=encoding, max_bytes=max_bytes)
+    layout = Layout(file, known, time, meter)
+    readings, targets = _read(layout, unit, ignore_unknown, decimal, options)
+    readings.into_zone(options.zone)
+    _check_order(readings, layout, allow_repeats)
+    _to_power(readings, {target.series: target.unit for target in targets}, empty, step, cumulative)
+    _fill(readings, empty)
+    del file.sheet.lines[:]
+    return _scenarios(readings, targets, net)
 
 
-def _without_percent_signs(rows: Iterator[Row], targets: list[Target]) -> Iterator[Row]:
-    """In columns of shares, a cell such as 50% becomes a number in the column's unit."""
-    shares = [target for target in targets if target.unit.quantity == "share"]
-    for row in rows:
-        cells = list(row.cells) if shares else row.cells
-        for column, _, _, unit in shares:
-            if isinstance(cell := cells[column], Percentage):
-                cells[column] = cell.share / unit.size
-            elif isinstance(cell, str) and "%" in cell and unit == find_unit("%"):
-                cells[column] = cell.strip().removesuffix("%")
-        yield Row(row.number, cells)
+def _read(
+    layout: Layout, unit: str | None, ignore_unknown: bool, decimal: str | None, options: TimeOptions
+) -> tuple[Readings, list[Target]]:
+    """The series that set something, and what they set."""
+    file, labels, by_row = layout.file, layout.meters + layout.units, bool(layout.meters or layout.across)
+    unnamed = [] if ignore_unknown else layout.unnamed
+    columns = layout.meter_values(ignore_unknown) if by_row else layout.values
+
+    def find(series: list[Series]) -> tuple[list[int], list[Target]]:
+        remarks = [file.headings[column] for column in layout.remarks]
+        targets = find_targets(file, layout.names, series, unit, ignore_unknown, remarks)
+        used = {at: k for k, at in enumerate(sorted({target.series for target in targets}))}
+        return list(used), [target._replace(series=used[target.series]) for target in targets]
+
+    if not by_row:
+        used, targets = find([layout.series(column) for column in columns])
+        columns = [columns[at] for at in used]
+    read = read_columns(file, layout.across or columns, {*layout.time.values(), *labels, *unnamed}, decimal)
+    layout.check_labels(read, unnamed)
+    roles = layout.time
+    if layout.across:
+        read, roles = day_by_row(file, read, layout.across), {**roles, "clock": layout.across[0]}
+    times = Times(file, roles, read, options)
+    if not by_row:
+        series = [layout.series(column) for column in columns]
+        index, source = times.index, np.arange(len(read.rows))[:, None]
+        values, percent = read.values, read.percent
+    else:
+        meters, first = meters_of(read, labels)
+        series = [layout.meter_series(read, at, column) for at in first for column in columns]
+        used, targets = find(series)
+        series, (meter, which) = [series[at] for at in used], np.divmod(used, len(columns))
+        wanted, meter = np.unique(meter, return_inverse=True)
+        place = np.full(len(first), -1)
+        place[wanted] = np.arange(len(wanted))
+        rows = np.flatnonzero(place[meters] >= 0)
+        index, source = by_time(file, times.index, place[meters[rows]], rows)
+        source = source[:, meter]
+        values = np.where(source < 0, np.nan, read.values[source, which])
+        percent = read.percent[source, which] & (source >= 0) if read.percent.any() else read.percent[:0]
+    lengths = None if times.lengths is None else np.where(source < 0, np.nan, times.lengths[source])
+    readings = Readings(file, times, series, index, values, source, lengths, layout.across)
+    _without_percent_signs(readings, percent, targets)
+    return readings, targets
 
 
-def _fill(
-    values: Array, empty: float | str | None, file: Table, rows: list[int], targets: list[Target]
-) -> tuple[Array, Array | slice]:
-    """The values without gaps, and which rows they are."""
-    gaps = np.isnan(values)
+def _without_percent_signs(readings: Readings, percent: Array, targets: list[Target]) -> None:
+    """A cell such as 50% becomes a number in its column's unit."""
+    marked = percent.any(axis=0) if percent.any() else np.zeros(len(readings.series), bool)
+    for column, unit in {target.series: target.unit for target in targets}.items():
+        values = readings.values[:, column]
+        if marked[column] and unit.quantity != "share":
+            at = int(percent[:, column].argmax())
+            raise readings.error(
+                at, column, f"{values[at]:g}% is a share, but its column holds {unit.quantity}"
+            )
+        if marked[column]:
+            values[percent[:, column]] /= unit.size / 0.01
+        elif (
+            unit == find_unit("%")
+            and "percent" in readings.file.sheet.hides
+            and 0 < np.nan_to_num(values).max() <= 2
+        ):
+            message = "in this kind of workbook, 50% cannot be told from 0.5: save it as .xlsx"
+            raise readings.error(int(np.nanargmax(values)), column, message)
+
+
+def _check_order(readings: Readings, layout: Layout, allow_repeats: bool) -> None:
+    """Refuse a time that is there twice without a clock change, and warn where time goes back."""
+    index, file = readings.index, readings.file
+    if index.is_monotonic_increasing and index.is_unique:
+        return
+    again = index.duplicated()
+    stray = again.copy()
+    if isinstance(index, pd.DatetimeIndex) and index.tz is None:
+        stray[again] = index[again].duplicated() | ~clocks_change(index[again], back=True)
+    if stray.any():
+        at = int(stray.argmax())
+        twin = readings.times.read.rows[readings.position(int((index == index[at]).argmax()))]
+        if (column := layout.splitting(readings.times, strict=allow_repeats)) is not None:
+            headings = [file.headings[c] for c in (*layout.meters, column)]
+            message = (
+                f"is there once for each {headings[-1]!r}: pass meter={headings if layout.meters else headings[0]!r} "
+                "to read each by its name"
+            )
+            raise readings.time_error(at, message, "meter")
+        whole = (readings.source[stray] >= 0).all()
+        if not (allow_repeats and whole):
+            message = f"repeats the time of row {twin}, and no clock change explains it: remove one"
+            message += ", or keep both with allow_repeats=True" * bool(whole)
+            raise readings.time_error(at, message, "allow_repeats" if whole else None)
+    once = np.flatnonzero(~again)
+    if len(back := once[1:][index[once[1:]] < index[once[:-1]]]):
+        warn(
+            f"{readings.time_error(back[0], 'is earlier')}: time goes back here; the rows keep the order of the file"
+        )
+
+
+def _to_power(
+    readings: Readings, units: dict[int, Unit], empty: Any, hours: float | str | None, cumulative: bool | None
+) -> None:
+    """Turn energies into mean powers, with `empty` in their gaps if it is a number."""
+    energies = sorted(column for column, unit in units.items() if "energy" in unit.quantity)
+    if energies:
+        steps = Steps(readings, hours)
+        for column in energies if cumulative is None else ():
+            steps.refuse_counter(column)
+        stated = [units[column].hours for column in energies]
+        lengths = steps.differences(energies) if cumulative else steps.lengths(energies, stated)
+    elif cumulative or (hours is not None and "period" not in readings.times.roles):
+        keyword = "cumulative" if cumulative else "hours"
+        raise InvalidFile(f"{readings.file.place} has no energies: leave out {keyword}=", keyword=keyword)
+    if pd.api.types.is_number(empty):
+        np.copyto(readings.values, empty, where=np.isnan(readings.values))
+    if energies:
+        readings.values[:, slice(None) if len(energies) == len(units) else energies] /= lengths
+
+
+def _fill(readings: Readings, empty: float | str | None) -> None:
+    """Close the gaps in the values, or refuse them."""
+    gaps = np.isnan(readings.values)
     if not gaps.any():
-        return values, slice(None)
+        return
     if empty == "drop" and len(complete := np.flatnonzero(~gaps.any(axis=1))):
-        return values[complete], complete
-    if empty == "interpolate":
-        values = pd.DataFrame(values).interpolate(limit_area="inside").to_numpy()
-    elif empty == "previous":
-        values = pd.DataFrame(values).ffill().to_numpy()
-    elif empty is not None and empty != "drop":
-        values[gaps] = empty
-    if (gaps := np.isnan(values)).any():
-        row, position = divmod(int(gaps.argmax()), len(targets))
+        readings.keep(complete)
+    for column in np.flatnonzero(gaps.any(axis=0)) if empty in ("interpolate", "previous") else ():
+        values, holes, known = (
+            readings.values[:, column],
+            np.flatnonzero(gaps[:, column]),
+            np.flatnonzero(~gaps[:, column]),
+        )
+        if len(known) and empty == "interpolate":
+            values[holes] = np.interp(holes, known, values[known], np.nan, np.nan)
+        elif len(known):
+            values[holes] = np.append(np.nan, values[known])[np.searchsorted(known, holes)]
+    if (gaps := np.isnan(readings.values)).any():
         advice = "say what that means with empty=0, empty='interpolate', empty='previous' or empty='drop'"
         if empty is not None:
             advice = f"empty={empty!r} has no other value to go by: fill it in, or give empty= a number"
-        raise file.error(rows[row], targets[position].column, f"the value is missing; {advice}", "empty")
-    return values, slice(None)
+        at, column = divmod(int(gaps.argmax()), gaps.shape[1])
+        raise readings.error(at, column, f"the value is missing; {advice}", "empty")
+
+
+def _scenarios(readings: Readings, targets: list[Target], net: Net) -> dict[Key, pd.DataFrame]:
+    by_key: dict[Key, list[Target]] = {}
+    for target in targets:
+        by_key.setdefault(target.key, []).append(target)
+    scenarios = {}
+    for (table, column), chosen in by_key.items():
+        chosen.sort(key=lambda target: net[table].index.get_loc(target.element))
+        elements = [target.element for target in chosen]
+        values = readings.values.take([target.series for target in chosen], axis=1)
+        convert(values, np.array([target.unit.size for target in chosen]))
+        if any(shares := [target.unit.quantity == "share" for target in chosen]):
+            values *= np.where(shares, net[table][column].loc[elements].to_numpy(float), 1.0)
+        scenarios[table, column] = pd.DataFrame(values, readings.index.rename("time"), elements, copy=False)
+    return scenarios

@@ -1,21 +1,32 @@
-"""The table within a file: its header among titles and notes, its rows, and errors that name a cell."""
+"""The third stage of reading: the table among titles and notes, and errors that name a cell."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
-from itertools import islice
+import re
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+from itertools import chain, islice, zip_longest
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from pp_dcdroop.io._errors import InvalidFile
-from pp_dcdroop.io._sources import Layout, Row, Rows, Uncalculated, UnclosedQuote, open_layouts
-from pp_dcdroop.io._text import readings, text_of, word_key
+import numpy as np
+
+from pp_dcdroop._types import Array
+from pp_dcdroop.io._bytes import open_sheets
+from pp_dcdroop.io._cells import Block, Row, Sheet, Spaced, Uncalculated, Unclosed
+from pp_dcdroop.io._dates import stamp_kind
+from pp_dcdroop.io._errors import InvalidFile, warn
+from pp_dcdroop.io._numbers import is_number
+from pp_dcdroop.io._text import fold, readings, text_of, word_key
 from pp_dcdroop.io._units import is_unit, strip_brackets
 
 _HEADER_WITHIN = 100
-_TOTALS = {"total", "totals", "grandtotal", "sum", "summe", "gesamt", "totaal", "totale", "somme", "suma"}
+_CELLS_AT_ONCE = 2**15
+_SUMMARY = re.compile(
+    "(grand)?totals?|sum|summe|gesamt|totaal|totale|somme|suma|average|avg|mean|mittel(wert)?|(min|max)(imum)?"
+)
+_SHEET_ERROR = re.compile(r"#(REF!|DIV/0!|VALUE!|NAME\?|NUM!|NULL!|N/A|SPILL!|CALC!)")
 
 
 class Likeness(NamedTuple):
@@ -25,50 +36,118 @@ class Likeness(NamedTuple):
     score: tuple[int, ...]
 
 
-Judge = Callable[[list[Any]], Likeness | None]
+Judge = Callable[[list[Any], list[Any]], Likeness | None]
+"""Takes the cells of a row, and those of the row that would be the first of its data."""
 
 
 class Table:
-    """A header, the units under it if there is such a row, and the rows of data, to be read once."""
+    """A header, the units under it if there is such a row, the rows of data, and the notes around them."""
 
-    def __init__(self, path: Path, layout: Layout, header: Row, rows: Iterator[Row]) -> None:
-        self.place = str(path) if layout.sheet is None else f"{path}, sheet {layout.sheet!r}"
-        self.delimiter, self.header = layout.delimiter, header
-        self.headings = [text_of(cell) for cell in header.cells]
-        while not self.headings[-1]:
+    def __init__(self, path: Path, sheet: Sheet, start: int, headed: bool = True) -> None:
+        self.path, self.sheet, self.start, self.stop = path, sheet, start + headed, len(sheet.lines) + 1
+        self.place = str(path) if sheet.title is None else f"{path}, sheet {sheet.title!r}"
+        self.notes = [_note(row) for row in sheet.rows(range(1, start))]
+        top = list(islice(self.rows(), 2 if headed and not isinstance(sheet, Spaced) else _HEADER_WITHIN))
+        if not top:
+            raise InvalidFile(f"{self.place} has no rows under its header in row {start}")
+        widest = max(len(row.cells) for row in top if row is top[0] or any(map(is_number, row.cells[2:4])))
+        self.header = Row(start, sheet.cells(start) if headed else [""] * widest)
+        if isinstance(sheet, Spaced) and self.header.cells[0].strip() in ("#", "%"):
+            del self.header.cells[: len(self.header.cells) > widest]
+        self.headings = [text_of(cell) for cell in self.header.cells]
+        while headed and not self.headings[-1]:
             self.headings.pop()
         self.width = len(self.headings)
-        self.units = Row(header.number, [""] * self.width)
-        first = next(rows, None)
-        if first is not None and _holds_units(first.cells):
-            self.units, first = self._fitted(first), next(rows, None)
-        if first is None:
-            raise InvalidFile(f"{self.place} has no rows under its header in row {header.number}")
-        self.first = self._fitted(first)
-        self._rest = rows
+        self.units = [""] * self.width
+        if headed and len(top) > 1 and _holds_units(top[0].cells):
+            self.start = top[1].number
+            self.units = self.fitted(top.pop(0)).cells
+        self.first = self.fitted(top[0])
 
-    def rows(self, keys: list[int]) -> Iterator[Row]:
-        """The rows, as wide as the header, but for a last row of totals. Data fills the `keys` columns."""
-        last = self.first
-        seen: set[Any] = set()
-        for row in self._rest:
-            seen.update(last.cells[key] for key in keys)
-            yield last
-            last = self._fitted(row)
-        words = [word_key(text_of(cell)) for cell in last.cells]
-        labelled = words[keys[0]] in _TOTALS and last.cells[keys[0]] not in seen
-        beside = _TOTALS.intersection(words) and not all(words[key] for key in keys)
-        if last is self.first or not (labelled or beside):
-            yield last
+    def rows(self, numbers: Sequence[int] | None = None) -> Iterator[Row]:
+        """The rows of data as they stand in the file, but for comments."""
+        for row in self.sheet.rows(range(self.start, self.stop) if numbers is None else numbers):
+            if not _is_comment(row.cells):
+                yield row
 
-    def _fitted(self, row: Row) -> Row:
-        for column in range(self.width, len(row.cells)):
-            if text := text_of(row.cells[column]):
-                hint = "; a decimal comma in a comma-separated file needs quotes" * (self.delimiter == ",")
+    def blocks(self) -> Iterator[Block]:
+        """The rows of data, each at least as wide as the header."""
+        size = max(16, _CELLS_AT_ONCE // self.width)
+        for start in range(self.start, self.stop, size):
+            numbers = range(start, min(start + size, self.stop))
+            block = self.sheet.block(numbers)
+            beyond = map(block.column, range(self.width, block.stride - 1)) if block else ()
+            if block is None or block.stride <= self.width or any(map(text_of, set(chain(*beyond)))):
+                block = self.block_of([self.fitted(row) for row in self.rows(numbers)])
+            yield block
+
+    def block_of(self, rows: list[Row]) -> Block:
+        return Block([row.number for row in rows], list(chain(*(row.cells for row in rows))), self.width)
+
+    def fitted(self, row: Row) -> Row:
+        """The row with a cell for each heading."""
+        cells = row.cells
+        if isinstance(cells[0], Unclosed):
+            raise InvalidFile(f"{self.place}, row {row.number}: a quotation mark is never closed")
+        for column in range(self.width, len(cells)):
+            if text := text_of(cells[column]):
+                hint = "; a decimal comma in a comma-separated file needs quotes" * (
+                    self.sheet.delimiter == ","
+                )
                 raise self.error(row.number, column, f"{text!r} stands beyond the last heading{hint}")
-        del row.cells[self.width :]
-        row.cells.extend([""] * (self.width - len(row.cells)))
-        return row
+        if len(cells) < self.width and isinstance(self.sheet, Spaced):
+            full, extents = self._ruler
+            cells = self.sheet.placed(row, extents) or cells
+            # Nothing can have moved up from columns of words, if the row ends in a number.
+            words = [not is_number(cell) for other in full for cell in other.cells[len(cells) :]]
+            if len(cells) < self.width and not (words and all(words) and is_number(cells[-1])):
+                message = (
+                    f"the row has {len(cells)} cells for {self.width} columns, and does not line up with them: "
+                    "write - in each empty cell"
+                )
+                raise self.error(row.number, len(cells), message)
+        return Row(row.number, cells[: self.width] + [""] * (self.width - len(cells)))
+
+    @cached_property
+    def _ruler(self) -> tuple[list[Row], Array]:
+        """Some rows that have no empty cell, and from where to where they and the header fill each column."""
+        assert isinstance(self.sheet, Spaced)
+        rows = islice(self.rows(), 10 * _HEADER_WITHIN)
+        full = list(
+            islice((r for r in rows if len(r.cells) == self.width and any(map(is_number, r.cells))), 50)
+        )
+        spans = np.array([self.sheet.spans(row) for row in [self.header] * any(self.headings) + full])
+        return full, np.column_stack([spans[..., 0].min(axis=0), spans[..., 1].max(axis=0)])
+
+    def end_above_notes(self, keys: list[int], is_data: Callable[[list[Any]], bool]) -> None:
+        """End the table above its totals and notes. `keys` are the columns that hold labels, not values.
+
+        A row with values right under the data is data, so that a faulty last row is not lost.
+        """
+        tail = []
+        for row in self.sheet.rows(range(self.stop - 1, self.first.number - 1, -1)):
+            self.stop = row.number + 1
+            padded = row.cells + [""] * (self.width - len(row.cells))
+            if row.number == self.first.number or isinstance(padded[0], Unclosed) or is_data(padded):
+                break
+            tail.append(row)
+        for row in reversed(tail):
+            values = any(is_number(cell) for column, cell in enumerate(row.cells) if column not in keys)
+            if not values or _is_comment(row.cells) or any(map(is_summary, row.cells)):
+                self.notes.append(_note(row))
+            elif row.number == self.stop:
+                self.stop += 1
+            else:
+                warn(f"{self.place}, row {row.number}: {_note(row)!r} is taken for a note, and left out")
+
+    def column(self, heading: str, keyword: str) -> int:
+        """The column that a keyword names."""
+        for column, text in enumerate(self.headings):
+            if fold(text) == fold(text_of(heading)):
+                return column
+        raise self.heading_error(
+            0, f"no heading is {heading!r}: give {keyword}= one of {self.headings[:10]}", keyword
+        )
 
     def where(self, row: int, column: int) -> str:
         """A cell as both a spreadsheet and a text editor would show it."""
@@ -76,15 +155,19 @@ class Table:
         return f"cell {_address(row, column)} (row {row}, column {repr(heading) if heading else column + 1})"
 
     def error(self, row: int, column: int, message: str, keyword: str | None = None) -> InvalidFile:
+        if (
+            row == self.header.number
+            and column < self.width
+            and "utf-8" not in readings(self.header.cells[column])
+        ):
+            message += (
+                ". The file is not UTF-8: if the heading looks wrong, name its code page with encoding="
+            )
         return InvalidFile(
             f"{self.place}, {self.where(row, column)}: {message}", _address(row, column), keyword
         )
 
     def heading_error(self, column: int, message: str, keyword: str | None = None) -> InvalidFile:
-        if "utf-8" not in readings(self.header.cells[column]):
-            message += (
-                ". The file is not UTF-8: if the heading looks wrong, name its code page with encoding="
-            )
         return self.error(self.header.number, column, message, keyword)
 
     def require_value(self, row: int, column: int, cell: Any) -> None:
@@ -94,8 +177,13 @@ class Table:
                 f"the formula {cell} has no stored value: open the workbook in a spreadsheet and save it"
             )
             raise self.error(row, column, message)
-        if cell in ("#REF!", "#DIV/0!", "#VALUE!", "#NAME?", "#NUM!", "#NULL!", "#N/A"):
+        if isinstance(cell, str) and _SHEET_ERROR.fullmatch(cell):
             raise self.error(row, column, f"it holds the spreadsheet error {cell}")
+
+
+def is_summary(cell: Any) -> bool:
+    """Whether the cell is a word such as "Total", alone or before a unit."""
+    return bool(_SUMMARY.fullmatch(word_key(re.split(r"[(\[:]", text_of(cell))[0])))
 
 
 def _address(row: int, column: int) -> str:
@@ -105,71 +193,92 @@ def _address(row: int, column: int) -> str:
     return f"{letters}{row}"
 
 
+def _note(row: Row) -> str:
+    return ", ".join(filter(None, map(text_of, row.cells)))
+
+
+def _is_comment(cells: list[Any]) -> bool:
+    """A bus may be called #1, but a row that has nothing else, or a space after the sign, is a comment."""
+    if not (isinstance(cells[0], str) and cells[0].startswith(("#", "%"))) or _SHEET_ERROR.match(cells[0]):
+        return False
+    return cells[0][1:2] in " #%" and cells[0] != "#" * len(cells[0]) or not any(map(text_of, cells[1:]))
+
+
+def _is_value(cell: Any) -> bool:
+    return is_number(cell) or stamp_kind(cell) is not None
+
+
 def _holds_units(cells: list[Any]) -> bool:
-    texts = [text for text in map(text_of, cells) if text]
-    has_number = any(character.isdigit() for text in texts for character in text)
-    bare = [strip_brackets(text) for text in texts]
-    return not has_number and (any(map(is_unit, bare)) or set(bare) == {"-"})
+    if any(map(_is_value, cells)):
+        return False
+    bare = [strip_brackets(text) for text in map(text_of, cells) if text]
+    return any(map(is_unit, bare)) or set(bare) == {"-"}
 
 
-def _holds_data(cells: list[Any]) -> bool:
-    return sum(any(map(str.isdigit, str(cell))) for cell in cells) > 1
-
-
-def _filled(rows: Rows) -> Iterator[Row]:
-    """Without empty rows, and without the fence around a table that was copied from Markdown."""
-    for row in rows:
-        first = next((text for cell in row.cells if cell != "" and (text := text_of(cell))), "")
-        if first and not first.startswith("```"):
-            yield row
-
-
-@contextmanager
 def open_table(
     path: str | os.PathLike[str],
     judge: Judge,
     missing: tuple[str, str],
     *,
+    headed: bool = True,
     sheet: str | int | None,
     encoding: str | None,
     max_bytes: int | None,
-) -> Iterator[Table]:
-    """The table under the row that `judge` finds most like a header, over all sheets or delimiters.
+) -> Table:
+    """The table at the row that `judge` finds most like its first, over all sheets or delimiters.
 
     `missing` is the message and the keyword for a file in which no row is like one.
     """
     file = Path(path).expanduser()
-    with open_layouts(file, sheet, encoding, max_bytes) as layouts:
-        layout, number = _find_header(file, layouts, judge, missing)
-        with closing(layout.rows()) as rows:
-            below = (row for row in _filled(rows) if row.number >= number)
-            yield Table(file, layout, next(below), below)
-
-
-def _find_header(
-    file: Path, layouts: list[Layout], judge: Judge, missing: tuple[str, str]
-) -> tuple[Layout, int]:
-    """The layout and the number of the row."""
-    best: dict[Layout, tuple[Likeness, int]] = {}
-    failure = InvalidFile(f"{file} is empty")
-    for layout in layouts:
-        if layout.delimiter in (" ", "  ") and any(like.certain for like, _ in best.values()):
+    best: tuple[Likeness, Sheet, int] | None = None
+    rivals, failure = [], InvalidFile(f"{file} is empty")
+    for way in open_sheets(file, sheet, encoding, max_bytes):
+        if isinstance(way, Spaced) and best and best[0].certain:
             break
-        try:
-            with closing(layout.rows()) as rows:
-                for row in islice(_filled(rows), _HEADER_WITHIN):
-                    failure, like = InvalidFile(f"{file}: {missing[0]}", keyword=missing[1]), judge(row.cells)
-                    if like is not None and (layout not in best or like > best[layout][0]):
-                        best[layout] = like, row.number
-                    elif layout in best and best[layout][0].certain and _holds_data(row.cells):
-                        break  # A second table further down must not make a title of this one.
-        except UnclosedQuote:
-            continue  # It may be closed under the right delimiter; if not, reading the table will tell.
-    if not best:
+        if found := _likeliest(way, judge):
+            rivals += [way.title] * (found[0].certain and way.title is not None)
+            if best is None or found[0] > best[0]:
+                best = found[0], way, found[1]
+        if way.lines and any(way.rows(range(1, len(way.lines) + 1))):
+            failure = InvalidFile(f"{file}: {missing[0]}", keyword=missing[1])
+    if best is None:
         raise failure
-    rivals = [layout.sheet for layout, (like, _) in best.items() if like.certain and layout.sheet is not None]
     if len(rivals) > 1:
         message = f"{file} has such a table on each of the sheets {rivals}: choose one with sheet="
         raise InvalidFile(message, keyword="sheet")
-    layout = max(best, key=lambda layout: best[layout][0])
-    return layout, best[layout][1]
+    _, way, number = best
+    return Table(file, Spaced(way.lines, "  ") if _lined_up_with_tabs(way, number) else way, number, headed)
+
+
+def _likeliest(sheet: Sheet, judge: Judge) -> tuple[Likeness, int] | None:
+    best = None
+    rows = sheet.rows(range(1, len(sheet.lines) + 1))
+    ahead = list(islice(rows, 2))
+    for _ in range(_HEADER_WITHIN):
+        ahead += islice(rows, 1)
+        if not ahead:
+            break
+        number, cells = ahead.pop(0)
+        if len(cells) < 2:
+            continue
+        below = [row.cells for row in ahead] + [[]] * 2
+        like = judge(cells, below[_holds_units(below[0])])
+        if like is not None and (best is None or like > best[0]):
+            best = like, number
+        elif best and best[0].certain and sum(any(map(str.isdigit, str(cell))) for cell in cells[:50]) > 1:
+            break  # A second table further down must not make a title of this one.
+    return best
+
+
+def _lined_up_with_tabs(sheet: Sheet, header: int) -> bool:
+    """Whether cells are padded with as many tabs as it takes, so that counting them would shift the rows."""
+    lines = sheet.lines[header - 1 : header + _HEADER_WITHIN]
+    if sheet.delimiter != "\t" or not any("\t\t" in line.strip() for line in lines):
+        return False
+    headings, *rows = (line.split("\t") for line in lines)
+    return any(
+        cell.strip() and not heading.strip()
+        for cells in rows
+        if len(cells) != len(headings) and any(map(is_number, cells))
+        for cell, heading in zip_longest(cells[1:], headings[1:], fillvalue="")
+    )

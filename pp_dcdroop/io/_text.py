@@ -12,19 +12,7 @@ from contextlib import suppress
 from typing import Any
 
 LATIN_PAGES = ("cp1252", "cp1250", "cp1254")
-_CODE_PAGES = (
-    *LATIN_PAGES,
-    "cp1257",
-    "cp1251",
-    "cp1253",
-    "cp1255",
-    "cp1256",
-    "cp874",
-    "gbk",
-    "cp932",
-    "cp949",
-    "cp950",
-)
+_CODE_PAGES = (*LATIN_PAGES, *(f"cp{n}" for n in (1257, 1251, 1253, 1255, 1256, 874, 936, 932, 949, 950)))
 _RAW_BYTE = re.compile("[\udc80-\udcff]")
 _INVISIBLE = re.compile(r"\x1b\[[\d;]*m|[\0\u00ad\u200b\u200e\u200f\u2060\ufeff]")
 _WESTERN_LETTER = "[À-ÏÑ-ÖØ-Üß-ïñ-öø-üŠšŽžŒœ]"
@@ -43,7 +31,7 @@ def readings(cell: Any) -> dict[str, str]:
     text = str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell)
     if not _RAW_BYTE.search(text):
         return {"utf-8": _tidy(text)}
-    raw = text.encode("utf-8", "surrogateescape")
+    raw = to_bytes(text)
     # After edits in two programs, single letters in cp1252 may stand among letters in UTF-8.
     mended = _RAW_BYTE.sub(lambda byte: bytes([ord(byte[0]) & 0xFF]).decode("cp1252", "replace"), text)
     found = {"cp1252": _tidy(mended if looks_western(mended) else raw.decode("cp1252", "replace"))}
@@ -55,7 +43,17 @@ def readings(cell: Any) -> dict[str, str]:
 
 def text_of(cell: Any) -> str:
     """The cell's likeliest text."""
+    if isinstance(cell, str) and cell.isascii() and cell.isprintable():
+        return " ".join(cell.split())
     return next(iter(readings(cell).values()))
+
+
+def to_bytes(text: str) -> bytes:
+    return text.encode("utf-8", "surrogateescape")
+
+
+def from_bytes(raw: bytes) -> str:
+    return raw.decode("utf-8", "surrogateescape")
 
 
 def looks_western(text: str) -> bool:

@@ -209,7 +209,7 @@ def test_the_keyword_in_the_error_settles_it(tmp_path, text, cell, keywords, ohm
         (HEAD + "1,,1,3", "B2", None, "bus is missing"),
         (HEAD + "1,1,1,3", "B2", None, "where it starts"),
         ("from;to;r_ohm;p_kw\n1;2;0,5;1.5", "D2", None, "cell C2"),
-        ("from,to,r_pu,p_kw\n1,2,1,1", "C1", "columns", "cannot be read in pu"),
+        ("from,to,r_pu,p_kw\n1,2,1,1", "C1", "base_mva", "per unit"),
         ("from,to,r_ohm,Load [kVA]\n1,2,1,1", "D1", "columns", "cannot be read in kVA"),
         ("from,to,R [Ohm/km],p_kw\n1,2,1,1", "C1", "columns", "no column gives the length"),
         ("from,to,r_ohm,p_kw,length_m\n1,2,1,1,0", "E2", "columns", "the length is 0"),

@@ -135,7 +135,7 @@ def test_the_keyword_in_the_error_settles_it(tmp_path, text, cell, keywords):
     ("text", "cell", "keyword", "words"),
     [
         ("time,Muller [kW]\n0,1", "B1", "names", "did you mean 'Müller'"),
-        ("time,3 [kWh]\n0,1", "B1", "names", "measures energy"),
+        ("time,3 [kWh]\n0,1", "B2", "hours", "how long a step is"),
         ("time,3 [kvar]\n0,1", "B1", "names", "reactive power"),
         ("time,3 [hp]\n0,1", "B1", "unit", "not a known unit"),
         ("time,3 [kW],3 [MW]\n0,1,1", "C1", "names", "same element as cell B1"),

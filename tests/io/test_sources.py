@@ -61,7 +61,7 @@ def test_damaged_and_foreign_files(tmp_path):
     for data, words in (
         (whole[: len(whole) // 2], "damaged"),
         ((tmp_path / "other.zip").read_bytes(), "not an .xlsx"),
-        (b"\xd0\xcf\x11\xe0" + bytes(100), "old .xls"),
+        (b"\xd0\xcf\x11\xe0" + bytes(100), "has a password"),
         (b"x" * 2**23, "no table has a row"),
     ):
         assert words in refusal(None, None, dcd.read_profiles, text_file(tmp_path, data), NET)

@@ -52,3 +52,29 @@ def _named(names):
 def net_with_loads(*names):
     """One bus with a source, and loads of 10 kW whose indices start at 10."""
     return pickle.loads(_named(names))
+
+
+def village():
+    """An AC bus with the loads House and Shop, of 10 kW and 4 kvar, and the generator PV."""
+    net = empty_net()
+    pp.create_ext_grid(net, pp.create_bus(net, 0.4))
+    pp.create_loads(net, [0, 0], 0.01, 0.004, name=["House", "Shop"])
+    pp.create_sgen(net, 0, 0.01, name="PV")
+    return net
+
+
+def kw_of(profiles, table="load", column="p_mw"):
+    """The village's profiles in kW or kvar, by name."""
+    names = ["House", "Shop"] if table == "load" else ["PV"]
+    return {names[k]: (1e3 * values).round(9).tolist() for k, values in profiles[table, column].items()}
+
+
+def feeder_of(net):
+    """An AC net's lines with their ohms, and its kW and kvar by bus."""
+    line, load = net.line, net.load
+    ohms = line[["r_ohm_per_km", "x_ohm_per_km"]].mul(line.length_km, axis=0).round(9)
+    powers = (1e3 * load[["p_mw", "q_mvar"]]).round(9).itertuples(index=False, name=None)
+    return {
+        "lines": sorted(zip(line.from_bus, line.to_bus, *ohms.to_numpy().T.tolist(), strict=True)),
+        "loads": dict(zip(load.bus, powers, strict=True)),
+    }

@@ -1,0 +1,182 @@
+"""What each column of a profile is for: the time, a meter's name, a unit, values, or remarks."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from itertools import islice
+from typing import Any
+
+import pandas as pd
+
+from pp_dcdroop.io._columns import Columns, read_columns
+from pp_dcdroop.io._dates import stamp_kind
+from pp_dcdroop.io._numbers import is_number, parse_number
+from pp_dcdroop.io._readings import Series, meters_of
+from pp_dcdroop.io._table import Likeness, Table
+from pp_dcdroop.io._targets import Names
+from pp_dcdroop.io._text import fold, text_of, word_key
+from pp_dcdroop.io._time_columns import find_time, is_end, time_word
+from pp_dcdroop.io._times import Times
+from pp_dcdroop.io._units import find_unit, is_unit, stated_unit, unit_in
+
+_VALUE_WORDS = re.compile(r"(read|meter)?(value|reading)|(mess)?wert|consumption|usage|power|energy|load|p|q")
+_NOTE_WORDS = re.compile(r"(remark|comment|note)s?|bemerkung(en)?|kommentar")
+_UNIT_WORDS = re.compile(r"units?|uom|unitofmeasure(ment)?|einheit|unite|eenheid")
+_METER_WORDS = re.compile(
+    r"(meter(ing)?(point)?|customer|consumer|household|site|device|element|asset|z(a|ae)hl(er|punkt))"
+    r"(id|no|nr|number|nummer|name)?|(load|lcl)(id|name)|id|name|mprn|mpan|nmi|ean(code)?|cups|prm|pod|malo|melo"
+)
+
+
+def judge_header(names: Names, time: Sequence[str], cells: list[Any], below: list[Any]) -> Likeness | None:
+    filled = [at for at, cell in enumerate(cells) if cell != ""]
+    # A few cells tell enough, and a row may have thousands.
+    some = filled if len(filled) <= 24 else [*filled[:12], *filled[12 :: len(filled) // 12], filled[-1]]
+    stamps = [stamp_kind(cells[at]) for at in some]
+    across = stamps.count("clock") > 3
+    if len(filled) + (cells[0] == "") < 2 or "date" in stamps[:3] or ("clock" in stamps[:3] and not across):
+        return None
+    texts = {at: text_of(cells[at]) for at in some}
+    if time:
+        timed = [at for at in some if fold(texts[at]) == fold(time[0])]
+    else:
+        timed = [at for at in some if texts[at] not in names.exact and time_word(texts[at])]
+    under = {at: below[at] for at in [0, *some] if at < len(below)}
+    numbers = [at for at, cell in under.items() if is_number(cell)]
+    dated = [at for at, cell in under.items() if stamp_kind(cell)]
+    borne = bool(dated and (numbers or timed) or set(timed) & set(numbers))
+    named = sum(names.match(cells[at]) is not None for at in some)
+    if not timed and not named and (not borne or any(is_number(cells[at]) for at in dated)):
+        return None
+    certain = bool(named) and (bool(timed) or cells[0] == "") or (borne and len(below) >= len(filled) > 2)
+    return Likeness(certain, (borne, bool(timed), named, len(filled)))
+
+
+class Layout:
+    """The columns of the `time`, of `meters` and their `units`, and of `values`; those `across` which a row
+    has a day's values; those of `remarks`; and the `unnamed` ones, which have no heading."""
+
+    def __init__(self, file: Table, names: Names, time: Sequence[str], meter: Sequence[str]) -> None:
+        self.file, self.names = file, names
+        headings, first = file.headings, file.first.cells
+        free = [column for column in range(file.width) if self._is_free(column)]
+        across = [column for column in free if stamp_kind(file.header.cells[column]) == "clock"]
+        self.across = across if len(across) > 3 else []
+        self.meters = [file.column(heading, "meter") for heading in meter]
+        others = [column for column in free if column not in self.across + self.meters]
+        self.time = find_time(file, others, time)
+        key = next(self.time[role] for role in ("date", "clock", "step", "day", "hour") if role in self.time)
+        file.end_above_notes([key], lambda cells: _is_time(cells[key], first[key]))
+
+        taken = {*self.time.values(), *self.across, *self.meters}
+        taken |= {c for c in others if time_word(headings[c]) or is_end(headings[c], first[c])}
+        named = [c for c in sorted({*range(file.width)} - {*free} - taken) if self._elements(c)]
+        self.unnamed = [column for column in others if column not in taken and not headings[column]]
+        rest = [column for column in others if column not in taken and headings[column]]
+        top = [file.fitted(row).cells for row in islice(file.rows(), 20)] if rest else []
+        texts = [
+            c for c in rest if any(text_of(row[c]) for row in top) and all(_is_text(row[c]) for row in top)
+        ]
+        labels = [c for c in rest if _METER_WORDS.fullmatch(word_key(headings[c])) and text_of(first[c])]
+        if not named and not self.meters:
+            known = [c for c in labels + texts if any(names.match(row[c]) for row in top if row[c] != "")]
+            self.meters = (known or [column for column in labels if column in texts] or labels)[:1]
+        self.units = [
+            c for c in texts if c not in self.meters and _says_unit(headings[c], text_of(first[c]))
+        ][:1]
+        rest = [column for column in rest if column not in self.meters + self.units]
+        self.remarks = [
+            c for c in rest if c in texts + labels or _NOTE_WORDS.fullmatch(word_key(headings[c]))
+        ]
+        self.values = sorted(named + [column for column in rest if column not in self.remarks])
+        self.spare = sorted({*range(file.width)} - taken - {*named, *self.meters, *self.units})
+
+    def _elements(self, column: int) -> bool:
+        match = self.names.match(self.file.header.cells[column])
+        return bool(match and match.groups)
+
+    def _is_free(self, column: int) -> bool:
+        """Whether a heading names no element. A word for the time does so only if it is the very name."""
+        heading, match = self.file.headings[column], self.names.match(self.file.header.cells[column])
+        if not heading or match is None:
+            return True
+        return match.way != "given" and heading not in self.names.exact and time_word(heading) is not None
+
+    def series(self, column: int) -> Series:
+        unit = self.file.first.cells[self.units[0]] if self.units else self.file.units[column]
+        return Series(self.file.header.cells[column], self.file.header.number, column, column, unit)
+
+    def meter_series(self, read: Columns, at: int, column: int) -> Series:
+        """The series of one column for the meter of the row at this position."""
+        cells = {c: read.texts[c].cells[read.texts[c].codes[at]] for c in self.meters + self.units}
+        row, heading = int(read.rows[at]), "" if self.across else self.file.headings[column]
+        unit = cells[self.units[0]] if self.units else self.file.units[column]
+        if not self.meters:
+            return Series("values", self.file.header.number, column, column, unit)
+        if not all(labels := [text_of(cells[c]) for c in self.meters]):
+            raise self.file.error(row, self.meters[labels.index("")], "the meter is missing: fill it in")
+        name = " ".join(labels) if len(labels) > 1 else cells[self.meters[0]]
+        return Series(name, row, self.meters[0], column, unit, heading)
+
+    def check_labels(self, read: Columns, unnamed: list[int]) -> None:
+        """Only a first column that counts the rows needs no heading, and a column has one unit."""
+        for column in unnamed:
+            for cell, at in zip(*read.texts[column][:2], strict=True):
+                if (text := text_of(cell)) and not (column == 0 and text in (str(at), str(at + 1))):
+                    message = (
+                        f"{text!r} is in a column without a heading: give it one, or pass ignore_unknown=True"
+                    )
+                    raise self.file.error(read.rows[at], column, message, "ignore_unknown")
+        if not (self.meters or self.across) and len(first := meters_of(read, self.units)[1]) > 1:
+            message = f"this is not the first row's unit: pass meter={self.file.headings[self.units[0]]!r} to read each by itself"
+            raise self.file.error(read.rows[first[1]], self.units[0], message, "meter")
+
+    def meter_values(self, ignore_unknown: bool) -> list[int]:
+        """The columns that hold the values of the meter that each row names, or the first one `across`."""
+        file, found = self.file, []
+        for column in self.values:
+            heading = file.headings[column]
+            if self._elements(column) and getattr(self.names.match(heading), "way", "") == "given":
+                message = f"each row names its element, so this column cannot: take {heading!r} out of names="
+                raise file.heading_error(column, message, "names")
+            unit = find_unit(stated_unit(unit_in(heading), file.units[column]))
+            if unit is not None and unit.quantity not in ("current", "apparent power"):
+                found.append(column)
+        found = found or [c for c in self.values if _VALUE_WORDS.fullmatch(word_key(file.headings[c]))]
+        found = self.across[:1] or found or self.values * (len(self.values) == 1)
+        if others := [column for column in self.values if column not in found]:
+            if not (ignore_unknown and found):
+                message = f"if it is not the meters' power or energy, skip it with names={{{file.headings[others[0]]!r}: None}}"
+                raise file.heading_error(others[0], message, "names")
+            self.remarks += others
+        return found
+
+    def splitting(self, times: Times, strict: bool) -> int | None:
+        """A column that was left out, and yet tells apart the rows with one time, as a meter's name does."""
+        spare = [
+            c for c in self.spare if not strict or _METER_WORDS.fullmatch(word_key(self.file.headings[c]))
+        ]
+        rows = pd.DataFrame({"time": times.index, "meter": meters_of(times.read, self.meters)[0]})
+        for column, (cells, _, codes) in read_columns(self.file, [], spare[:20]).texts.items():
+            left = rows.assign(more=codes.repeat(len(rows) // len(codes))).duplicated().sum()
+            labels = all(re.fullmatch(r"(?!-?\d*[.,]\d+$).+", text_of(cell)) for cell in cells)
+            if labels and len(cells) <= max(2, len(codes) / 2) and left < rows.duplicated().sum() / 2:
+                return column
+        return None
+
+
+def _is_text(cell: Any) -> bool:
+    """Words or nothing, as against a number that is mistyped or has its unit with it."""
+    text = text_of(cell)
+    return not text or (parse_number(text) is None and text[0].isalpha() and stamp_kind(text) is None)
+
+
+def _says_unit(heading: str, first: str) -> bool:
+    return bool(unit_in(first) or (is_unit(first) and _UNIT_WORDS.fullmatch(word_key(heading))))
+
+
+def _is_time(cell: Any, first: Any) -> bool:
+    """Whether a cell is a time, or is spelt as the first one is."""
+    shapes = {re.sub(r"\d+", "0", re.sub(r"[^\W\d]+", "a", text_of(text))) for text in (cell, first)}
+    return is_number(cell) or stamp_kind(cell) is not None or (len(shapes) == 1 and "0" in shapes.pop())
