@@ -8,9 +8,13 @@ import zipfile
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
+
 from pp_dcdroop import _arguments
 from pp_dcdroop.io._cells import Sheet, text_sheets
 from pp_dcdroop.io._errors import InvalidFile
+from pp_dcdroop.io._packed import Lines
+from pp_dcdroop.io._text import to_bytes
 from pp_dcdroop.io._workbooks import as_workbook, workbook_sheets
 
 _MAX_FILE_BYTES = 2 * 10**9
@@ -103,22 +107,28 @@ def _codec(start: bytes, encoding: str | None) -> tuple[str, str]:
     return "utf-8", "surrogateescape"
 
 
-def _lines(path: Path, encoding: str, errors: str) -> tuple[list[str], bool]:
-    """The lines without their ends, and whether any has a quotation mark."""
-    lines: list[str] = []
-    quoted = False
+def _lines(path: Path, encoding: str, errors: str) -> tuple[Lines, list[int]]:
+    """The lines, and those that have an odd number of quotation marks."""
+    whole, bounds, open_quotes, count = bytearray(), [np.zeros(1, int)], [], 0
     with path.open(encoding=encoding, errors=errors) as file:
         try:
             while text := file.read(2**18):
                 text += file.readline(_MAX_LINE)
                 if len(text) - text.rfind("\n") > _MAX_LINE:
-                    row = len(lines) + text.count("\n") + 1
+                    row = count + text.count("\n") + 1
                     raise InvalidFile(f"{path}, row {row}: no table has a row of {_MAX_LINE:,} characters")
-                quoted = quoted or '"' in text
-                lines += text.replace("\0", "").replace("\x1a", "").split("\n")
-                if text.endswith("\n"):
-                    lines.pop()
+                for junk in filter(text.__contains__, "\0\x1a"):
+                    text = text.replace(junk, "")
+                raw = to_bytes(text if text.endswith("\n") else text + "\n")
+                codes = np.frombuffer(raw, np.uint8)
+                ends = np.flatnonzero(codes == ord("\n")) + 1
+                if b'"' in raw:
+                    quotes = np.add.reduceat(codes == ord('"'), np.append(0, ends[:-1]), dtype=np.uint8)
+                    open_quotes += (count + np.flatnonzero(quotes % 2)).tolist()
+                bounds.append(len(whole) + ends)
+                whole += raw
+                count += len(ends)
         except UnicodeError as error:
             message = f"{path} is not in {encoding} ({error}): name its code page with encoding="
             raise InvalidFile(message, keyword="encoding") from None
-    return lines, quoted
+    return Lines(whole, np.concatenate(bounds)), open_quotes

@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import csv
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pp_dcdroop._types import Array
+from pp_dcdroop.io._packed import WIDEST, Lines, gather
 from pp_dcdroop.io._text import from_bytes, text_of, to_bytes
 
 _RULE = re.compile(r"```.*|[-=_+|: \u2500-\u257f]{3,}")
-_NEWLINE, _SPACE, _QUOTE = b'\n "'
+_NEWLINE, _TAB, _SPACE, _QUOTE = b'\n\t "'
 
 
 class Row(NamedTuple):
@@ -25,14 +26,10 @@ class Row(NamedTuple):
 
 
 class Block(NamedTuple):
-    """The numbers of some rows, and their cells in one list, in which a row begins every `stride` places."""
+    """The numbers of some rows. `take` gives their cells in some columns, as bytes or as objects."""
 
-    numbers: Sequence[int]
-    cells: list[Any]
-    stride: int
-
-    def column(self, column: int) -> list[Any]:
-        return self.cells[column :: self.stride]
+    numbers: Array
+    take: Callable[[list[int]], Array]
 
 
 class Uncalculated(str):
@@ -54,7 +51,7 @@ class Sheet:
 
     delimiter: str | None = None
 
-    def __init__(self, lines: list[Any], title: str | None = None, hides: Iterable[str] = ()) -> None:
+    def __init__(self, lines: Any, title: str | None = None, hides: Iterable[str] = ()) -> None:
         self.lines, self.title, self.hides = lines, title, set(hides)
 
     def cells(self, number: int) -> list[Any]:
@@ -67,8 +64,8 @@ class Sheet:
             if not all(_RULE.fullmatch(text) for cell in cells if cell != "" and (text := text_of(cell))):
                 yield Row(number, cells)
 
-    def block(self, numbers: range) -> Block | None:
-        """The quick way through plain rows that all have as many cells, and None for any others."""
+    def block(self, numbers: Array, width: int) -> Block | None:
+        """The quick way through those of some consecutive rows that are plain data of this many columns."""
         return None
 
 
@@ -77,7 +74,7 @@ class Delimited(Sheet):
 
     delimiter: str
 
-    def __init__(self, lines: list[str], delimiter: str) -> None:
+    def __init__(self, lines: Lines, delimiter: str) -> None:
         super().__init__(lines)
         self.delimiter = delimiter
 
@@ -91,53 +88,90 @@ class Delimited(Sheet):
                 return cells
         return [Unclosed(line)]
 
-    def block(self, numbers: range) -> Block | None:
-        lines: list[str] = self.lines[numbers.start - 1 : numbers.stop - 1]
-        kept: Sequence[int] = numbers
-        text = "\n".join(lines)
-        lead = f' "{self.delimiter}'
-        if re.search(rf"\n[{lead}]*(?![\w{lead}])", "\n" + text):
-            kept = [n for n, line in zip(numbers, lines, strict=True) if line.strip(lead)]
-            text = "\n".join([self.lines[n - 1] for n in kept])
-            if not kept or re.search(rf"\n[{lead}]*(?![\w{lead}]|[-.]\d)", "\n" + text):
-                return None
-        text, mark = self._marked(text)
-        # A cell of its own for each line end shows whether all rows have as many cells.
-        cells = (text + "\n").replace("\n", f"{mark}\n{mark}").split(mark)[:-1]
-        stride, rest = divmod(len(cells), len(kept))
-        regular = text and not rest and cells[stride - 1 :: stride].count("\n") == len(kept)
-        return Block(kept, cells, stride) if regular and len(cells) > len(kept) else None
+    def block(self, numbers: Array, width: int) -> Block | None:
+        bounds = self.lines.bounds[numbers[0] - 1 : numbers[-1] + 1]
+        text = np.frombuffer(self.lines.text[bounds[0] : bounds[-1]] + bytes(WIDEST), np.uint8)
+        bounds = bounds - bounds[0]
+        starts, sizes, odd = self._cut(text, bounds[1:] - 1)
+        if not len(starts):
+            return None
+        # Most often all rows have as many cells, which is quicker to check than to find out.
+        first = np.arange(len(bounds)) * (len(starts) // len(numbers))
+        if first[-1] < len(starts) or isinstance(self, Spaced) or (starts[first[:-1]] != bounds[:-1]).any():
+            first = np.searchsorted(starts, bounds)
+        first, counts = first[:-1], np.diff(first)
+        starts, sizes = self._bare(text, starts, sizes)
+        plain = counts >= (width if isinstance(self, Spaced) else 1)
+        plain[np.searchsorted(bounds, odd, "right") - 1] = False
+        if ((lead := text[starts.take(first, mode="clip")]) - ord("0") > 9).any():
+            plain &= (lead != ord("#")) & (lead != ord("%"))
+            plain &= np.logical_or.reduceat(text - ord("0") < 10, bounds[:-1])
+        if counts.max() > width:
+            filled = np.append(0, np.cumsum(sizes > (text[starts] == _SPACE)))
+            plain &= filled[first + counts] == filled[first + np.minimum(counts, width)]
+        first, counts = first[plain, None], counts[plain, None]
 
-    def _marked(self, text: str) -> tuple[str, str]:
-        """The text without quotes and a mark that parts its cells; no text unless quotes enclose cells."""
-        if '"' not in text:
-            return text, self.delimiter
-        codes = np.frombuffer(to_bytes(f"\n{text}\n"), np.uint8)
-        quotes = codes == _QUOTE
-        inside = np.bitwise_xor.accumulate(quotes)
-        cuts, ends = (codes == ord(self.delimiter)) & ~inside, codes == _NEWLINE
-        if (inside & ends).any() or ((quotes & inside)[1:] & ~(cuts | ends)[:-1]).any():
-            return "", "\0"
-        return from_bytes((codes * ~cuts)[1:-1].tobytes().translate(None, b'"')), "\0"
+        def take(columns: list[int]) -> Array:
+            at = first + columns
+            size = sizes.take(at, mode="clip")
+            size = size * (counts > columns) if counts.min() < width else size
+            return gather(text, starts.take(at, mode="clip"), size)
+
+        return Block(numbers[plain], take) if len(first) else None
+
+    def _cut(self, text: Array, line_ends: Array) -> tuple[Array, Array, Array]:
+        """Where the cells begin, their sizes, and places in the lines that need a closer look."""
+        cuts, quotes, odd = text == ord(self.delimiter), text == _QUOTE, line_ends[:0]
+        cuts[line_ends] = True
+        if quotes.any():
+            inside = np.bitwise_xor.accumulate(quotes)
+            if inside[line_ends].any():
+                return odd, odd, odd
+            cuts &= ~inside
+            # A quotation mark that does not begin or end its cell.
+            within = (inside[1:-1] & ~cuts[:-2]) | ~(inside[1:-1] | cuts[2:])
+            odd = np.flatnonzero(quotes[1:-1] & within) + 1
+        ends = np.flatnonzero(cuts)
+        starts = np.append(0, ends[:-1] + 1)
+        return starts, ends - starts, odd
+
+    def _bare(self, text: Array, starts: Array, sizes: Array) -> tuple[Array, Array]:
+        if not (text == _QUOTE).any():
+            return starts, sizes
+        quoted = (text.take(starts) == _QUOTE).view(np.int8)
+        return starts + quoted, sizes - 2 * quoted
 
 
 class Spaced(Delimited):
     """Text with one space, or two, or more between the cells. Only its place shows an empty cell."""
 
     def cells(self, number: int) -> list[Any]:
-        return self._marked(self.lines[number - 1])[0].split("\0")
+        line = to_bytes(self.lines[number - 1].strip().replace("\xa0", " ")) + b"\n"
+        starts, sizes, _ = self._cut(np.frombuffer(line + bytes(WIDEST), np.uint8), np.array([len(line) - 1]))
+        return [
+            from_bytes(line[a : a + n]) for a, n in zip(starts.tolist(), sizes.tolist(), strict=True)
+        ] or [""]
 
-    def _marked(self, text: str) -> tuple[str, str]:
-        text = "\n".join(map(str.strip, text.split("\n"))).replace("\xa0", " ").replace("\t", "  ")
-        codes = np.frombuffer(to_bytes(f"\n{text}\n\n\n"), np.uint8)
-        before, here, *after = (codes[k : len(codes) - 4 + k] for k in range(5))
-        cuts = (here == _SPACE) & (after[0] != _SPACE)
+    def _cut(self, text: Array, line_ends: Array) -> tuple[Array, Array, Array]:
+        blank = (text == _SPACE) | (text == _TAB) | (text == _NEWLINE) | (text == 0)
+        edges = np.flatnonzero(np.diff(blank, prepend=True))
+        starts, ends = edges[::2], edges[1::2]
         if self.delimiter == "  ":
-            cuts &= before == _SPACE
+            parted = (starts[1:] - ends[:-1] > 1) | (text[ends[:-1]] != _SPACE)
         else:  # A unit stays with its heading, and a time of day with its date.
-            clock = (after[1] == ord(":")) | ((after[2] == ord(":")) & (after[1] != _SPACE))
-            cuts &= ~(clock | (after[0] == ord("[")) | (after[0] == ord("(")))
-        return from_bytes((here * ~cuts).tobytes()), "\0"
+            colon = text == ord(":")
+            stays = (
+                (text == ord("["))[:-2] | (text == ord("("))[:-2] | colon[1:-1] | (colon[2:] & ~blank[1:-1])
+            )
+            parted = ~stays[starts[1:]]
+            after = np.searchsorted(starts, line_ends) - 1
+            parted[after[(after >= 0) & (after < len(parted))]] = True
+        if len(starts):
+            starts, ends = starts[np.append(True, parted)], ends[np.append(parted, True)]
+        return starts, ends - starts, np.flatnonzero(text == 0xA0)
+
+    def _bare(self, text: Array, starts: Array, sizes: Array) -> tuple[Array, Array]:
+        return starts, sizes
 
     def spans(self, row: Row) -> Array:
         """Where each cell begins and ends in its line."""
@@ -161,23 +195,21 @@ class Spaced(Delimited):
         return cells
 
 
-def text_sheets(lines: list[str], quoted: bool) -> Iterator[Sheet]:
-    """The text under each delimiter, and then under spaces."""
-    open_quotes = [at for at, line in enumerate(lines) if line.count('"') % 2] if quoted else []
+def text_sheets(lines: Lines, open_quotes: list[int]) -> Iterator[Sheet]:
+    """The text under each delimiter, and then under spaces. Some lines have an odd number of quotes."""
     for delimiter in "\t;,|":
         yield Delimited(_joined(lines, open_quotes, delimiter), delimiter)
     yield from (Spaced(lines, "  "), Spaced(lines, " "))
 
 
-def _joined(lines: list[str], starts: list[int], delimiter: str) -> list[str]:
+def _joined(lines: Lines, starts: list[int], delimiter: str) -> Lines:
     """The lines, with those of a quoted cell made one. Only a strict reading tells such a cell from a stray
     quotation mark, which would swallow the rows below it."""
-    joined, done = [], 0
+    within: list[int] = []
     for at in starts:
         below = (lines[k] + "\n" for k in range(at, len(lines)))
         reader = csv.reader(below, delimiter=delimiter, skipinitialspace=True, strict=True)
         with suppress(csv.Error):
-            if at >= done and next(reader):
-                joined += [*lines[done:at], " ".join(lines[at : at + reader.line_num])]
-                done = at + reader.line_num
-    return joined + lines[done:] if done else lines
+            if not (within and at <= within[-1]) and next(reader):
+                within += range(at + 1, at + reader.line_num)
+    return Lines(lines.text, np.delete(lines.bounds, within)) if within else lines

@@ -1,14 +1,16 @@
 """A table's columns in one pass: numbers as an array, and text as its distinct cells.
 
 The decimal mark is one for the whole table, and the table has to show it. Cells of one shape, which differ
-in their digits alone, show the same, so only the shapes are examined one by one.
+in their digits alone, show the same, so only the shapes are examined one by one, and each tells what to
+divide the digits of its cells by.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Sequence
-from itertools import chain, count
+import re
+from collections.abc import Iterable
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,12 +20,15 @@ from pp_dcdroop._types import Array
 from pp_dcdroop.io._cells import Block, Percentage
 from pp_dcdroop.io._errors import InvalidFile
 from pp_dcdroop.io._numbers import OTHER_MARK, Number, parse_number
+from pp_dcdroop.io._packed import WIDEST, distinct, unpacked
 from pp_dcdroop.io._table import Table
 from pp_dcdroop.io._text import from_bytes, text_of, to_bytes
 
 _MARK_NAMES = {".": "point", ",": "comma"}
 _TO_POINT = bytes.maketrans(b",", b".")
-_PLAIN_SIGNS = (("\xa0", " "), ("\u202f", " "), ("\udca0", " "), ("\u2019", "'"), ("\u2212", "-"))
+_PERCENT, _DOUBTFUL = 1, {"": 0, ".": 2, ",": 4}
+# Up to 15 digits are exact as a float, so that one division rounds as `float` does.
+_SHORT = re.compile(r"(?!(?:\D*\d){16})[01\s.,'%()+\-\u2019\u2212\udca0]*")
 
 
 class Texts(NamedTuple):
@@ -48,49 +53,39 @@ def read_columns(
     numbers: list[int],
     texts: Iterable[int] = (),
     decimal: str | None = None,
-    blocks: Callable[[], Iterable[Block]] | None = None,
+    blocks: Iterable[Block] | None = None,
 ) -> Columns:
     """The columns `numbers` as finite numbers and the columns `texts`, of all rows or of some `blocks`."""
     if decimal not in (None, ".", ","):
         raise InvalidFile(f"decimal is '.' or ',', not {decimal!r}", keyword="decimal")
-    marks = _Marks(table, decimal)
-    seen: dict[int, dict[Any, int]] = {column: {} for column in texts}
-    while True:
-        size = table.stop - table.start
-        rows, firsts = np.empty(size, np.int64), np.empty((len(seen), size), np.int64)
-        values, percent = np.empty((size, len(numbers))), np.zeros((size, len(numbers)), bool)
-        end = 0
-        for block in (blocks or table.blocks)():
-            here, end = slice(end, end + len(block.numbers)), end + len(block.numbers)
-            rows[here] = np.arange(r.start, r.stop) if isinstance(r := block.numbers, range) else r
-            for first, (column, known) in zip(firsts, seen.items(), strict=True):
-                first[here] = np.fromiter(map(known.setdefault, block.column(column), count(here.start)), int)
-            if numbers and block.numbers:
-                _read(_Cells(block, numbers), marks, values[here].T, percent[here].T)
-        if marks.settle():
-            break
-    if "errors" in table.sheet.hides and len(gaps := np.argwhere(np.isnan(values[:end]))):
+    reader, size, end = _Numbers(table, numbers, decimal), table.stop - table.start, 0
+    rows, values = np.empty(size, np.int64), np.empty((size, len(numbers)))
+    flags = np.zeros(values.shape, np.uint8)
+    pieces: dict[int, list[Array]] = {column: [] for column in texts}
+    for block in blocks or table.blocks():
+        here, end = slice(end, end + len(block.numbers)), end + len(block.numbers)
+        rows[here] = block.numbers
+        for column, cells in pieces.items():
+            cells.append(block.take([column])[:, 0])
+        if values[here].size:
+            reader.read(block, values[here].ravel(), flags[here].ravel())
+    order = np.argsort(rows[:end], kind="stable") if (np.diff(rows[:end]) < 0).any() else slice(end)
+    rows, values, flags = rows[order], values[order], flags[order]
+    if thousands := reader.settle():
+        np.rint(values * 1000, out=values, where=flags & thousands > 0)
+    if "errors" in table.sheet.hides and len(gaps := np.argwhere(np.isnan(values))):
         message = "the workbook has errors, such as #DIV/0!, and this cell may be one: save it as .xlsx"
         raise table.error(rows[gaps[0, 0]], numbers[gaps[0, 1]], message)
-    coded = {}
-    for first, (column, known) in zip(firsts, seen.items(), strict=True):
-        at, code = np.fromiter(known.values(), int, len(known)), np.empty(end, np.int32)
-        code[at] = np.arange(len(at))
-        coded[column] = Texts(list(known), at, code[first[:end]])
-    return Columns(rows[:end], values[:end], percent[:end], coded)
+    flags &= _PERCENT
+    return Columns(rows, values, flags.view(bool), {c: _coded(pieces.pop(c), order) for c in list(pieces)})
 
 
-class _Cells:
-    """Some columns of a block, one after the other."""
-
-    def __init__(self, block: Block, columns: list[int]) -> None:
-        self.rows, self.columns = block.numbers, columns
-        self.cells = list(chain.from_iterable(map(block.column, columns)))
-
-    def first(self, positions: Iterable[int]) -> _Seen:
-        """Of these cells, the one that comes first in the file."""
-        row, column, at = min((at % len(self.rows), at // len(self.rows), at) for at in positions)
-        return _Seen(self.rows[row], self.columns[column], self.cells[at])
+def _coded(pieces: list[Array], order: Array | slice) -> Texts:
+    if any(piece.dtype == object for piece in pieces):
+        pieces = [piece if piece.dtype == object else np.array(unpacked(piece), object) for piece in pieces]
+    cells = np.concatenate(pieces)[order]
+    first, codes = distinct(cells)
+    return Texts(cells[first].tolist() if cells.dtype == object else unpacked(cells[first]), first, codes)
 
 
 class _Seen(NamedTuple):
@@ -99,129 +94,128 @@ class _Seen(NamedTuple):
     cell: Any
 
 
-def _read(block: _Cells, marks: _Marks, out: Array, percent: Array) -> None:
-    """Fill `out` and `percent`, which have a row for each column."""
-    cells = block.cells
-    values = np.full(len(cells), math.inf)
-    written: Sequence[int] = range(len(cells))
-    if marks.table.sheet.title is not None:
-        values[:] = [cell if type(cell) is float else math.inf for cell in cells]
-        written = np.flatnonzero(~np.isfinite(values)).tolist()
-        cells = [str(cells[at]).replace("\0", "") for at in written]
-    text = "\0".join(cells)
-    if not text.isascii():
-        for sign, plain in _PLAIN_SIGNS:
-            text = text.replace(sign, plain)
-    raw = to_bytes(text)
-    checked = marks.examine(raw, lambda chosen: block.first(written[at] for at in chosen))
-    mark = marks.reading()
-    plain_raw = (
-        raw.translate(_TO_POINT, f" '%{OTHER_MARK[mark]}".encode()) if checked else raw.replace(b",", b".")
-    )
-    if written:
-        # fastnumbers takes ² for a digit in a str, though not in bytes.
-        parts = cells if plain_raw == raw and text.isascii() else plain_raw.split(b"\0")
-        values[slice(None) if len(cells) == len(values) else written] = try_array(parts, on_fail=math.inf)
-    odd = np.flatnonzero(np.isinf(values))
-    if len(odd) and len(odd) == cells.count(""):
-        values[odd] = math.nan
-    elif len(odd):
-        odd_cells, read = [block.cells[at] for at in odd.tolist()], {}
-        for cell in set(odd_cells):
-            number = _parse(str(cell))
-            if number is None or math.isinf(number.value):
-                faulty = {c for c in set(odd_cells) if (n := _parse(str(c))) is None or math.isinf(n.value)}
-                raise marks.no_number(block.first(at for at in odd.tolist() if block.cells[at] in faulty))
-            read[cell] = round(1000 * number.value) if number.doubtful == OTHER_MARK[mark] else number.value
-        values[odd] = list(map(read.get, odd_cells))
-    if "%" in text:
-        for at in (at for at in written if "%" in str(block.cells[at])):
-            percent[divmod(at, len(block.rows))] = True
-            if isinstance(cell := block.cells[at], Percentage):
-                values[at] = cell.share / 0.01
-    out[:] = values.reshape(out.shape)
+@lru_cache(maxsize=2**12)
+def _meaning(shape: bytes) -> tuple[Number | None, float, int]:
+    """A shape as a number, what to divide its digits by or 0 if that is not enough, and its flags."""
+    text = from_bytes(shape)
+    if (number := _parse(text)) is None or math.isnan(number.value):
+        return number, math.nan, 0
+    decimals = sum(map(str.isdigit, text.partition(number.decimal or number.doubtful or "\0")[2]))
+    divisor = math.copysign(10**decimals, number.value) if _SHORT.fullmatch(text) else 0.0
+    return number, divisor, _PERCENT * ("%" in text) + _DOUBTFUL[number.doubtful]
 
 
 def _parse(text: str) -> Number | None:
     return parse_number(text.rstrip().removesuffix("%") if text.strip() != "%" else text)
 
 
-class _Marks:
-    """What the cells so far have shown of the decimal mark, and of thousands."""
+class _Numbers:
+    """Reads some columns, and keeps what their cells have shown of the decimal mark and of thousands."""
 
-    def __init__(self, table: Table, decimal: str | None) -> None:
-        self.table, self.decimal, self.groups_known = table, decimal, decimal is not None
+    def __init__(self, table: Table, columns: list[int], decimal: str | None) -> None:
+        self.table, self.columns, self.decimal, self.groups_known = table, columns, decimal, bool(decimal)
         self.proof: _Seen | None = None
         self.doubts: dict[str, _Seen] = {}
-        self.readings: set[str] = set()
-        # Between commas a point needs no proof, unless a number turns out to have a comma too.
-        self.trusted, self.again = table.sheet.delimiter == "," and decimal is None, False
+        self.shapes: set[bytes] = set()
 
-    def reading(self) -> str:
-        """The decimal mark with which to read the next cells."""
-        mark = self.decimal or next(iter(self.doubts), ".")
-        self.readings |= {mark} if self.doubts else set()
-        return mark
+    def read(self, block: Block, values: Array, flags: Array) -> None:
+        """Fill `values` and `flags`, row by row. A doubtful mark is taken for the decimal one."""
+        given = cells = block.take(self.columns).ravel()
+        written: Array | slice = slice(None)
+        if cells.dtype == object:
+            values[:] = [cell if type(cell) is float else math.inf for cell in cells.tolist()]
+            written = np.flatnonzero(~np.isfinite(values))
+            texts = [to_bytes(_brief(cell)) for cell in cells[written]]
+            cells = np.array(texts, f"S{max(map(len, texts), default=0) // 8 * 8 + 8}")
 
-    def examine(self, raw: bytes, locate: Callable[[Iterable[int]], _Seen]) -> bool:
-        """Take in cells that are parted by zeros, unless they cannot bring news. Returns whether it did."""
-        if self.trusted and b"," in raw:
-            self.trusted, self.again = False, bool(self.readings)
-        known = "." if self.trusted else self.decimal
-        self.readings |= {"."} if self.trusted else set()
-        news = any(sign.encode() in raw for sign in ".,'%" if sign != known)
-        if not news and b" " not in raw and raw.isascii():
-            return False
-        codes = np.frombuffer(b"\0" + raw, np.uint8)
-        digits = codes - ord("0") < 10
-        if not news and raw.isascii() and not (digits[:-2] & (codes[1:-1] == ord(" ")) & digits[2:]).any():
-            return False
-        # Every digit becomes 1, but for a leading 0: no thousands begin with one.
-        alike = digits[1:] & (digits[:-1] | (codes[1:] != ord("0")))
-        shapes = (codes[1:] + alike * (ord("1") - codes[1:])).tobytes().split(b"\0")
-        numbers = {shape: _parse(from_bytes(shape)) for shape in set(shapes)}
+        def seen(at: Any) -> _Seen:
+            row, column = divmod(int(at), len(self.columns))
+            cell = from_bytes(given[at]) if given.dtype != object else given[at]
+            return _Seen(int(block.numbers[row]), self.columns[column], cell)
 
-        def first(test: Callable[[Number], Any]) -> _Seen | None:
-            chosen = [shape for shape, number in numbers.items() if number is not None and test(number)]
-            return locate(map(shapes.index, chosen)) if chosen else None
+        if len(cells):
+            codes = cells.view(np.uint8)
+            digits = codes - ord("0") < 10
+            # Every digit becomes 1, but for a leading 0: no thousands begin with one.
+            alike = digits & (np.append(False, digits[:-1]) | (codes != ord("0")))
+            shapes = (codes + alike * (ord("1") - codes)).view(cells.dtype)
+            first, kind = distinct(shapes)
+            for at, shape in zip(first.tolist(), found := shapes[first].tolist(), strict=True):
+                if shape not in self.shapes:
+                    self.shapes.add(shape)
+                    self._examine(_meaning(shape)[0], seen(at if given is cells else np.r_[written][at]))
+            divisors, flag = np.array([_meaning(shape)[1:] for shape in found]).T
+            flags[written] = flag.astype(np.uint8).take(kind) if flag.any() else 0
+            longest = max((len(s) for s, divisor in zip(found, divisors, strict=True) if divisor), default=0)
+            values[written] = self._values(cells, divisors.take(kind), longest)
+        for at in np.r_[written] if given is not cells else ():
+            if isinstance(given[at], Percentage):
+                values[at], flags[at] = given[at].share / 0.01, _PERCENT
+        if (endless := np.isinf(values)).any():
+            self._examine(None, seen(endless.argmax()))
 
-        if faulty := [shape for shape, number in numbers.items() if number is None]:
-            raise self.no_number(locate(map(shapes.index, faulty)))
-        self.groups_known |= any(number.grouped for number in numbers.values() if number)
-        for mark in set(OTHER_MARK) - set(self.doubts):
-            if seen := first(lambda number: number.doubtful == mark):  # noqa: B023
-                self.doubts[mark] = seen
-        if self.decimal is None and (seen := first(lambda number: number.decimal)):
-            self.proof, self.decimal = seen, (_parse(str(seen.cell)) or Number(0)).decimal
-        if self.decimal and (seen := first(lambda number: number.decimal not in ("", self.decimal))):
+    def _values(self, cells: Array, divisors: Array, longest: int) -> Array:
+        """`longest` is the size of the longest cell that has a divisor."""
+        values, codes = np.zeros(len(cells)), cells.view(np.uint8).reshape(len(cells), -1)
+        long = np.flatnonzero(divisors == 0)
+        quick = slice(None) if 2 * len(long) < len(cells) else np.flatnonzero(divisors)
+        figures = np.ascontiguousarray(codes[quick, :longest].T) - ord("0")
+        digits = (figures < 10).view(np.uint8)
+        whole = np.zeros(figures.shape[1], np.uint32 if longest < 10 else float)
+        for figure, factor in zip(figures * digits, 9 * digits + 1, strict=True):
+            whole *= factor
+            whole += figure
+        with np.errstate(divide="ignore", invalid="ignore"):
+            values[quick] = whole / divisors[quick]
+        if len(long):
+            codes = codes.take(long, 0)
+            codes[:, -1] = ord("\n")
+            needless = f"\0 '%{OTHER_MARK[self.decimal or '.']}".encode()
+            parts = codes.tobytes().translate(_TO_POINT, needless).split(b"\n")[:-1]
+            values[long] = try_array(parts, on_fail=math.nan) if len(parts) == len(long) else math.nan
+            for at in long[np.isnan(values[long])]:
+                values[at] = (_parse(from_bytes(cells[at])) or Number(math.inf)).value
+        return values
+
+    def _examine(self, number: Number | None, seen: _Seen) -> None:
+        """Take in the first cell of a shape."""
+        if number is None:
+            self.table.require_value(*seen)
+            raise self.table.error(seen.row, seen.column, f"{text_of(seen.cell)!r} is not a finite number")
+        self.groups_known |= number.grouped
+        if number.doubtful:
+            self.doubts.setdefault(number.doubtful, seen)
+        if number.decimal and self.decimal is None:
+            self.proof, self.decimal = seen, number.decimal
+        if self.decimal and number.decimal not in ("", self.decimal):
             rival = f"decimal={self.decimal!r} was given"
             if self.proof is not None:
                 place = self.table.where(self.proof.row, self.proof.column)
                 rival = f"{text_of(self.proof.cell)!r} in {place} has a decimal {_MARK_NAMES[self.decimal]}"
-            message = (
-                f"{text_of(seen.cell)!r} has a decimal {_MARK_NAMES[OTHER_MARK[self.decimal]]}, but {rival}"
-            )
+            message = f"{text_of(seen.cell)!r} has a decimal {_MARK_NAMES[number.decimal]}, but {rival}"
             raise self.table.error(seen.row, seen.column, message, None if self.proof else "decimal")
-        return True
 
-    def no_number(self, seen: _Seen) -> InvalidFile:
-        self.table.require_value(*seen)
-        return self.table.error(seen.row, seen.column, f"{text_of(seen.cell)!r} is not a finite number")
-
-    def settle(self) -> bool:
-        """Decide the cells such as 1,234 by what the others have shown. False if all must be read again."""
-        if self.again:
-            self.again, self.readings = False, set()
-            return False
-        self.decimal = self.decimal or ("." if self.table.sheet.delimiter == "," else None)
-        for mark, seen in sorted(self.doubts.items(), key=lambda item: item[1][:2]):
+    def settle(self) -> int:
+        """Decide the cells such as 1,234 by what the others have shown: the flag of those with thousands."""
+        decimal = self.decimal or ("." if self.table.sheet.delimiter == "," else None)
+        for mark, seen in self.doubts.items():
             # Among decimal points a lone 1,234 may still be a slip of the hand, and 1000 times too large.
-            if mark != self.decimal and not self.groups_known:
+            if mark != decimal and not self.groups_known:
                 text = text_of(seen.cell)
                 message = (
                     f"{text!r} is ambiguous: pass decimal={mark!r} if it means {text.replace(',', '.')}, "
                     f"or decimal={OTHER_MARK[mark]!r} if it means {text.replace(mark, '')}"
                 )
                 raise self.table.error(seen.row, seen.column, message, "decimal")
-        settled, self.readings = self.readings <= {self.decimal}, set()
-        return settled
+        return sum(_DOUBTFUL[mark] for mark in self.doubts if mark != decimal)
+
+
+def _brief(cell: Any) -> str:
+    """A cell's text, or if that is too long for an array of bytes, a shorter one that means the same."""
+    text = "0" if isinstance(cell, Percentage) else str(cell).replace("\0", "")
+    if len(text) >= WIDEST:
+        text = text_of(text)
+    if len(text) >= WIDEST:
+        number = _parse(text) or Number(math.inf)
+        text = f"{number.value:.17e}".replace(".", number.decimal or ".") + "%" * text.endswith("%")
+    return text

@@ -53,7 +53,7 @@ class Part:
         """Read the numbers of those roles that the table has. An optional column without any is none."""
         at = {role: column for role in roles if (column := self.roles.take(role)) is not None}
         read = read_columns(
-            self.file, [*at.values()], (), self.options.decimal, lambda: [self.file.block_of(self.rows)]
+            self.file, [*at.values()], (), self.options.decimal, [self.file.block_of(self.rows)]
         )
         for role, values, percent in zip(at, read.values.T, read.percent.T, strict=True):
             if percent.any():

@@ -113,7 +113,7 @@ def read_profiles(
     _check_order(readings, layout, allow_repeats)
     _to_power(readings, {target.series: target.unit for target in targets}, empty, step, cumulative)
     _fill(readings, empty)
-    del file.sheet.lines[:]
+    file.sheet.lines = []
     return _scenarios(readings, targets, net)
 
 

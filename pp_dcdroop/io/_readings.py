@@ -11,6 +11,7 @@ import pandas as pd
 from pp_dcdroop._types import Array
 from pp_dcdroop.io._columns import Columns, Texts
 from pp_dcdroop.io._errors import InvalidFile
+from pp_dcdroop.io._packed import firsts
 from pp_dcdroop.io._table import Table
 from pp_dcdroop.io._text import text_of
 from pp_dcdroop.io._times import Times
@@ -111,7 +112,7 @@ def meters_of(read: Columns, columns: list[int]) -> tuple[Array, Array]:
         same, distinct = pd.factorize(np.array(list(map(text_of, texts.cells)), object))
         codes = codes * len(distinct) + same[texts.codes]
         codes = pd.factorize(codes)[0] if len(first) > 1 else codes
-        first = np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
+        first = firsts(codes)
     return codes, first
 
 

@@ -6,7 +6,7 @@ import os
 import re
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from itertools import chain, islice, zip_longest
+from itertools import islice, zip_longest
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -71,18 +71,19 @@ class Table:
                 yield row
 
     def blocks(self) -> Iterator[Block]:
-        """The rows of data, each at least as wide as the header."""
+        """The rows of data, nearly in order: the plain ones of a stretch come before the others."""
         size = max(16, _CELLS_AT_ONCE // self.width)
         for start in range(self.start, self.stop, size):
-            numbers = range(start, min(start + size, self.stop))
-            block = self.sheet.block(numbers)
-            beyond = map(block.column, range(self.width, block.stride - 1)) if block else ()
-            if block is None or block.stride <= self.width or any(map(text_of, set(chain(*beyond)))):
-                block = self.block_of([self.fitted(row) for row in self.rows(numbers)])
-            yield block
+            numbers = np.arange(start, min(start + size, self.stop))
+            if block := self.sheet.block(numbers, self.width):
+                yield block
+                numbers = np.delete(numbers, block.numbers - start)
+            if rows := [self.fitted(row) for row in self.rows(numbers.tolist())]:
+                yield self.block_of(rows)
 
     def block_of(self, rows: list[Row]) -> Block:
-        return Block([row.number for row in rows], list(chain(*(row.cells for row in rows))), self.width)
+        cells = np.array([row.cells for row in rows], object).reshape(-1, self.width)
+        return Block(np.array([row.number for row in rows], int), lambda columns: cells[:, columns])
 
     def fitted(self, row: Row) -> Row:
         """The row with a cell for each heading."""
@@ -233,9 +234,10 @@ def open_table(
     best: tuple[Likeness, Sheet, int] | None = None
     rivals, failure = [], InvalidFile(f"{file} is empty")
     for way in open_sheets(file, sheet, encoding, max_bytes):
-        if isinstance(way, Spaced) and best and best[0].certain:
+        sure = best is not None and best[0].certain and way.title is None
+        if sure and best and isinstance(way, Spaced) and not _headings_merge(best[1], best[2]):
             break
-        if found := _likeliest(way, judge):
+        if found := _likeliest(way, judge, best[2] if best and sure else None):
             rivals += [way.title] * (found[0].certain and way.title is not None)
             if best is None or found[0] > best[0]:
                 best = found[0], way, found[1]
@@ -250,7 +252,14 @@ def open_table(
     return Table(file, Spaced(way.lines, "  ") if _lined_up_with_tabs(way, number) else way, number, headed)
 
 
-def _likeliest(sheet: Sheet, judge: Judge) -> tuple[Likeness, int] | None:
+def _headings_merge(sheet: Sheet, header: int) -> bool:
+    """Whether the rows have more cells than the header, because only single spaces part some headings."""
+    rows = islice(sheet.rows(range(header, len(sheet.lines) + 1)), 20 * isinstance(sheet, Spaced))
+    return any(len(row.cells) > len(sheet.cells(header)) and is_number(row.cells[-1]) for row in rows)
+
+
+def _likeliest(sheet: Sheet, judge: Judge, rival: int | None) -> tuple[Likeness, int] | None:
+    """The best header and its row. `rival` is the row of a certain one under another delimiter."""
     best = None
     rows = sheet.rows(range(1, len(sheet.lines) + 1))
     ahead = list(islice(rows, 2))
@@ -265,14 +274,15 @@ def _likeliest(sheet: Sheet, judge: Judge) -> tuple[Likeness, int] | None:
         like = judge(cells, below[_holds_units(below[0])])
         if like is not None and (best is None or like > best[0]):
             best = like, number
-        elif best and best[0].certain and sum(any(map(str.isdigit, str(cell))) for cell in cells[:50]) > 1:
-            break  # A second table further down must not make a title of this one.
+        elif (best and best[0].certain) or (rival and number > rival + 5):
+            if sum(any(map(str.isdigit, str(cell))) for cell in cells[:50]) > 1:
+                break  # A second table further down must not make a title of this one.
     return best
 
 
 def _lined_up_with_tabs(sheet: Sheet, header: int) -> bool:
     """Whether cells are padded with as many tabs as it takes, so that counting them would shift the rows."""
-    lines = sheet.lines[header - 1 : header + _HEADER_WITHIN]
+    lines = [sheet.lines[at] for at in range(header - 1, min(header + _HEADER_WITHIN, len(sheet.lines)))]
     if sheet.delimiter != "\t" or not any("\t\t" in line.strip() for line in lines):
         return False
     headings, *rows = (line.split("\t") for line in lines)

@@ -52,7 +52,7 @@ def to_bytes(text: str) -> bytes:
     return text.encode("utf-8", "surrogateescape")
 
 
-def from_bytes(raw: bytes) -> str:
+def from_bytes(raw: bytes | bytearray) -> str:
     return raw.decode("utf-8", "surrogateescape")
 
 

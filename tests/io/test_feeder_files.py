@@ -167,6 +167,7 @@ def test_per_unit_tables_give_pandapowers_own_feeder(tmp_path):
     ragged=st.booleans(),
 )
 def test_a_blank_never_shifts_a_row(tmp_path_factory, cells, side, gap, ragged):
+    cells = [*cells, ["7", "90"]]
     table = [
         ["from", "to", "r_ohm", "p_kw", "imax_a"],
         *(["0", str(k + 1), "0.5", *row] for k, row in enumerate(cells)),

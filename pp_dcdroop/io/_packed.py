@@ -1,0 +1,70 @@
+"""Many cells at once, as arrays of bytes. A Python string for each would cost more than all the reading."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from pp_dcdroop._types import Array
+from pp_dcdroop.io._text import from_bytes
+
+WIDEST = 64
+"""An array of bytes has cells shorter than this, padded with at least one zero to a multiple of 8."""
+
+
+@dataclass
+class Lines:
+    """A text in UTF-8, and where each line begins. The last of the `bounds` is its end."""
+
+    text: bytearray
+    bounds: Array
+
+    def __len__(self) -> int:
+        return len(self.bounds) - 1
+
+    def __getitem__(self, at: int) -> str:
+        return from_bytes(self.text[self.bounds[at] : self.bounds[at + 1] - 1]).replace("\n", " ")
+
+
+def gather(text: Array, starts: Array, sizes: Array) -> Array:
+    """Cells out of a text that ends in `WIDEST` spare bytes: as bytes, or as strings if one is too long."""
+    width = sizes.max(initial=0) // 8 * 8 + 8
+    if width > WIDEST:
+        spans = zip(starts.flat, sizes.flat, strict=True)
+        return np.array([from_bytes(text[a : a + n].tobytes()) for a, n in spans], object).reshape(
+            sizes.shape
+        )
+    cells = np.ndarray(len(text) - width + 1, f"S{width}", text.data, strides=(1,))[starts]
+    masks = (np.tri(width, k=-1, dtype=np.uint8) * 255).view(cells.dtype).ravel()
+    cells.view(np.uint64)[:] &= masks.take(sizes).view(np.uint64)
+    return cells
+
+
+def unpacked(cells: Array) -> list[str]:
+    """The strings of an array of bytes."""
+    return from_bytes(b"\0".join(cells.tolist())).split("\0")[: len(cells)]
+
+
+def distinct(cells: Array) -> tuple[Array, Array]:
+    """Where each distinct cell first stands, and which of these each cell is."""
+    if cells.dtype == object:
+        known: dict[object, int] = {}
+        codes = np.array([known.setdefault(cell, len(known)) for cell in cells.tolist()], int)
+        return firsts(codes), codes
+    words = cells.view(np.uint64).reshape(-1, cells.itemsize // 8)
+    key = words[:, 0]
+    for word in words.T[1:]:
+        key = (key ^ key >> np.uint64(29)) * np.uint64(0x9E3779B97F4A7C15)
+        key = (key ^ key >> np.uint64(32)) + word
+    codes = pd.factorize(key, size_hint=min(len(key), 2**16))[0]
+    first = firsts(codes)
+    mixed_up = words.shape[1] > 1 and len(first) < len(key) and (words[first].take(codes, 0) != words).any()
+    return distinct(cells.astype(object)) if mixed_up else (first, codes)
+
+
+def firsts(codes: Array) -> Array:
+    """Where each code first stands, if they are numbered in the order in which they appear."""
+    highest = np.maximum.accumulate(codes)
+    return np.searchsorted(highest, np.arange(highest[-1] + 1)) if len(codes) else codes
