@@ -84,7 +84,7 @@ def _coded(pieces: list[Array], order: Array | slice) -> Texts:
     if any(piece.dtype == object for piece in pieces):
         pieces = [piece if piece.dtype == object else np.array(unpacked(piece), object) for piece in pieces]
     cells = np.concatenate(pieces)[order]
-    first, codes = distinct(cells)
+    first, codes = distinct(cells, min(len(cells), 2**16))
     return Texts(cells[first].tolist() if cells.dtype == object else unpacked(cells[first]), first, codes)
 
 
@@ -139,7 +139,7 @@ class _Numbers:
             # Every digit becomes 1, but for a leading 0: no thousands begin with one.
             alike = digits & (np.append(False, digits[:-1]) | (codes != ord("0")))
             shapes = (codes + alike * (ord("1") - codes)).view(cells.dtype)
-            first, kind = distinct(shapes)
+            first, kind = distinct(shapes, 64)
             for at, shape in zip(first.tolist(), found := shapes[first].tolist(), strict=True):
                 if shape not in self.shapes:
                     self.shapes.add(shape)
@@ -168,11 +168,13 @@ class _Numbers:
         with np.errstate(divide="ignore", invalid="ignore"):
             values[quick] = whole / divisors[quick]
         if len(long):
-            codes = codes.take(long, 0)
-            codes[:, -1] = ord("\n")
-            needless = f"\0 '%{OTHER_MARK[self.decimal or '.']}".encode()
-            parts = codes.tobytes().translate(_TO_POINT, needless).split(b"\n")[:-1]
-            values[long] = try_array(parts, on_fail=math.nan) if len(parts) == len(long) else math.nan
+            codes, needless = codes.take(long, 0), f" '%{OTHER_MARK[self.decimal or '.']}".encode()
+            if any(map(codes.tobytes().__contains__, b"," + needless)):
+                codes[:, -1] = 1
+                parts = codes.tobytes().translate(_TO_POINT, b"\0" + needless).split(b"\1")[:-1]
+            else:
+                parts = codes.view(cells.dtype).ravel().tolist()
+            values[long] = try_array(parts, on_fail=math.nan)
             for at in long[np.isnan(values[long])]:
                 values[at] = (_parse(from_bytes(cells[at])) or Number(math.inf)).value
         return values

@@ -47,24 +47,32 @@ def unpacked(cells: Array) -> list[str]:
     return from_bytes(b"\0".join(cells.tolist())).split("\0")[: len(cells)]
 
 
-def distinct(cells: Array) -> tuple[Array, Array]:
-    """Where each distinct cell first stands, and which of these each cell is."""
+def distinct(cells: Array, expected: int) -> tuple[Array, Array]:
+    """Where each distinct cell first stands, and which of these each cell is. About so many are `expected`."""
     if cells.dtype == object:
         known: dict[object, int] = {}
         codes = np.array([known.setdefault(cell, len(known)) for cell in cells.tolist()], int)
-        return firsts(codes), codes
+        return _firsts(codes), codes
     words = cells.view(np.uint64).reshape(-1, cells.itemsize // 8)
-    key = words[:, 0]
-    for word in words.T[1:]:
-        key = (key ^ key >> np.uint64(29)) * np.uint64(0x9E3779B97F4A7C15)
-        key = (key ^ key >> np.uint64(32)) + word
-    codes = pd.factorize(key, size_hint=min(len(key), 2**16))[0]
-    first = firsts(codes)
+    key = np.zeros(len(words), np.uint64)
+    for word in words.T:
+        key = (key + word) * np.uint64(0x9E3779B97F4A7C15)
+        key ^= key >> np.uint64(32)
+    codes = pd.factorize(key, size_hint=expected)[0]
+    first = _firsts(codes)
     mixed_up = words.shape[1] > 1 and len(first) < len(key) and (words[first].take(codes, 0) != words).any()
-    return distinct(cells.astype(object)) if mixed_up else (first, codes)
+    return distinct(cells.astype(object), expected) if mixed_up else (first, codes)
 
 
-def firsts(codes: Array) -> Array:
+def combinations(columns: list[Array]) -> tuple[Array, Array]:
+    """Which combination of some columns' codes each row has, and the first row of each combination."""
+    codes = columns[0]
+    for column in columns[1:]:
+        codes = pd.factorize(codes * (column.max() + 1) + column)[0]
+    return codes, _firsts(codes)
+
+
+def _firsts(codes: Array) -> Array:
     """Where each code first stands, if they are numbered in the order in which they appear."""
     highest = np.maximum.accumulate(codes)
     return np.searchsorted(highest, np.arange(highest[-1] + 1)) if len(codes) else codes

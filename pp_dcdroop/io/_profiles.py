@@ -268,7 +268,9 @@ def _scenarios(readings: Readings, targets: list[Target], net: Net) -> dict[Key,
     for (table, column), chosen in by_key.items():
         chosen.sort(key=lambda target: net[table].index.get_loc(target.element))
         elements = [target.element for target in chosen]
-        values = readings.values.take([target.series for target in chosen], axis=1)
+        series, values = [target.series for target in chosen], readings.values
+        if len(by_key) > 1 or series != list(range(values.shape[1])):
+            values = values.take(series, axis=1)
         convert(values, np.array([target.unit.size for target in chosen]))
         if any(shares := [target.unit.quantity == "share" for target in chosen]):
             values *= np.where(shares, net[table][column].loc[elements].to_numpy(float), 1.0)

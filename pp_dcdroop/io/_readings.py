@@ -11,7 +11,7 @@ import pandas as pd
 from pp_dcdroop._types import Array
 from pp_dcdroop.io._columns import Columns, Texts
 from pp_dcdroop.io._errors import InvalidFile
-from pp_dcdroop.io._packed import firsts
+from pp_dcdroop.io._packed import combinations
 from pp_dcdroop.io._table import Table
 from pp_dcdroop.io._text import text_of
 from pp_dcdroop.io._times import Times
@@ -107,13 +107,11 @@ def day_by_row(file: Table, read: Columns, across: list[int]) -> Columns:
 
 def meters_of(read: Columns, columns: list[int]) -> tuple[Array, Array]:
     """Which combination of these columns' cells each row has, and the first row of each combination."""
-    codes, first = np.zeros(len(read.rows), np.int64), np.zeros(1, np.int64)
-    for texts in map(read.texts.__getitem__, columns):
-        same, distinct = pd.factorize(np.array(list(map(text_of, texts.cells)), object))
-        codes = codes * len(distinct) + same[texts.codes]
-        codes = pd.factorize(codes)[0] if len(first) > 1 else codes
-        first = firsts(codes)
-    return codes, first
+    tidy = [
+        pd.factorize(np.array(list(map(text_of, texts.cells)), object))[0][texts.codes]
+        for texts in map(read.texts.__getitem__, columns)
+    ]
+    return combinations(tidy or [np.zeros(len(read.rows), np.int64)])
 
 
 def by_time(file: Table, index: pd.Index, meters: Array, rows: Array) -> tuple[pd.Index, Array]:

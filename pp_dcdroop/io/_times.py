@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime as dt
 import re
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +25,7 @@ from pp_dcdroop.io._dates import (
 )
 from pp_dcdroop.io._errors import InvalidFile
 from pp_dcdroop.io._numbers import parse_number
+from pp_dcdroop.io._packed import combinations
 from pp_dcdroop.io._table import Table
 from pp_dcdroop.io._text import text_of, word_key
 from pp_dcdroop.io._time_columns import time_word
@@ -164,12 +166,17 @@ class Times:
     def _formatted(self, time_format: str) -> tuple[Array, Array, Array, Stamps | None]:
         used = [self.roles[role] for role in ("date", "clock", "step") if role in self.roles]
         used = sorted(self.roles.values() if "day" in self.roles and "date" not in self.roles else used)
-        columns = [
-            np.array(list(map(text_of, t.cells)), object)[t.codes]
-            for t in map(self.read.texts.get, used)
-            if t
-        ]
-        codes, texts = pd.factorize(np.array(list(map(" ".join, zip(*columns, strict=True))), object))
+        columns = [self.read.texts[column] for column in used]
+        codes, first = combinations([column.codes for column in columns])
+        cells = ([column.cells[code] for code in column.codes[first].tolist()] for column in columns)
+        texts = list(map(" ".join, zip(*(map(text_of, part) for part in cells), strict=True)))
+        # pandas is quicker than strptime, but knows no periods, and treats zones in its own way.
+        with suppress(ValueError, re.error):
+            if re.search("%[^%]", time_format) and not re.search("%[zZ]", time_format):
+                quick = pd.to_datetime(texts, format=time_format, cache=False)
+                if ((quick.year >= 1700) & (quick.year <= 2200)).all() and not {"now", "today"} & set(texts):
+                    days, nanoseconds = divmod(quick.asi8[codes], DAY * 10**9)
+                    return days.astype(float), nanoseconds / 1e9, np.full(len(codes), np.nan), None
         spelt: list[list[str]] = [[], []]
         for at, text in enumerate(texts):
             for parts in ([text], period_parts(text)):
