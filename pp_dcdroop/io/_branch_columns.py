@@ -225,14 +225,18 @@ class Roles:
         )
         return InvalidFile(message, keyword="columns")
 
+    def filled(self, rows: list[Row]) -> list[int]:
+        """The columns that have a heading, or a cell in these rows."""
+        return [c for c in self.columns if self.file.headings[c] or any(text_of(r.cells[c]) for r in rows)]
+
     def report(self, rows: list[Row]) -> None:
         """Warn of the columns that are not read, but for those of a role that the caller has settled."""
+        settled = self.used | {c for c, (role, _, _) in self.of.items() if role in self.headings.given}
         left = [
             self.file.headings[c] or f"column {c + 1}"
-            for c in self.columns
-            if c not in self.used and (self.file.headings[c] or (c and any(text_of(row.cells[c]) for row in rows)))
-            and (c not in self.of or self.of[c][0] not in self.headings.given)
-        ]  # fmt: skip
+            for c in self.filled(rows)
+            if c not in settled and (c or self.file.headings[c])
+        ]
         if left:
             warn(f"{self.file.place}: the columns {left} are left out; if one matters, name it with columns=")
 
@@ -250,10 +254,8 @@ class Roles:
             raise self.file.heading_error(column, f"it is in {stated}, but units= says {given}", "units")
         text = given or stated or default
         if (unit := find_unit(text)) is None:
-            message = (
-                f"{f'{text!r} is not a known unit' if text else 'it has no unit'}: if the values are in one such as "
-                f"{ROLES[role].units}, say which with units={{{role!r}: unit}}"
-            )
+            message = f"{text!r} is not a known unit" if text else "it has no unit"
+            message += f": if it is one such as {ROLES[role].units}, say which with units={{{role!r}: unit}}"
             raise self.file.heading_error(column, message, "units")
         if unit.quantity not in ROLES[role].quantities and not (
             unit.quantity == "apparent power" and role == "p" and self.all("pf")

@@ -52,7 +52,7 @@ def from_branch_table(
     """Build a net from a text file or workbook with a row per branch: from-bus, to-bus, resistance, load.
 
     The load sits at the to-bus, unless the loads have a table or a bus column of their own. Resistances are
-    used as they stand, so a DC table gives the loop's. The keywords are needed only where the file is ambiguous.
+    used as they stand, so a DC table gives the loop's. The keywords settle what the file leaves open.
 
     Args:
         vn_kv: The nominal voltage of every bus.
@@ -114,7 +114,7 @@ def from_branch_table(
         lines = [
             part.having(("from_bus", "to_bus", "r")) if part.roles.all("bus") else part for part in lines
         ]
-    for part in lines if not types else types:
+    for part in types or lines:
         part.roles.require("r", ", or the table of line codes with line_types=" * (not types))
     for part in demand if headings.given.get("p", "") is not None else ():
         more = ", or the table of loads with loads=; or pass columns={'p': None} if there are no loads"
@@ -151,9 +151,9 @@ def _file_and_sheet(keyword: str, source: Source, main: str | os.PathLike[str]) 
     """Beside a workbook, a text that names no file names one of its sheets."""
     if isinstance(source, tuple) and len(source) == 2:
         return source
-    if isinstance(source, int) or (isinstance(source, str) and not Path(source).expanduser().is_file()):
-        if is_workbook(Path(main).expanduser()):
-            return main, source
+    no_file = isinstance(source, str) and not Path(source).expanduser().is_file()
+    if (no_file or isinstance(source, int)) and is_workbook(Path(main).expanduser()):
+        return main, source
     if not isinstance(source, str | os.PathLike):
         message = f"{keyword} is a file, a sheet of the same workbook, or (file, sheet), not {source!r}"
         raise InvalidFile(message, keyword=keyword)
@@ -166,9 +166,8 @@ def _is_ac(tables: list[Part], grid: str | None) -> bool:
     )
     ac = grid == "ac" or (grid is None and bool(x) and any(x + q))
     if not ac and any(q):
-        warn(
-            f"{tables[0].file.place} has no reactances, so the net is DC and reactive load is left out; see grid="
-        )
+        place = tables[0].file.place
+        warn(f"{place} has no reactances, so the net is DC and reactive load is left out; see grid=")
     return ac
 
 

@@ -27,8 +27,9 @@ from pp_dcdroop.io._text import from_bytes, text_of, to_bytes
 _MARK_NAMES = {".": "point", ",": "comma"}
 _TO_POINT = bytes.maketrans(b",", b".")
 _PERCENT, _DOUBTFUL = 1, {"": 0, ".": 2, ",": 4}
-# Up to 15 digits are exact as a float, so that one division rounds as `float` does.
-_SHORT = re.compile(r"(?!(?:\D*\d){16})[01\s.,'%()+\-\u2019\u2212\udca0]*")
+# Up to 15 digits, and 10**22, are exact as a float, so that one division rounds as `float` does.
+_SHORT = re.compile(r"(?!(?:\D*\d){16})([01\s.,'%()+\-\u2019\u2212\udca0]*)(?:[eE]([+-]?)([01]+) *)?")
+_TENS = np.array([float(10**k) for k in range(23)] + [math.nan])
 
 
 class Texts(NamedTuple):
@@ -95,14 +96,18 @@ class _Seen(NamedTuple):
 
 
 @lru_cache(maxsize=2**12)
-def _meaning(shape: bytes) -> tuple[Number | None, float, int]:
-    """A shape as a number, what to divide its digits by or 0 if that is not enough, and its flags."""
+def _meaning(shape: bytes) -> tuple[Number | None, float, int, float]:
+    """A shape as a number; what to divide its digits by, or 0 if that is not enough; its flags; and the
+    power of ten that parts the digits of its exponent from the others, with the exponent's sign."""
     text = from_bytes(shape)
     if (number := _parse(text)) is None or math.isnan(number.value):
-        return number, math.nan, 0
-    decimals = sum(map(str.isdigit, text.partition(number.decimal or number.doubtful or "\0")[2]))
-    divisor = math.copysign(10**decimals, number.value) if _SHORT.fullmatch(text) else 0.0
-    return number, divisor, _PERCENT * ("%" in text) + _DOUBTFUL[number.doubtful]
+        return number, math.nan, 0, 1.0
+    flags = _PERCENT * ("%" in text) + _DOUBTFUL[number.doubtful]
+    if not (short := _SHORT.fullmatch(text)):
+        return number, 0.0, flags, 1.0
+    decimals = sum(map(str.isdigit, short[1].partition(number.decimal or number.doubtful or "\0")[2]))
+    power = float(f"{short[2]}1e{len(short[3])}") if short[3] else 1.0
+    return number, math.copysign(10**decimals, number.value), flags, power
 
 
 def _parse(text: str) -> Number | None:
@@ -144,29 +149,38 @@ class _Numbers:
                 if shape not in self.shapes:
                     self.shapes.add(shape)
                     self._examine(_meaning(shape)[0], seen(at if given is cells else np.r_[written][at]))
-            divisors, flag = np.array([_meaning(shape)[1:] for shape in found]).T
+            divisors, flag, powers = np.array([_meaning(shape)[1:] for shape in found]).T
             flags[written] = flag.astype(np.uint8).take(kind) if flag.any() else 0
             longest = max((len(s) for s, divisor in zip(found, divisors, strict=True) if divisor), default=0)
-            values[written] = self._values(cells, divisors.take(kind), longest)
+            values[written] = self._values(cells, kind, divisors, powers, longest)
         for at in np.r_[written] if given is not cells else ():
             if isinstance(given[at], Percentage):
                 values[at], flags[at] = given[at].share / 0.01, _PERCENT
         if (endless := np.isinf(values)).any():
             self._examine(None, seen(endless.argmax()))
 
-    def _values(self, cells: Array, divisors: Array, longest: int) -> Array:
-        """`longest` is the size of the longest cell that has a divisor."""
+    def _values(self, cells: Array, kind: Array, divisors: Array, powers: Array, longest: int) -> Array:
+        """`divisors` and `powers` are by `kind`, and `longest` is the longest cell that has a divisor."""
         values, codes = np.zeros(len(cells)), cells.view(np.uint8).reshape(len(cells), -1)
-        long = np.flatnonzero(divisors == 0)
-        quick = slice(None) if 2 * len(long) < len(cells) else np.flatnonzero(divisors)
-        figures = np.ascontiguousarray(codes[quick, :longest].T) - ord("0")
+        left = (divisors == 0).take(kind) if not divisors.all() else np.zeros(len(cells), bool)
+        quick = slice(None) if 2 * np.count_nonzero(left) < len(cells) else np.flatnonzero(~left)
+        figures, kind = np.ascontiguousarray(codes[quick, :longest].T) - ord("0"), kind[quick]
         digits = (figures < 10).view(np.uint8)
-        whole = np.zeros(figures.shape[1], np.uint32 if longest < 10 else float)
+        whole = np.zeros(len(kind), np.uint32 if digits.any(axis=1).sum() < 10 else float)
         for figure, factor in zip(figures * digits, 9 * digits + 1, strict=True):
             whole *= factor
             whole += figure
         with np.errstate(divide="ignore", invalid="ignore"):
-            values[quick] = whole / divisors[quick]
+            if (powers == 1).all():
+                values[quick] = whole / divisors.take(kind)
+            else:
+                power = powers.take(kind)
+                mantissa = np.floor(whole / np.abs(power))
+                shift = np.sign(power) * whole - mantissa * power - np.log10(abs(divisors)).round().take(kind)
+                up, down = (_TENS.take(way.astype(int), mode="clip") for way in (shift, -shift))
+                values[quick] = mantissa * up / down * np.sign(divisors).take(kind)
+                left[quick] |= np.abs(shift) > 22
+        long = np.flatnonzero(left)
         if len(long):
             codes, needless = codes.take(long, 0), f" '%{OTHER_MARK[self.decimal or '.']}".encode()
             if any(map(codes.tobytes().__contains__, b"," + needless)):

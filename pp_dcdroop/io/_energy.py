@@ -65,8 +65,8 @@ class Steps:
             if not np.isnan(step) and not np.isclose(step, own or self.usual, rtol=0.05):
                 other = f"its heading says {own:g} h" if own else f"the file's step is {self.usual:g} h"
                 message = (
-                    f"these energies are {step:g} h apart, but {other}: read them in a call of their own, and "
-                    "say with hours= how long a time each is for"
+                    f"these energies are {step:g} h apart, but {other}: read them in a call of their own, "
+                    "and say with hours= how long a time each is for"
                 )
                 raise readings.error(self.order[filled[0]], column, message, "hours")
         if None not in stated and not self.usual >= 23:
@@ -122,17 +122,17 @@ class Steps:
                 return ((index + offset - index).total_seconds() / 3600).to_numpy()[:, None]
         if len(odd):
             steps, at = self.gaps[odd] / self.usual, self.order[odd[0] + 1]
-            said = f"comes {self.gaps[odd[0]]:g} h after the time before it, where most steps are {self.usual:g} h"
+            usual = f"{self.usual:g} h"
+            said = f"comes {self.gaps[odd[0]]:g} h after the time before it, where most steps are {usual}"
             holes = np.allclose(steps, steps.round(), atol=0.01) and not (np.diff(odd) == 1).any()
             if not holes or len(odd) > len(self.gaps) / 20:
                 message = (
-                    f"{said}, so the time that each energy is for is not plain: pass hours='to_next' if it lasts "
-                    "until the next row, hours='from_previous' if since the row before, or its one length as hours="
+                    f"{said}, so the time that each energy is for is not plain: pass hours='to_next' if it "
+                    "lasts until the next row, hours='from_previous' if since the row before, or its one "
+                    "length as hours="
                 )
                 raise self.readings.time_error(at, message, "hours")
-            warn(
-                f"{self.readings.time_error(at, said)}. Each energy is taken to be for {self.usual:g} h; see hours="
-            )
+            warn(f"{self.readings.time_error(at, said)}. Each energy is taken to be for {usual}; see hours=")
         return np.full((1, 1), self.usual)
 
     def refuse_counter(self, column: int) -> None:
@@ -142,11 +142,8 @@ class Steps:
         if not len(rises) or np.count_nonzero(rises < 0) > len(rises) / 50 or not (rises > 0).any():
             return
         named = _COUNTER.search(word_key(series.heading + text_of(series.name)))
-        if (
-            named
-            or values[0] > 50 * rises.max()
-            or np.count_nonzero(rises > 0) > max(20, 20 * np.count_nonzero(rises < 0))
-        ):
+        steady = (rises > 0).sum() > 20 * max(1, int((rises < 0).sum()))
+        if named or steady or values[0] > 50 * rises.max():
             message = (
                 "these energies only rise: pass cumulative=True if they are a meter's running total, or "
                 "cumulative=False if each is the energy of one step"
@@ -160,11 +157,11 @@ class Steps:
         lengths = (
             np.full((len(order), 1), self.hours) if numbered else self._by_spacing(columns[0], "to_next")
         )
-        rises = np.diff(readings.values[np.ix_(order, columns)], axis=0)
+        rises = np.diff(readings.values[order[:, None], columns], axis=0)
         if len(falls := np.argwhere(rises < 0)):
             message = "the running total falls here: split the file where the meter was changed or reset"
             raise readings.error(order[falls[0, 0] + 1], columns[falls[0, 1]], message)
-        readings.values[np.ix_(order[:-1], columns)] = rises
+        readings.values[order[:-1, None], columns] = rises
         readings.keep(kept := np.sort(order[:-1]))
         return lengths[kept]
 

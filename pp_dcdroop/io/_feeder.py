@@ -121,18 +121,19 @@ def require_own_loads(part: Part, buses: Buses) -> None:
     if roles.all("bus") or "bus" in roles.headings.given or not roles.all("p"):
         return
     to, p = roles.all("to_bus")[0], roles.all("p")[0]
-    filled = [c for c in roles.columns if file.headings[c] or any(text_of(row.cells[c]) for row in part.rows)]
+    filled = roles.filled(part.rows)
     apart = [c for c in range(min(to, p), max(to, p)) if c not in filled]
     for column in [c for c in filled if c not in roles.used and roles.of.get(c, ("name",))[0] == "name"]:
         beside = apart and (column > apart[0] if p > to else column < apart[-1])
         found, own = _found(part, column, buses), _found(part, to, buses)
-        if beside or (to < column == p - 1 and column not in roles.of):
-            if found != own and len(found) == len(set(found) - {None}) > 1:
-                message = (
-                    f"it holds buses: if the loads are at these, pass columns={{'bus': {file.headings[column] or column!r}}}; "
-                    "if at the to-bus, columns={'bus': None}"
-                )
-                raise file.heading_error(column, message, "columns")
+        between = to < column == p - 1 and column not in roles.of
+        if (beside or between) and found != own and len(found) == len(set(found) - {None}) > 1:
+            message = (
+                "it holds buses: if the loads are at these, pass "
+                f"columns={{'bus': {file.headings[column] or column!r}}}; "
+                "if at the to-bus, columns={'bus': None}"
+            )
+            raise file.heading_error(column, message, "columns")
 
 
 def _found(part: Part, column: int, buses: Buses) -> list[int | None]:

@@ -27,7 +27,7 @@ _NO_HEADER = {
 
 
 class Options(NamedTuple):
-    """The keywords of `from_branch_table` that bear on tables. `bases` are those of per-unit values by role."""
+    """The keywords of `from_branch_table` that bear on tables, with the `bases` of per-unit values."""
 
     headings: Headings
     fills: dict[str, float]
@@ -41,13 +41,8 @@ class Part:
     """Some rows of a table, the columns of their roles, and the `numbers` in these as they stand."""
 
     def __init__(self, roles: Roles, rows: list[Row], options: Options, numbers: dict[str, Array]) -> None:
-        self.roles, self.file, self.rows, self.options, self.numbers = (
-            roles,
-            roles.file,
-            rows,
-            options,
-            numbers,
-        )
+        self.roles, self.file, self.options = roles, roles.file, options
+        self.rows, self.numbers = rows, numbers
 
     def read(self, roles: list[str]) -> None:
         """Read the numbers of those roles that the table has. An optional column without any is none."""
@@ -84,7 +79,7 @@ class Part:
         )
 
     def values(self, role: str, default: str = "", optional: bool = False) -> tuple[Array, str]:
-        """A role's numbers in pandapower's unit, and what they measure. `default` is the unit if none is said."""
+        """A role's numbers in pandapower's unit, and what they measure, by `default` if none is said."""
         values, meaning, column = self.numbers[role].copy(), ROLES[role].meaning, self.roles.all(role)[0]
         unit, gaps = self.roles.unit(role, column, default), np.isnan(values)
         if role in self.options.fills and not optional:
@@ -129,9 +124,7 @@ def open_feeder_table(path: Any, sheet: Any, kind: Kind, options: Options) -> Ta
         and list(map(text_of, file.first.cells)) == list(map(str, range(file.width)))
         and file.stop > file.start + 1
     ):
-        warn(
-            f"{file.place}, row {file.start}: the numbers from 0 are taken for headings, as pandas writes them"
-        )
+        warn(f"{file.place}, row {file.start}: the numbers from 0 are taken for pandas' headings")
         return Table(file.path, file.sheet, file.start)
     return file
 
@@ -152,13 +145,15 @@ def parts_of(file: Table, kind: Kind, options: Options) -> list[Part]:
     if sum(map(is_number, file.headings)) > file.width / 2:
         for column in whole.all(kind.signs[0]):
             if is_number(file.headings[column]) and file.headings[column] != str(column):
-                message = "this row holds values, not headings: give columns= the positions, as whole numbers from 0"
+                message = (
+                    "this row holds values, not headings: give columns= positions from 0, without quotes"
+                )
                 raise file.heading_error(column, message, "columns")
     starts = whole.all(kind.keys[0]) if kind.keys else []
     repeated = len(whole.all(kind.signs[0])) == len(starts) > 1
     edges = [0, *(start - starts[0] for start in starts[1:] if repeated), file.width]
     panels = [Roles(file, options.headings, kind, range(*edge)) for edge in pairwise(edges)]
-    firsts = [[roles.require(role) for role in kind.keys][0] for roles in panels if kind.keys]
+    firsts = [roles.require(role) for roles in panels for role in kind.keys][:: len(kind.keys) or 1]
     keys = [column for role in (*kind.keys, "bus") for column in whole.all(role)]
     firsts = [*firsts, *whole.all("bus")] or whole.all("code") + whole.all("name")
     values = [column for role in MEASURED for column in whole.all(role)]

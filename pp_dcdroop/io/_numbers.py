@@ -16,7 +16,7 @@ _EITHER = re.compile(r"[1-9]\d{0,2}([.,])\d{3}")
 _FORMS = {
     mark: re.compile(
         rf"(?P<whole>\d*|[1-9]\d{{0,2}}(?P<gap>[ '\u2019{other}])\d{{3}}(?:(?P=gap)\d{{3}})*)"
-        rf"(?P<part>[{mark}]\d*)?(?P<power>[eE][+-]?\d+)?",
+        rf"(?P<part>[{mark}]\d*)?(?(gap)|(?P<power>[eE][+-]?\d+)?)",
         re.ASCII,
     )
     for mark, other in OTHER_MARK.items()

@@ -43,12 +43,14 @@ def gather(text: Array, starts: Array, sizes: Array) -> Array:
 
 
 def unpacked(cells: Array) -> list[str]:
-    """The strings of an array of bytes."""
-    return from_bytes(b"\0".join(cells.tolist())).split("\0")[: len(cells)]
+    """The strings of an array of bytes. No text has the two signs used here: they go when it is read."""
+    codes = cells.view(np.uint8).reshape(len(cells), cells.itemsize).copy()
+    codes[:, -1] = 0x1A
+    return from_bytes(codes.tobytes().translate(None, b"\0")).split("\x1a")[:-1]
 
 
 def distinct(cells: Array, expected: int) -> tuple[Array, Array]:
-    """Where each distinct cell first stands, and which of these each cell is. About so many are `expected`."""
+    """Where each distinct cell first stands, and which of these each cell is. `expected` is a hint."""
     if cells.dtype == object:
         known: dict[object, int] = {}
         codes = np.array([known.setdefault(cell, len(known)) for cell in cells.tolist()], int)

@@ -45,11 +45,11 @@ def judge_header(names: Names, time: Sequence[str], cells: list[Any], below: lis
     under = {at: below[at] for at in [0, *some] if at < len(below)}
     numbers = [at for at, cell in under.items() if is_number(cell)]
     dated = [at for at, cell in under.items() if stamp_kind(cell)]
-    borne = bool(dated and (numbers or timed) or set(timed) & set(numbers))
+    borne = bool((dated and (numbers or timed)) or set(timed) & set(numbers))
     named = sum(names.match(cells[at]) is not None for at in some)
     if not timed and not named and (not borne or any(is_number(cells[at]) for at in dated)):
         return None
-    certain = bool(named) and (bool(timed) or cells[0] == "") or (borne and len(below) >= len(filled) > 2)
+    certain = (bool(named) and (bool(timed) or cells[0] == "")) or (borne and len(below) >= len(filled) > 2)
     return Likeness(certain, (borne, bool(timed), named, len(filled)))
 
 
@@ -129,7 +129,8 @@ class Layout:
                     )
                     raise self.file.error(read.rows[at], column, message, "ignore_unknown")
         if not (self.meters or self.across) and len(first := meters_of(read, self.units)[1]) > 1:
-            message = f"this is not the first row's unit: pass meter={self.file.headings[self.units[0]]!r} to read each by itself"
+            heading = self.file.headings[self.units[0]]
+            message = f"this is not the first row's unit: pass meter={heading!r} to read each by itself"
             raise self.file.error(read.rows[first[1]], self.units[0], message, "meter")
 
     def meter_values(self, ignore_unknown: bool) -> list[int]:
@@ -147,7 +148,8 @@ class Layout:
         found = self.across[:1] or found or self.values * (len(self.values) == 1)
         if others := [column for column in self.values if column not in found]:
             if not (ignore_unknown and found):
-                message = f"if it is not the meters' power or energy, skip it with names={{{file.headings[others[0]]!r}: None}}"
+                skip = {file.headings[others[0]]: None}
+                message = f"if it is not the meters' power or energy, skip it with names={skip}"
                 raise file.heading_error(others[0], message, "names")
             self.remarks += others
         return found

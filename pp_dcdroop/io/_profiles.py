@@ -19,7 +19,6 @@ from pp_dcdroop.io._profile_layout import Layout, judge_header
 from pp_dcdroop.io._readings import Readings, Series, by_time, day_by_row, meters_of
 from pp_dcdroop.io._table import open_table
 from pp_dcdroop.io._targets import Names, Target, find_targets
-from pp_dcdroop.io._text import text_of
 from pp_dcdroop.io._times import TimeOptions, Times
 from pp_dcdroop.io._units import Unit, convert, find_unit
 from pp_dcdroop.io._zones import clocks_change, find_zone
@@ -97,17 +96,14 @@ def read_profiles(
     year = None if year is None else _arguments.whole_number("year", year, 1700)
     options = TimeOptions(dayfirst, time_format, find_zone(timezone), year, step)
     known = Names(net, table, {} if names is None else names)
-    time, meter = (
-        [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
-        for given in (time, meter)
-    )
+    parts, meters = _listed(time), _listed(meter)
     missing = (
-        f"no row has {f'the heading {time[0]!r}' if time else 'a time column'} or the name of an element of the "
-        "net. If the file has a header, name its time column with time=; if not, add one"
+        f"no row has {f'the heading {parts[0]!r}' if parts else 'a time column'} or the name of an element "
+        "of the net. If the file has a header, name its time column with time=; if not, add one"
     )
-    judge = partial(judge_header, known, time)
+    judge = partial(judge_header, known, parts)
     file = open_table(path, judge, (missing, "time"), sheet=sheet, encoding=encoding, max_bytes=max_bytes)
-    layout = Layout(file, known, time, meter)
+    layout = Layout(file, known, parts, meters)
     readings, targets = _read(layout, unit, ignore_unknown, decimal, options)
     readings.into_zone(options.zone)
     _check_order(readings, layout, allow_repeats)
@@ -115,6 +111,10 @@ def read_profiles(
     _fill(readings, empty)
     file.sheet.lines = []
     return _scenarios(readings, targets, net)
+
+
+def _listed(given: Any) -> list[str]:
+    return [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
 
 
 def _read(
@@ -165,7 +165,7 @@ def _read(
 
 def _without_percent_signs(readings: Readings, percent: Array, targets: list[Target]) -> None:
     """A cell such as 50% becomes a number in its column's unit."""
-    marked = percent.any(axis=0) if percent.any() else np.zeros(len(readings.series), bool)
+    marked: Any = percent.any(axis=0) if percent.any() else np.zeros(len(readings.series), bool)
     for column, unit in {target.series: target.unit for target in targets}.items():
         values = readings.values[:, column]
         if marked[column] and unit.quantity != "share":
@@ -198,10 +198,8 @@ def _check_order(readings: Readings, layout: Layout, allow_repeats: bool) -> Non
         twin = readings.times.read.rows[readings.position(int((index == index[at]).argmax()))]
         if (column := layout.splitting(readings.times, strict=allow_repeats)) is not None:
             headings = [file.headings[c] for c in (*layout.meters, column)]
-            message = (
-                f"is there once for each {headings[-1]!r}: pass meter={headings if layout.meters else headings[0]!r} "
-                "to read each by its name"
-            )
+            given = headings if layout.meters else headings[0]
+            message = f"is there once for each {headings[-1]!r}: pass meter={given!r} to read each by itself"
             raise readings.time_error(at, message, "meter")
         whole = (readings.source[stray] >= 0).all()
         if not (allow_repeats and whole):
@@ -210,9 +208,8 @@ def _check_order(readings: Readings, layout: Layout, allow_repeats: bool) -> Non
             raise readings.time_error(at, message, "allow_repeats" if whole else None)
     once = np.flatnonzero(~again)
     if len(back := once[1:][index[once[1:]] < index[once[:-1]]]):
-        warn(
-            f"{readings.time_error(back[0], 'is earlier')}: time goes back here; the rows keep the order of the file"
-        )
+        said = readings.time_error(back[0], "is earlier")
+        warn(f"{said}: time goes back here; the rows keep the order of the file")
 
 
 def _to_power(

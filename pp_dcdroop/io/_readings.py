@@ -36,7 +36,7 @@ class Series(NamedTuple):
 @dataclass
 class Readings:
     """`values` has a column for each of the `series`, and `source` the position in `read` of each value's
-    row, or -1. Where they are the same for all series, `source` and the periods' `lengths` have one column."""
+    row, or -1. `source` and the periods' `lengths` have one column if that serves all series."""
 
     file: Table
     times: Times

@@ -103,8 +103,8 @@ class Table:
             words = [not is_number(cell) for other in full for cell in other.cells[len(cells) :]]
             if len(cells) < self.width and not (words and all(words) and is_number(cells[-1])):
                 message = (
-                    f"the row has {len(cells)} cells for {self.width} columns, and does not line up with them: "
-                    "write - in each empty cell"
+                    f"the row has {len(cells)} cells for {self.width} columns, and does not line up with "
+                    "them: write - in each empty cell"
                 )
                 raise self.error(row.number, len(cells), message)
         return Row(row.number, cells[: self.width] + [""] * (self.width - len(cells)))
@@ -202,7 +202,7 @@ def _is_comment(cells: list[Any]) -> bool:
     """A bus may be called #1, but a row that has nothing else, or a space after the sign, is a comment."""
     if not (isinstance(cells[0], str) and cells[0].startswith(("#", "%"))) or _SHEET_ERROR.match(cells[0]):
         return False
-    return cells[0][1:2] in " #%" and cells[0] != "#" * len(cells[0]) or not any(map(text_of, cells[1:]))
+    return (cells[0][1:2] in " #%" and cells[0] != "#" * len(cells[0])) or not any(map(text_of, cells[1:]))
 
 
 def _is_value(cell: Any) -> bool:
@@ -274,10 +274,13 @@ def _likeliest(sheet: Sheet, judge: Judge, rival: int | None) -> tuple[Likeness,
         like = judge(cells, below[_holds_units(below[0])])
         if like is not None and (best is None or like > best[0]):
             best = like, number
-        elif (best and best[0].certain) or (rival and number > rival + 5):
-            if sum(any(map(str.isdigit, str(cell))) for cell in cells[:50]) > 1:
-                break  # A second table further down must not make a title of this one.
+        elif ((best and best[0].certain) or (rival and number > rival + 5)) and _has_figures(cells):
+            break  # A second table further down must not make a title of this one.
     return best
+
+
+def _has_figures(cells: list[Any]) -> bool:
+    return sum(any(map(str.isdigit, str(cell))) for cell in cells[:50]) > 1
 
 
 def _lined_up_with_tabs(sheet: Sheet, header: int) -> bool:

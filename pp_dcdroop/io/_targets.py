@@ -59,6 +59,11 @@ def _lettered(name: str) -> tuple[str, str]:
     return name, "q" * bool(re.search("reactive|blind", name, re.IGNORECASE))
 
 
+def _labels(frame: pd.DataFrame, column: str) -> list[tuple[str, Any]]:
+    labels = frame[column].dropna().items() if column in frame else ()
+    return [(text, index) for index, label in labels if (text := text_of(label))]
+
+
 class Names:
     """The names of a net's elements, and those that the caller gives."""
 
@@ -75,14 +80,11 @@ class Names:
         if not tables:
             raise InvalidNet(f"the net has no {table or 'load, generator or storage'} for a profile to vary")
         for name in tables:
-            for column, found, key in (
-                ("name", self.exact, str),
-                ("name", self.folded, fold),
-                ("profile", self.profiles, fold),
-            ):
-                for index, label in net[name][column].items() if column in net[name] else ():
-                    if not pd.isna(label) and (text := text_of(label)):
-                        found.setdefault(key(text), []).append((name, index))
+            for text, index in _labels(net[name], "name"):
+                self.exact.setdefault(text, []).append((name, index))
+                self.folded.setdefault(fold(text), []).append((name, index))
+            for text, index in _labels(net[name], "profile"):
+                self.profiles.setdefault(fold(text), []).append((name, index))
         self.given = {fold(text_of(heading)): self._given(net, heading, to) for heading, to in names.items()}
 
     def _given(self, net: Net, heading: str, to: Any) -> list[list[Element]]:
@@ -240,8 +242,8 @@ def _measure(file: Table, series: Series, match: Match, default: str | None) -> 
             text != "" and match.way != "given" and not series.heading
         )
         message = (
-            f"{fault}: say with unit= whether the values are a power ('W', 'kW', 'MW', 'kvar'), the energy of a "
-            f"step ('Wh', 'kWh') or a share ('pu', '%'){named}"
+            f"{fault}: say with unit= whether the values are a power ('W', 'kW', 'MW', 'kvar'), the "
+            f"energy of a step ('Wh', 'kWh') or a share ('pu', '%'){named}"
         )
         raise file.error(row, column, message, "unit")
     return unit, letter
@@ -265,8 +267,8 @@ def _part(
     if unit.quantity not in parts:
         what = f"{letter[0].upper()} of {table}" if letter else table
         message = (
-            f"it measures {unit.quantity}, which cannot be set on {what} {index}: convert it, or skip it with "
-            f"names={{{series.heading or label!r}: None}}"
+            f"it measures {unit.quantity}, which cannot be set on {what} {index}: convert it, or skip it "
+            f"with names={{{series.heading or label!r}: None}}"
         )
         raise file.error(
             *((file.header.number, series.values) if series.heading else series[1:3]), message, "names"

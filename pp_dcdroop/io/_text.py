@@ -15,6 +15,7 @@ LATIN_PAGES = ("cp1252", "cp1250", "cp1254")
 _CODE_PAGES = (*LATIN_PAGES, *(f"cp{n}" for n in (1257, 1251, 1253, 1255, 1256, 874, 936, 932, 949, 950)))
 _RAW_BYTE = re.compile("[\udc80-\udcff]")
 _INVISIBLE = re.compile(r"\x1b\[[\d;]*m|[\0\u00ad\u200b\u200e\u200f\u2060\ufeff]")
+_GAP_IN_DIGITS = re.compile(r"(?<=\d)[\s_]+(?=\d)")
 _WESTERN_LETTER = "[À-ÏÑ-ÖØ-Üß-ïñ-öø-üŠšŽžŒœ]"
 # What another code page turns into under cp1252: rare signs, signs within words, runs of accents, lone ones.
 _GARBLED = re.compile(
@@ -63,8 +64,8 @@ def looks_western(text: str) -> bool:
 
 def fold(text: str) -> str:
     """A name without its letter case, spaces and underscores, but that "1 11" is not "11 1" or "111"."""
-    text = re.sub(r"(?<=\d)[\s_]+(?=\d)", "|", unicodedata.normalize("NFKC", text).casefold())
-    return re.sub(r"[\s_]+", "", text)
+    text = _GAP_IN_DIGITS.sub("|", unicodedata.normalize("NFKC", text).casefold())
+    return "".join(text.replace("_", "").split())
 
 
 def word_key(text: str) -> str:

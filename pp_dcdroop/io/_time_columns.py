@@ -21,9 +21,9 @@ _PARTS = {
     "minute": "minutes?|min",
     "second": "seconds?|sec|sekunde",
     "period": "(settlement|trading)?(period|interval)|periode|quarter(hour)?|viertelstunde|slot",
-    "": "(local|utc|start)?(t|time|date|dateand?time|datetime|timestamp|timeofday|timestep|step|hour|period|mtu"
-    "|interval|scenario|snapshot|zeit|uhrzeit|datum|datumu?h?r?zeit|zeitstempel|zeitpunkt|horodatage|fecha"
-    "|tijd|from|von|start)(local|utc|cet|start|h|s|min)?",
+    "": "(local|utc|start)?(t|time|date|dateand?time|datetime|timestamp|timeofday|timestep|step|hour|period"
+    "|mtu|interval|scenario|snapshot|zeit|uhrzeit|datum|datumu?h?r?zeit|zeitstempel|zeitpunkt|horodatage"
+    "|fecha|tijd|from|von|start)(local|utc|cet|start|h|s|min)?",
 }
 _TIME_WORDS = re.compile("|".join(f"(?P<{part or 'time'}>{words})" for part, words in _PARTS.items()))
 _END = re.compile(r"(?<![a-z])(to|tot|bis|ende?|einde?|fin|until|stop)(date|datum|time|zeit)?(?![a-z])")
@@ -43,7 +43,7 @@ def is_end(heading: str, first: Any) -> bool:
 
 def find_time(file: Table, free: list[int], wanted: Sequence[str]) -> dict[str, int]:
     """The column of each role: "date" (perhaps with its time), "clock", "end date", "end clock", a part
-    such as "month", or "step" for plain numbers. Only the `free` columns, which name no element, may have one.
+    such as "month", or "step" for plain numbers. Only `free` columns, which name no element, have one.
     """
     first, headings = file.first.cells, file.headings
     ends = [column for column in free if is_end(headings[column], first[column])]
@@ -67,8 +67,7 @@ def find_time(file: Table, free: list[int], wanted: Sequence[str]) -> dict[str, 
     if not (
         {"date", "clock"} & set(roles)
         or {"month", "day"} <= set(roles)
-        or "hour" in roles
-        and {"day", "minute"} & set(roles)
+        or ("hour" in roles and {"day", "minute"} & set(roles))
     ):
         found = [column for column in numbers if words[column] not in ("year", "month", "day")] or numbers
         found = (
@@ -90,7 +89,7 @@ def _kind(first: Any, heading: str, word: str) -> str | None:
     text = text_of(first)
     if (kind := stamp_kind(first)) or not word:
         return kind
-    if is_number(first) and "dat" not in heading.lower() or word == "month" and month_number(text):
+    if (is_number(first) and "dat" not in heading.lower()) or (word == "month" and month_number(text)):
         return "number"
     return "date" if re.search(r"\d", text) and word == "time" else None
 
@@ -98,9 +97,8 @@ def _kind(first: Any, heading: str, word: str) -> str | None:
 def _one(file: Table, columns: list[int]) -> int:
     others = [column for column in columns if "local" not in file.headings[column].lower()]
     if len(columns) == 2 and len(others) == 1:
-        warn(
-            f"{file.place}: the times are those of {file.headings[others[0]]!r}, not the local ones; see time="
-        )
+        heading = file.headings[others[0]]
+        warn(f"{file.place}: the times are those of {heading!r}, not the local ones; see time=")
         return others[0]
     if len(columns) > 1:
         listed = ", ".join(repr(file.headings[column]) for column in columns)

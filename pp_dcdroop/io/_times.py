@@ -73,7 +73,7 @@ class Times:
 
     def _numbers(self, column: int) -> Array:
         cells, codes = self.read.texts[column].cells, self.read.texts[column].codes
-        values = try_array(list(map(str, cells)), on_fail=np.nan)
+        values = try_array(cells if self.file.sheet.delimiter else list(map(str, cells)), on_fail=np.nan)
         for at in np.flatnonzero(np.isnan(values)):
             number, month = parse_number(str(cells[at])), month_number(text_of(cells[at]))
             values[at] = (
@@ -96,7 +96,7 @@ class Times:
         is_day = "dat" in heading or (
             not whole and heading in ("", "time", "timestamp", "zeit", "zeitstempel")
         )
-        if is_day and _SERIAL_1970 <= steps.min() and steps.max() <= _SERIAL_2100:
+        if is_day and steps.min() >= _SERIAL_1970 and steps.max() <= _SERIAL_2100:
             return _index(0.0, ((steps - _SERIAL_1970) * DAY).round())
         return pd.Index(steps.astype(np.int64) if whole and np.abs(steps).max() < 2**53 else steps)
 
@@ -127,10 +127,8 @@ class Times:
         if "clock" not in roles and not seconds.any() and not self.options.time_format:
             seconds = self._seconds_of_parts(days)
         self._measure(days, seconds, offset, end)
-        if (
-            days is None
-            or not {"date", "step", "month", "year"} & set(roles)
-            and not self.options.time_format
+        if days is None or (
+            not {"date", "step", "month", "year"} & set(roles) and not self.options.time_format
         ):
             return _index(None, seconds + DAY * (0 if days is None else days))
         index = _index(days, seconds)
@@ -217,7 +215,7 @@ class Times:
             advice = "pass dayfirst=True or dayfirst=False" + ", or time_format=" * ("ymd" in orders)
             raise self._error(column, at, f"is ambiguous, {dates}: {advice}", "dayfirst")
         # 24/02/01 and then 24/02/02 may be a year apart, but a day is likelier.
-        for at in np.flatnonzero(np.abs(np.diff(chosen)) >= 365) + 1 if dayfirst is None else ():
+        for at in (np.flatnonzero(np.abs(np.diff(chosen)) >= 365) + 1).tolist() if dayfirst is None else ():
             day, before = _date(chosen[at]), _date(chosen[at - 1])
             if day[:-4] == before[:-4] and re.match(r"\d\d([./-])\w+\1\d\d(?!\d)", text_of(cells[at])):
                 message = (

@@ -64,17 +64,21 @@ SHAPES = {
     "apparent power": (LINES, {"loads": "Bus,S [kVA],cos φ\n2,100,0.8\n4,50,0.8\n"}),
     "loads below": ("Line data\n" + LINES + "\nLoad data\n" + LOADS, {}),
     "loads beside, fewer": (
-        "From,To,R (ohm),X (ohm),,Bus,P (kW),Q (kvar)\n1,2,0.2,0.1,,4,40,30\n2,3,0.4,0.3,,2,80,60\n2,4,0.6,0.5,,Total,120,90\n",
+        "From,To,R (ohm),X (ohm),,Bus,P (kW),Q (kvar)\n1,2,0.2,0.1,,4,40,30\n2,3,0.4,0.3,,2,80,60\n"
+        "2,4,0.6,0.5,,Total,120,90\n",
         {},
     ),
     "loads beside, more": (
-        "Bus,P (kW),Q (kvar),From,To,R (ohm),X (ohm)\n1,0,0,1,2,0.2,0.1\n2,80,60,2,3,0.4,0.3\n3,0,0,2,4,0.6,0.5\n4,40,30,Total,,1.2,0.9\n",
+        "Bus,P (kW),Q (kvar),From,To,R (ohm),X (ohm)\n1,0,0,1,2,0.2,0.1\n2,80,60,2,3,0.4,0.3\n"
+        "3,0,0,2,4,0.6,0.5\n4,40,30,Total,,1.2,0.9\n",
         {},
     ),
     "loads beside, lined up": (
         "From  To  R (ohm)  X (ohm)    Bus  P (kW)  Q (kvar)\n"
-        "   1   2      0.2      0.1      1       0         0\n   2   3      0.4      0.3      2      80        60\n"
-        "   2   4      0.6      0.5      3       0         0\n                                4      40        30\n",
+        "   1   2      0.2      0.1      1       0         0\n"
+        "   2   3      0.4      0.3      2      80        60\n"
+        "   2   4      0.6      0.5      3       0         0\n"
+        "                                4      40        30\n",
         {},
     ),
     "two halves": (
@@ -83,17 +87,20 @@ SHAPES = {
         {},
     ),
     "lined up with tabs": (
-        "From\t\tTo\tR (ohm)\tX (ohm)\tP (kW)\tQ (kvar)\n1\t\t2\t0.2\t0.1\t80\t60\n00000002\t3\t0.4\t0.3\t0\t0\n2\t\t4\t0.6\t0.5\t40\t30\n".replace(
-            "00000002", "2       "
-        ),
+        (
+            "From\t\tTo\tR (ohm)\tX (ohm)\tP (kW)\tQ (kvar)\n1\t\t2\t0.2\t0.1\t80\t60\n"
+            "00000002\t3\t0.4\t0.3\t0\t0\n2\t\t4\t0.6\t0.5\t40\t30\n"
+        ).replace("00000002", "2       "),
         {},
     ),
     "markdown": (
-        "| From | To | R (Ω) | X (Ω) |\n|---|--:|:-:|---|\n| 1 | 2 | 0.2 | 0.1 |\n| 2 | 3 | 0.4 | 0.3 |\n| 2 | 4 | 0.6 | 0.5 |\n",
+        "| From | To | R (Ω) | X (Ω) |\n|---|--:|:-:|---|\n| 1 | 2 | 0.2 | 0.1 |\n| 2 | 3 | 0.4 | 0.3 |\n"
+        "| 2 | 4 | 0.6 | 0.5 |\n",
         {"loads": LOADS},
     ),
     "per unit": (
-        "From,To,R (p.u.),X [%],P (pu),Q (pu)\n1,2,0.004,0.2,0.04,0.03\n2,3,0.008,0.6,0,0\n2,4,0.012,1,0.02,0.015\n",
+        "From,To,R (p.u.),X [%],P (pu),Q (pu)\n1,2,0.004,0.2,0.04,0.03\n2,3,0.008,0.6,0,0\n"
+        "2,4,0.012,1,0.02,0.015\n",
         {"base_mva": 2},
     ),
     "per unit, not said": (
@@ -126,13 +133,17 @@ def test_sheets_of_one_workbook(tmp_path):
 
 
 def test_the_shape_of_the_ieee_european_feeder(tmp_path):
-    lines = "# Line definitions,,,,,,\nName,Bus1,Bus2,Phases,Length,Units,LineCode\nLINE1,1,2,ABC,1.098,m,4c_.1\nLINE2,2,3,ABC,0.5,km,4c_1\n"
+    lines = (
+        "# Line definitions,,,,,,\nName,Bus1,Bus2,Phases,Length,Units,LineCode\n"
+        "LINE1,1,2,ABC,1.098,m,4c_.1\nLINE2,2,3,ABC,0.5,km,4c_1\n"
+    )
     codes = (
         "# Line Codes defined by matrix values,,,,,,,,\nName,nphases,R1,X1,R0,X0,C1,C0,Units\n"
         "4c_1,3,0.5,0.1,2,0.1,0,0,km\n4c_.1,3,0.002,0.001,3,0.1,0,0,m\n"
     )
     loads = (
-        "# Loads,,,,,,,,,\n# Model 1 is constant PQ,,,,,,,,,\nName,numPhases,Bus,phases,kV,Model,Connection,kW,PF,Yearly\n"
+        "# Loads,,,,,,,,,\n# Model 1 is constant PQ,,,,,,,,,\n"
+        "Name,numPhases,Bus,phases,kV,Model,Connection,kW,PF,Yearly\n"
         "LOAD1,1,3,A,0.23,1,wye,4,0.8,Shape_1\n"
     )
     with pytest.warns(dcd.ConversionWarning, match="left out"):
@@ -235,7 +246,7 @@ def test_faults_are_named(tmp_path, text, keywords, cell, keyword, words):
         (LINES, {"loads": LOADS, "base_mva": 10}, "base_mva= is not used"),
         (LINES.replace("X (ohm)", "X (ohm),P (MW)"), {"loads": LOADS}, r"\['P \(MW\)'\] are left out"),
         (LINES + LOADS.replace("80", "1"), {"loads": LOADS}, "table of loads is left out"),
-        ("0 1 2 3 4 5\n" + BARE, POSITIONS, "taken for headings"),
+        ("0 1 2 3 4 5\n" + BARE, POSITIONS, "taken for pandas. headings"),
     ],
 )
 def test_nothing_is_left_out_in_silence(tmp_path, text, keywords, words):

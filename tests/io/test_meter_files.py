@@ -209,7 +209,8 @@ PORTALS = {
         {"empty": "drop"},
     ),
     "lined up": (
-        "Meter  Time              kW\nHouse  2024-01-13 00:00   2\nShop   2024-01-13 00:00   8\nHouse  2024-01-13 00:30   6\nShop   2024-01-13 00:30   4\n",
+        "Meter  Time              kW\nHouse  2024-01-13 00:00   2\nShop   2024-01-13 00:00   8\n"
+        "House  2024-01-13 00:30   6\nShop   2024-01-13 00:30   4\n",
         {},
     ),
 }
@@ -256,7 +257,8 @@ def test_a_single_meter_with_its_account_above(tmp_path):
     text = (
         'Name,A. Customer\nAddress,"1 Elm St, Town"\nAccount Number,1234\nInterval,1 hour\n\n'
         "TYPE,DATE,START TIME,END TIME,USAGE,UNITS,COST,NOTES\n"
-        "Electric usage,1/13/2024,11:00 PM,11:59 PM,2,kWh,$0.08,\nElectric usage,1/14/2024,12:00 AM,12:59 AM,1,kWh,$0.04,\n"
+        "Electric usage,1/13/2024,11:00 PM,11:59 PM,2,kWh,$0.08,\n"
+        "Electric usage,1/14/2024,12:00 AM,12:59 AM,1,kWh,$0.04,\n"
     )
     with pytest.warns(dcd.ConversionWarning, match="'COST', 'TYPE', 'NOTES'"):
         found = read(tmp_path, text, names={"USAGE": "House"}, ignore_unknown=True)
@@ -285,9 +287,11 @@ def test_entsoe(tmp_path):
 
 def test_pvgis(tmp_path):
     text = (
-        "Latitude (decimal degrees):\t50.000\nRadiation database:\tSARAH\n\nSlope: 35 deg. \nSystem losses (%):\t14.0\n"
+        "Latitude (decimal degrees):\t50.000\nRadiation database:\tSARAH\n\nSlope: 35 deg. \n"
+        "System losses (%):\t14.0\n"
         "time,P,G(i),T2m\n20200601:1010,850.5,700.1,18.2\n20200601:1110,910.25,790.0,19.1\n\n"
-        "P: PV system power (W)\nG(i): Irradiance (plane of the array) (W/m2)\nT2m: 2-m air temperature\n\nA tool, 2001-2024\n"
+        "P: PV system power (W)\nG(i): Irradiance (plane of the array) (W/m2)\nT2m: 2-m air temperature\n"
+        "\nA tool, 2001-2024\n"
     )
     names = {"P": "PV", "G(i)": None, "T2m": None}
     found = read(tmp_path, text, names=names, timezone="UTC")
@@ -298,7 +302,8 @@ def test_pvgis(tmp_path):
 
 def test_pvwatts(tmp_path):
     text = (
-        '"PVWatts Hourly PV Performance Data"\n"Requested Location","Town, ST"\n"DC System Size (kW)","4"\n" "," "\n'
+        '"PVWatts Hourly PV Performance Data"\n"Requested Location","Town, ST"\n'
+        '"DC System Size (kW)","4"\n" "," "\n'
         '"Month","Day","Hour","Beam Irradiance (W/m2)","AC System Output (W)"\n'
         '"2","28","23","0","100"\n"3","1","0","5","2.5"\n"Totals"," "," ","5","102.5"\n'
     )
@@ -314,7 +319,8 @@ def test_renewables_ninja(tmp_path):
         "# Renewables.ninja Solar PV (Point API) - 50.0, 8.0 - Version: 1.3\n"
         "# Units: time in UTC, local_time in Europe/Berlin, electricity in kW\n"
         '# {"units": {"time": "UTC", "electricity": "kW"}, "params": {"local_time": true, "capacity": "1"}}\n'
-        "time,local_time,electricity\n2019-06-01 10:00,2019-06-01 12:00,0.5\n2019-06-01 11:00,2019-06-01 13:00,0.625\n"
+        "time,local_time,electricity\n2019-06-01 10:00,2019-06-01 12:00,0.5\n"
+        "2019-06-01 11:00,2019-06-01 13:00,0.625\n"
     )
     keywords = {"names": {"electricity": "PV"}, "timezone": "Europe/Berlin"}
     with pytest.warns(dcd.ConversionWarning, match="not the local ones"):

@@ -309,7 +309,7 @@ def test_a_late_cell_settles_the_mark_for_all_before_it(tmp_path):
 @settings(max_examples=60)
 @given(
     values=st.lists(st.floats(-1e7, 1e7), min_size=1, max_size=6),
-    form=st.sampled_from(["", ".3f", ",.3f", ",.0f", ".0f", ".4e", ",.2f"]),
+    form=st.sampled_from(["", ".3f", ",.3f", ",.0f", ".0f", ".3e", ".4e", ",.2f"]),
     marks=st.sampled_from([".,", ",.", ", ", ".'"]),
 )
 def test_numbers_are_right_or_refused(tmp_path_factory, values, form, marks):
