@@ -49,7 +49,9 @@ def judge_header(names: Names, time: Sequence[str], cells: list[Any], below: lis
     named = sum(names.match(cells[at]) is not None for at in some)
     if not timed and not named and (not borne or any(is_number(cells[at]) for at in dated)):
         return None
-    certain = (bool(named) and (bool(timed) or cells[0] == "")) or (borne and len(below) >= len(filled) > 2)
+    branches = not dated and any(re.match("(?i)from|von|start", texts[at]) for at in timed)
+    certain = bool(named and (timed or cells[0] == ""))
+    certain |= borne and not branches and len(below) >= len(filled) > 2
     return Likeness(certain, (borne, bool(timed), named, len(filled)))
 
 
@@ -175,7 +177,11 @@ def _is_text(cell: Any) -> bool:
 
 
 def _says_unit(heading: str, first: str) -> bool:
-    return bool(unit_in(first) or (is_unit(first) and _UNIT_WORDS.fullmatch(word_key(heading))))
+    """As "Active import (kW)" does, but neither "Phase A" nor "limited to 5 kW"."""
+    if _UNIT_WORDS.fullmatch(word_key(heading)):
+        return bool(unit_in(first)) or is_unit(first)
+    remark = _NOTE_WORDS.fullmatch(word_key(heading)) or re.search(r"(?i)\d ?[km]?(w|va)", first)
+    return not remark and bool(re.search("(?i)w|va", unit_in(first)))
 
 
 def _is_time(cell: Any, first: Any) -> bool:

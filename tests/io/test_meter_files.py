@@ -451,3 +451,24 @@ def test_a_dc_load_has_no_use_for_the_q_share(tmp_path):
 def test_power_per_installed_power_is_a_share(tmp_path, heading):
     found = read(tmp_path, f"t,{heading}\n0,0.5", names={heading: "PV"})
     assert found["sgen", "scaling"].iat[0, 0] == 0.5
+
+
+@pytest.mark.parametrize("remark", ["limited to 5 kW", "Phase A"])
+def test_words_beside_the_values_give_them_no_unit(tmp_path, remark):
+    text = f"time,House,State\n0,4000,{remark}\n1,8000,{remark}"
+    refusal("B1", "unit", read, tmp_path, text)
+    with pytest.warns(dcd.ConversionWarning, match="State"):
+        assert kw_of(read(tmp_path, text, unit="W")) == {"House": [4, 8]}
+
+
+@pytest.mark.parametrize(("first", "ends"), [("00:00", 0), ("06:00", 1)])
+def test_a_row_for_each_day(tmp_path, first, ends):
+    clocks = ",".join(f"{6 * (k + ends) % 24:02}:00" for k in range(4))
+    text = f"Meter,Date,Unit,{clocks}\n" + "".join(
+        f"{name},2024-03-{day},kWh,{6 * size},{12 * size},{18 * size},{day * 6}\n"
+        for day in (13, 14)
+        for name, size in (("House", 1), ("Shop", 2))
+    )
+    found = read(tmp_path, text)
+    assert kw_of(found) == {"House": [1, 2, 3, 13, 1, 2, 3, 14], "Shop": [2, 4, 6, 13, 2, 4, 6, 14]}
+    assert index_of(found).equals(pd.date_range(f"2024-03-13 {first}", periods=8, freq="6h"))

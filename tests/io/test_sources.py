@@ -3,14 +3,17 @@
 import pickle
 import struct
 import zipfile
+from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import pp_dcdroop as dcd
 
-from support.files import net_with_loads, refusal, text_file, workbook
+from support.files import feeder_of, kw_of, net_with_loads, refusal, text_file, village, workbook
 
 ROWS = [["time", "House [MW]"], [0, 1.5]]
+WORKBOOKS = Path(__file__).with_name("workbooks")
 NET = net_with_loads("House")
 READERS = [(dcd.read_profiles, NET), (dcd.from_branch_table, 0.4)]
 
@@ -74,3 +77,38 @@ def test_the_error_survives_a_process_boundary():
     error = pickle.loads(pickle.dumps(dcd.InvalidFile("text", "B2", "unit")))
     assert (str(error), error.cell, error.keyword) == ("text", "B2", "unit")
     assert isinstance(error, ValueError)
+
+
+@pytest.mark.parametrize("kind", ["xlsx", "xls", "ods"])
+def test_workbooks_that_libreoffice_saved(kind):
+    path = WORKBOOKS / f"sound.{kind}"
+    found = dcd.read_profiles(path, village())
+    assert kw_of(found) == {"House": [4, 8, 0.5], "Shop": [2, 4, 0.25]}
+    assert found["load", "p_mw"].index.equals(pd.date_range("2024-03-13", periods=3, freq="15min"))
+    feeder = feeder_of(dcd.from_branch_table(path, 10, loads="Loads"))
+    assert feeder == {"lines": [(1, 2, 0.2, 0.1), (2, 3, 0.4, 0.3)], "loads": {2: (80, 60), 3: (40, 30)}}
+
+
+@pytest.mark.parametrize("kind", ["xlsx", "xls", "ods"])
+def test_errors_and_percentages_are_not_misread_in_any_workbook(kind):
+    path, net = WORKBOOKS / f"tricky.{kind}", village()
+    assert "#DIV/0!" in refusal("B3", None, dcd.read_profiles, path, net, sheet="Errors", empty=0)
+    if kind == "xlsx":
+        assert dcd.read_profiles(path, net, sheet="Shares")["load", "scaling"].iloc[0].tolist() == [0.5, 0.5]
+    else:
+        assert "as .xlsx" in refusal("B2", None, dcd.read_profiles, path, net, sheet="Shares")
+
+
+def test_an_ods_sheet_cannot_blow_itself_up(tmp_path):
+    with zipfile.ZipFile(WORKBOOKS / "sound.ods") as old, zipfile.ZipFile(tmp_path / "big.ods", "w") as new:
+        for name in old.namelist():
+            data = old.read(name)
+            if name == "content.xml":
+                data = data.replace(
+                    b"<table:table-row ", b'<table:table-row table:number-rows-repeated="999999" ', 1
+                )
+                data = data.replace(
+                    b"<table:table-cell ", b'<table:table-cell table:number-columns-repeated="16000" ', 1
+                )
+            new.writestr(name, data)
+    refusal(None, None, dcd.read_profiles, tmp_path / "big.ods", village())
