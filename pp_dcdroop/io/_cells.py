@@ -198,7 +198,8 @@ class Spaced(Delimited):
 def text_sheets(lines: Lines, open_quotes: list[int]) -> Iterator[Sheet]:
     """The text under each delimiter, and then under spaces. Some lines have an odd number of quotes."""
     for delimiter in "\t;,|":
-        yield Delimited(_joined(lines, open_quotes, delimiter), delimiter)
+        if ord(delimiter) in lines.text:
+            yield Delimited(_joined(lines, open_quotes, delimiter), delimiter)
     yield from (Spaced(lines, "  "), Spaced(lines, " "))
 
 

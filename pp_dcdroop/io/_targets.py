@@ -211,6 +211,9 @@ def _twice(file: Table, series: Series, other: Series) -> InvalidFile:
         f"{labels[0]!r} sets the same element as {file.where(other.row, other.column)} with {labels[1]!r}: "
         "skip the one that you do not mean, with names={its name: None}"
     )
+    if series.heading and labels[0] != labels[1] and fold(labels[0]) == fold(labels[1]):
+        message = f"{labels[0]!r} and {labels[1]!r} may be one meter or two: spell them alike, or rename one"
+        return file.error(series.row, series.column, message)
     return file.error(series.row, series.column, message, "names")
 
 

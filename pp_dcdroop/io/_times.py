@@ -94,7 +94,7 @@ class Times:
         steps = self._numbers(column)
         whole, heading = (steps == steps.round()).all(), word_key(self.file.headings[column])
         is_day = "dat" in heading or (
-            not whole and heading in ("", "time", "timestamp", "zeit", "zeitstempel")
+            not whole and heading in ("", "time", "timestamp", "start", "zeit", "zeitstempel")
         )
         if is_day and steps.min() >= _SERIAL_1970 and steps.max() <= _SERIAL_2100:
             return _index(0.0, ((steps - _SERIAL_1970) * DAY).round())

@@ -472,3 +472,8 @@ def test_a_row_for_each_day(tmp_path, first, ends):
     found = read(tmp_path, text)
     assert kw_of(found) == {"House": [1, 2, 3, 13, 1, 2, 3, 14], "Shop": [2, 4, 6, 13, 2, 4, 6, 14]}
     assert index_of(found).equals(pd.date_range(f"2024-03-13 {first}", periods=8, freq="6h"))
+
+
+def test_two_spellings_of_a_meter_are_not_told_to_drop_one(tmp_path):
+    text = "meter,time,kW\nHouse,2024-03-13 00:00,4\nHOUSE,2024-03-13 00:15,8"
+    assert "spell them alike" in refusal("A3", None, read, tmp_path, text)
