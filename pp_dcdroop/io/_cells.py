@@ -14,7 +14,8 @@ from pp_dcdroop._types import Array
 from pp_dcdroop.io._packed import WIDEST, Lines, gather
 from pp_dcdroop.io._text import from_bytes, text_of, to_bytes
 
-_RULE = re.compile(r"```.*|[-=_+|: \u2500-\u257f]{3,}")
+_RULE = re.compile(r"```.*|[-=_+|: \u2500-\u257f]{2,}")
+_SPACED_NUMBERS = re.compile(rb"(?m)^(?=.*\d  +[\d-])[ \t]*(?:[\d.,eE+-]+[ \t]+){3,}[\d.,eE+-]+[ \t;]*$")
 _NEWLINE, _TAB, _SPACE, _QUOTE = b'\n\t "'
 
 
@@ -197,7 +198,8 @@ class Spaced(Delimited):
 
 def text_sheets(lines: Lines, open_quotes: list[int]) -> Iterator[Sheet]:
     """The text under each delimiter, and then under spaces. Some lines have an odd number of quotes."""
-    for delimiter in "\t;,|":
+    # Typed tables mix tabs with runs of spaces. Counting the tabs alone would shift their rows.
+    for delimiter in ";,|" if _SPACED_NUMBERS.search(lines.text, 0, 2**13) else "\t;,|":
         if ord(delimiter) in lines.text:
             yield Delimited(_joined(lines, open_quotes, delimiter), delimiter)
     yield from (Spaced(lines, "  "), Spaced(lines, " "))

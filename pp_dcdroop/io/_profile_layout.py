@@ -9,6 +9,7 @@ from typing import Any
 
 import pandas as pd
 
+from pp_dcdroop._types import Array
 from pp_dcdroop.io._columns import Columns, read_columns
 from pp_dcdroop.io._dates import stamp_kind
 from pp_dcdroop.io._numbers import is_number, parse_number
@@ -20,12 +21,15 @@ from pp_dcdroop.io._time_columns import find_time, is_end, time_word
 from pp_dcdroop.io._times import Times
 from pp_dcdroop.io._units import find_unit, is_unit, stated_unit, unit_in
 
-_VALUE_WORDS = re.compile(r"(read|meter)?(value|reading)|(mess)?wert|consumption|usage|power|energy|load|p|q")
+_VALUE_WORDS = re.compile(
+    r"(read|meter)?(value|reading)|(mess)?wert|valeur|volume|consumption|usage|power|energy|load|p|q"
+)
 _NOTE_WORDS = re.compile(r"(remark|comment|note)s?|bemerkung(en)?|kommentar")
 _UNIT_WORDS = re.compile(r"units?|uom|unitofmeasure(ment)?|einheit|unite|eenheid")
 _METER_WORDS = re.compile(
     r"(meter(ing)?(point)?|customer|consumer|household|site|device|element|asset|z(a|ae)hl(er|punkt))"
-    r"(id|no|nr|number|nummer|name)?|(load|lcl)(id|name)|id|name|mprn|mpan|nmi|ean(code)?|cups|prm|pod|malo|melo"
+    r"(serial)?(id|no|nr|number|nummer|name)?|(load|lcl)(id|name)|id|name"
+    r"|mprn|mpan|nmi|ean(code)?|cups|prm|pod|malo|melo|esiid"
 )
 
 
@@ -45,6 +49,8 @@ def judge_header(names: Names, time: Sequence[str], cells: list[Any], below: lis
     under = {at: below[at] for at in [0, *some] if at < len(below)}
     numbers = [at for at, cell in under.items() if is_number(cell)]
     dated = [at for at, cell in under.items() if stamp_kind(cell)]
+    if any(stamp == "date" and at in dated for at, stamp in zip(some, stamps, strict=True)):
+        return None
     borne = bool((dated and (numbers or timed)) or set(timed) & set(numbers))
     named = sum(names.match(cells[at]) is not None for at in some)
     if not timed and not named and (not borne or any(is_number(cells[at]) for at in dated)):
@@ -121,6 +127,20 @@ class Layout:
         name = " ".join(labels) if len(labels) > 1 else cells[self.meters[0]]
         return Series(name, row, self.meters[0], column, unit, heading)
 
+    def in_turns(self, series: list[Series], meters: Array, index: pd.Index) -> Array:
+        """The meters, with those made one that the caller gives to one element and that never have the same
+        time, such as the registers for day and night. `series` has one for each meter."""
+        matches = [self.names.match(one.name) for one in series]
+        keys = [
+            repr((match, series[at].unit) if match and match.groups and match.way == "given" else at)
+            for at, match in enumerate(matches)
+        ]
+        joint, distinct = pd.factorize(pd.Series(keys))
+        if len(distinct) == len(keys):
+            return meters
+        rows = pd.DataFrame({"time": index, "joint": joint[meters], "meter": meters}).drop_duplicates()
+        return meters if rows.duplicated(["time", "joint"]).any() else joint[meters]
+
     def check_labels(self, read: Columns, unnamed: list[int]) -> None:
         """Only a first column that counts the rows needs no heading, and a column has one unit."""
         for column in unnamed:
@@ -150,8 +170,8 @@ class Layout:
         found = self.across[:1] or found or self.values * (len(self.values) == 1)
         if others := [column for column in self.values if column not in found]:
             if not (ignore_unknown and found):
-                skip = {file.headings[others[0]]: None}
-                message = f"if it is not the meters' power or energy, skip it with names={skip}"
+                skip = {file.headings[column]: None for column in others[:10]}
+                message = f"skip each column that is not the meters' power or energy, as in names={skip}"
                 raise file.heading_error(others[0], message, "names")
             self.remarks += others
         return found

@@ -15,6 +15,7 @@ from pp_dcdroop._types import Array, Key, Net
 from pp_dcdroop.io._columns import read_columns
 from pp_dcdroop.io._energy import BY_SPACING, Steps
 from pp_dcdroop.io._errors import InvalidFile, warn
+from pp_dcdroop.io._packed import combinations
 from pp_dcdroop.io._profile_layout import Layout, judge_header
 from pp_dcdroop.io._readings import Readings, Series, by_time, day_by_row, meters_of
 from pp_dcdroop.io._table import open_table
@@ -104,7 +105,7 @@ def read_profiles(
     judge = partial(judge_header, known, parts)
     file = open_table(path, judge, (missing, "time"), sheet=sheet, encoding=encoding, max_bytes=max_bytes)
     layout = Layout(file, known, parts, meters)
-    readings, targets = _read(layout, unit, ignore_unknown, decimal, options)
+    readings, targets = _read(layout, unit, ignore_unknown, decimal, options, bool(cumulative))
     readings.into_zone(options.zone)
     _check_order(readings, layout, allow_repeats)
     _to_power(readings, {target.series: target.unit for target in targets}, empty, step, cumulative)
@@ -118,7 +119,12 @@ def _listed(given: Any) -> list[str]:
 
 
 def _read(
-    layout: Layout, unit: str | None, ignore_unknown: bool, decimal: str | None, options: TimeOptions
+    layout: Layout,
+    unit: str | None,
+    ignore_unknown: bool,
+    decimal: str | None,
+    options: TimeOptions,
+    cumulative: bool,
 ) -> tuple[Readings, list[Target]]:
     """The series that set something, and what they set."""
     file, labels, by_row = layout.file, layout.meters + layout.units, bool(layout.meters or layout.across)
@@ -146,6 +152,9 @@ def _read(
         values, percent = read.values, read.percent
     else:
         meters, first = meters_of(read, labels)
+        if len(layout.names.given) > 1 and not cumulative:
+            each = [layout.meter_series(read, at, columns[0]) for at in first if columns]
+            meters, first = combinations([layout.in_turns(each, meters, times.index)])
         series = [layout.meter_series(read, at, column) for at in first for column in columns]
         used, targets = find(series)
         series, (meter, which) = [series[at] for at in used], np.divmod(used, len(columns))

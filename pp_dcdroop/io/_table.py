@@ -46,7 +46,6 @@ class Table:
     def __init__(self, path: Path, sheet: Sheet, start: int, headed: bool = True) -> None:
         self.path, self.sheet, self.start, self.stop = path, sheet, start + headed, len(sheet.lines) + 1
         self.place = str(path) if sheet.title is None else f"{path}, sheet {sheet.title!r}"
-        self.notes = [_note(row) for row in sheet.rows(range(1, start))]
         top = list(islice(self.rows(), 2 if headed and not isinstance(sheet, Spaced) else _HEADER_WITHIN))
         if not top:
             raise InvalidFile(f"{self.place} has no rows under its header in row {start}")
@@ -63,6 +62,7 @@ class Table:
             self.start = top[1].number
             self.units = self.fitted(top.pop(0)).cells
         self.first = self.fitted(top[0])
+        self.notes = [(_note if headed else self._no_data)(row) for row in sheet.rows(range(1, start))]
 
     def rows(self, numbers: Sequence[int] | None = None) -> Iterator[Row]:
         """The rows of data as they stand in the file, but for comments."""
@@ -135,11 +135,19 @@ class Table:
         for row in reversed(tail):
             values = any(is_number(cell) for column, cell in enumerate(row.cells) if column not in keys)
             if not values or _is_comment(row.cells) or any(map(is_summary, row.cells)):
-                self.notes.append(_note(row))
+                self.notes.append(self._no_data(row))
             elif row.number == self.stop:
                 self.stop += 1
             else:
                 warn(f"{self.place}, row {row.number}: {_note(row)!r} is taken for a note, and left out")
+
+    def _no_data(self, row: Row) -> str:
+        """A note's text. A row of data looks like one if its cells are parted in another way."""
+        words = re.findall(r"[^\s,;|]+", note := _note(row))
+        if len(words) >= self.width and is_number(words[-1]) and all(map(_is_value, words)):
+            message = f"{note!r} does not fit the columns: part its cells as in the other rows, or remove it"
+            raise self.error(row.number, 0, message)
+        return note
 
     def column(self, heading: str, keyword: str) -> int:
         """The column that a keyword names."""
@@ -262,7 +270,7 @@ def _likeliest(sheet: Sheet, judge: Judge, rival: int | None) -> tuple[Likeness,
     """The best header and its row. `rival` is the row of a certain one under another delimiter."""
     best = None
     rows = sheet.rows(range(1, len(sheet.lines) + 1))
-    ahead = list(islice(rows, 2))
+    ahead = list(islice(rows, 3))
     for _ in range(_HEADER_WITHIN):
         ahead += islice(rows, 1)
         if not ahead:
@@ -270,8 +278,10 @@ def _likeliest(sheet: Sheet, judge: Judge, rival: int | None) -> tuple[Likeness,
         number, cells = ahead.pop(0)
         if len(cells) < 2:
             continue
-        below = [row.cells for row in ahead] + [[]] * 2
-        like = judge(cells, below[_holds_units(below[0])])
+        below = [row.cells for row in ahead] + [[]] * 3
+        # One row between two headers tells of the table below, as a meter's number and its unit do.
+        other = len(below[1]) > 1 and below[1] != cells and not any(map(_is_value, below[1]))
+        like = judge(cells, [] if other and judge(*below[1:3]) else below[_holds_units(below[0])])
         if like is not None and (best is None or like > best[0]):
             best = like, number
         elif ((best and best[0].certain) or (rival and number > rival + 5)) and _has_figures(cells):

@@ -209,7 +209,8 @@ def _twice(file: Table, series: Series, other: Series) -> InvalidFile:
         labels = [series.heading, other.heading] if own else [text_of(series.unit), text_of(other.unit)]
     message = (
         f"{labels[0]!r} sets the same element as {file.where(other.row, other.column)} with {labels[1]!r}: "
-        "skip the one that you do not mean, with names={its name: None}"
+        "skip the one that you do not mean, with names={its name: None}; or if you mean their sum, "
+        "add them up in the file"
     )
     if series.heading and labels[0] != labels[1] and fold(labels[0]) == fold(labels[1]):
         message = f"{labels[0]!r} and {labels[1]!r} may be one meter or two: spell them alike, or rename one"

@@ -26,7 +26,7 @@ _PARTS = {
     "|fecha|tijd|from|von|start)(local|utc|cet|start|h|s|min)?",
 }
 _TIME_WORDS = re.compile("|".join(f"(?P<{part or 'time'}>{words})" for part, words in _PARTS.items()))
-_END = re.compile(r"(?<![a-z])(to|tot|bis|ende?|einde?|fin|until|stop)(date|datum|time|zeit)?(?![a-z])")
+_END = re.compile(r"(?<![a-z])(to|tot|till?|bis|ende?|einde?|fin|until|stop)(date|datum|time|zeit)?(?![a-z])")
 
 
 def time_word(heading: str) -> str | None:
@@ -47,6 +47,7 @@ def find_time(file: Table, free: list[int], wanted: Sequence[str]) -> dict[str, 
     """
     first, headings = file.first.cells, file.headings
     ends = [column for column in free if is_end(headings[column], first[column])]
+    clocks = [column for column in free if stamp_kind(first[column]) == "clock" and column not in ends]
     free = [file.column(heading, "time") for heading in wanted] or free
     words = {column: time_word(headings[column]) or "time" * bool(wanted) for column in free}
     kinds = {column: _kind(first[column], headings[column], words[column]) for column in free}
@@ -54,11 +55,11 @@ def find_time(file: Table, free: list[int], wanted: Sequence[str]) -> dict[str, 
     if not starts:  # Meters stamp a period by its end.
         starts = [column for column in ends if column in free]
     elif ends and all(kinds[column] == "date" for column in starts) and stamp_kind(first[ends[0]]) == "clock":
-        starts += ends[:1] * (":" not in text_of(first[starts[0]]).removesuffix("00:00:00"))
+        starts += (clocks or ends[:1]) * (":" not in text_of(first[starts[0]]).removesuffix("00:00:00"))
     roles: dict[str, int] = {}
     for kind in ("date", "clock"):
-        found = [column for column in starts if kinds[column] == kind]
-        if found := [column for column in found if words[column]] or found:
+        found = [column for column in starts if kinds.get(column, "clock") == kind]
+        if found := [column for column in found if words.get(column)] or found:
             roles[kind] = _one(file, found)
         if found := [column for column in ends if column not in starts and stamp_kind(first[column]) == kind]:
             roles[f"end {kind}"] = found[0]
@@ -102,5 +103,6 @@ def _one(file: Table, columns: list[int]) -> int:
         return others[0]
     if len(columns) > 1:
         listed = ", ".join(repr(file.headings[column]) for column in columns)
-        raise file.heading_error(columns[1], f"each of {listed} may be the time: name one with time=", "time")
+        message = f"each of {listed} may be the time: name one with time=, or a list of a date and its time"
+        raise file.heading_error(columns[1], message, "time")
     return columns[0]

@@ -280,3 +280,21 @@ def test_a_grid_model_is_sent_to_its_converter(tmp_path, text):
     reader = refusal(None, None, dcd.from_branch_table, path, 10).split("read it with ")[1].split(",")[0]
     module, _, name = reader.rpartition(".")
     assert hasattr(__import__(module, fromlist=[name]), name)
+
+
+@pytest.mark.parametrize("row", range(3))
+def test_a_row_of_spaces_among_rows_of_tabs(tmp_path, row):
+    lines = [line.replace(" ", "   " if at == row else "\t") for at, line in enumerate(BARE.splitlines())]
+    assert feeder_of(read(tmp_path, "\n".join(lines), **POSITIONS)) == FEEDER
+
+
+@pytest.mark.parametrize("row", [0, 2])
+def test_an_outer_row_with_another_delimiter_is_no_note(tmp_path, row):
+    lines = [line.replace(" ", " " if at == row else ";") for at, line in enumerate(BARE.splitlines())]
+    message = refusal(f"A{row + 1}", None, read, tmp_path, "\n".join(lines), **POSITIONS)
+    assert "does not fit the columns" in message
+
+
+def test_a_markdown_rule_of_two_dashes(tmp_path):
+    head, *body = [f"|{line.replace(',', '|')}|" for line in LINES.splitlines()]
+    assert feeder_of(read(tmp_path, "\n".join([head, "|--|--|--|--|", *body]), loads=LOADS)) == FEEDER

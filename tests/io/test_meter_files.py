@@ -477,3 +477,46 @@ def test_a_row_for_each_day(tmp_path, first, ends):
 def test_two_spellings_of_a_meter_are_not_told_to_drop_one(tmp_path):
     text = "meter,time,kW\nHouse,2024-03-13 00:00,4\nHOUSE,2024-03-13 00:15,8"
     assert "spell them alike" in refusal("A3", None, read, tmp_path, text)
+
+
+def test_a_row_that_names_a_meter_is_no_header(tmp_path):
+    text = rows(
+        "MPRN,Meter Serial Number,Read Value,Read Type,Read Date and End Time",
+        *([77] * 3, [5] * 3, [1, 2, 3], ["Active Import Interval (kW)"] * 3, QUARTERS),
+    )
+    with pytest.warns(dcd.ConversionWarning, match="Meter Serial Number"):
+        assert kw_of(read(tmp_path, text, names={"77": "House"})) == {"House": [1, 2, 3]}
+
+
+def test_a_header_and_one_row_above_the_table_are_notes(tmp_path):
+    above = "Compteur;Type;Date de debut;Date de fin;Unite\n0042;Courbe;13/01/2024;14/01/2024;W\n"
+    text = above + rows("Horodate;Valeur", QUARTERS, [500, 750, 250], mark=";")
+    assert kw_of(read(tmp_path, text, names={"Valeur": "House"}, unit="W")) == {"House": [0.5, 0.75, 0.25]}
+
+
+def test_a_named_date_keeps_the_times_of_its_periods(tmp_path):
+    starts, ends = ["23:15", "23:30", "23:45"], ["23:30", "23:45", "00:00"]
+    text = rows(
+        "USE_DATE,REVISION_DATE,USE_START,USE_END,House [kWh]",
+        *(["2024-01-13"] * 3, ["2024-01-15 07:00"] * 3, starts, ends, [1, 3, 2]),
+    )
+    refusal("B1", "time", read, tmp_path, text)
+    with pytest.warns(dcd.ConversionWarning, match="REVISION_DATE"):
+        found = read(tmp_path, text, time="USE_DATE", ignore_unknown=True)
+    assert kw_of(found) == {"House": [4, 12, 8]}
+    assert list(index_of(found).strftime("%H:%M")) == starts
+
+
+def test_registers_that_take_turns_are_one_meter(tmp_path):
+    keywords = {"meter": "Register", "names": {"Night": "House", "Day": "House"}}
+    head, units = "Time,Register,Volume,Eenheid", ["kWh"] * 3
+    text = rows(head, QUARTERS, ["Night", "Day", "Night"], [1, 3, 2], units)
+    assert kw_of(read(tmp_path, text, **keywords)) == {"House": [4, 12, 8]}
+    assert "add them up" in refusal("B3", "names", read, tmp_path, text, cumulative=True, **keywords)
+    both = rows(head, QUARTERS[[0, 0, 1]], ["Night", "Day", "Night"], [1, 3, 2], units)
+    assert "add them up" in refusal("B3", "names", read, tmp_path, both, **keywords)
+
+
+def test_a_last_row_with_another_delimiter_is_no_note(tmp_path):
+    text = rows("Time\tHouse [kW]", QUARTERS, [1, 2, 3], mark="\t") + "2024-01-13 00:45 9\n"
+    assert "does not fit the columns" in refusal("A5", None, read, tmp_path, text)
