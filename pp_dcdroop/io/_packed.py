@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 import pandas as pd
@@ -56,13 +57,21 @@ def distinct(cells: Array, expected: int) -> tuple[Array, Array]:
         codes = np.array([known.setdefault(cell, len(known)) for cell in cells.tolist()], int)
         return _firsts(codes), codes
     words = cells.view(np.uint64).reshape(-1, cells.itemsize // 8)
+    # Times, meters and shapes often come in runs, of which the first cells are enough.
+    if len(cells) > 256 and np.count_nonzero(cells[:256] != cells[1:257]) < 64:
+        heads = np.flatnonzero(np.append(True, reduce(np.logical_or, (words[1:] != words[:-1]).T)))
+        first, codes = distinct(cells[heads], expected)
+        return heads[first], codes.repeat(np.diff(heads, append=len(cells)))
     key = np.zeros(len(words), np.uint64)
     for word in words.T:
-        key = (key + word) * np.uint64(0x9E3779B97F4A7C15)
+        key += word
+        key *= np.uint64(0x9E3779B97F4A7C15)
         key ^= key >> np.uint64(32)
+    if expected == len(key) and np.diff(np.sort(key)).all():
+        return np.arange(len(key)), np.arange(len(key))
     codes = pd.factorize(key, size_hint=expected)[0]
     first = _firsts(codes)
-    mixed_up = words.shape[1] > 1 and len(first) < len(key) and (words[first].take(codes, 0) != words).any()
+    mixed_up = words.shape[1] > 1 and (words[first].take(codes, 0) != words).any()
     return distinct(cells.astype(object), expected) if mixed_up else (first, codes)
 
 
@@ -76,5 +85,7 @@ def combinations(columns: list[Array]) -> tuple[Array, Array]:
 
 def _firsts(codes: Array) -> Array:
     """Where each code first stands, if they are numbered in the order in which they appear."""
-    highest = np.maximum.accumulate(codes)
-    return np.searchsorted(highest, np.arange(highest[-1] + 1)) if len(codes) else codes
+    if not len(codes):
+        return codes
+    highest = np.maximum.accumulate(codes[: codes.argmax() + 1])
+    return np.searchsorted(highest, np.arange(highest[-1] + 1))

@@ -155,23 +155,28 @@ class Layout:
             message = f"this is not the first row's unit: pass meter={heading!r} to read each by itself"
             raise self.file.error(read.rows[first[1]], self.units[0], message, "meter")
 
-    def meter_values(self, ignore_unknown: bool) -> list[int]:
-        """The columns that hold the values of the meter that each row names, or the first one `across`."""
+    def meter_values(self, ignore_unknown: bool, has_unit: bool) -> list[int]:
+        """The columns that hold the values of the meter that each row names, or the first one `across`.
+        `has_unit` tells that the caller has given a unit, and so expects a column that states none."""
         file, found = self.file, []
+        worded = [c for c in self.values if _VALUE_WORDS.fullmatch(word_key(file.headings[c]))]
         for column in self.values:
             heading = file.headings[column]
             if self._elements(column) and getattr(self.names.match(heading), "way", "") == "given":
                 message = f"each row names its element, so this column cannot: take {heading!r} out of names="
                 raise file.heading_error(column, message, "names")
             unit = find_unit(stated_unit(unit_in(heading), file.units[column]))
-            if unit is not None and unit.quantity not in ("current", "apparent power"):
+            meant = column in worded and (has_unit or word_key(heading) == "consumption")
+            if meant if unit is None else unit.quantity not in ("current", "apparent power"):
                 found.append(column)
-        found = found or [c for c in self.values if _VALUE_WORDS.fullmatch(word_key(file.headings[c]))]
-        found = self.across[:1] or found or self.values * (len(self.values) == 1)
+        found = self.across[:1] or found or worded or self.values * (len(self.values) == 1)
         if others := [column for column in self.values if column not in found]:
             if not (ignore_unknown and found):
-                skip = {file.headings[column]: None for column in others[:10]}
-                message = f"skip each column that is not the meters' power or energy, as in names={skip}"
+                skip = {file.headings[others[0]]: None}
+                message = (
+                    f"if it is not the meters' power or energy, skip it with names={skip}; "
+                    "if it is, skip the others"
+                )
                 raise file.heading_error(others[0], message, "names")
             self.remarks += others
         return found

@@ -129,7 +129,7 @@ def _read(
     """The series that set something, and what they set."""
     file, labels, by_row = layout.file, layout.meters + layout.units, bool(layout.meters or layout.across)
     unnamed = [] if ignore_unknown else layout.unnamed
-    columns = layout.meter_values(ignore_unknown) if by_row else layout.values
+    columns = layout.meter_values(ignore_unknown, unit is not None) if by_row else layout.values
 
     def find(series: list[Series]) -> tuple[list[int], list[Target]]:
         remarks = [file.headings[column] for column in layout.remarks]

@@ -128,7 +128,7 @@ def by_time(file: Table, index: pd.Index, meters: Array, rows: Array) -> tuple[p
     if len(distinct) * count > 10**6 + 100 * len(rows):
         raise InvalidFile(f"{file.place}: its {count:,} meters have hardly any times in common")
     places = codes * count + meters
-    again = np.flatnonzero(np.bincount(places)[places] > 1)
+    again = np.flatnonzero((np.bincount(places) > 1)[places])
     passes = pd.Series(again).groupby(places[again]).cumcount().to_numpy()
     later = again[passes > 0]
     extra, codes[later] = np.unique([codes[later], passes[passes > 0]], axis=1, return_inverse=True)

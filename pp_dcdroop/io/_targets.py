@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from difflib import get_close_matches
+from itertools import compress
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -59,9 +60,13 @@ def _lettered(name: str) -> tuple[str, str]:
     return name, "q" * bool(re.search("reactive|blind", name, re.IGNORECASE))
 
 
-def _labels(frame: pd.DataFrame, column: str) -> list[tuple[str, Any]]:
-    labels = frame[column].dropna().items() if column in frame else ()
-    return [(text, index) for index, label in labels if (text := text_of(label))]
+def _labels(frame: pd.DataFrame, column: str) -> Iterator[tuple[Any, str, str]]:
+    """Each row's index, text and folded text. It is much quicker to fold all at once."""
+    labels = frame[column].dropna() if column in frame else pd.Series()
+    texts = list(map(text_of, labels.tolist()))
+    return compress(
+        zip(labels.index.tolist(), texts, fold("\0".join(texts)).split("\0"), strict=False), texts
+    )
 
 
 class Names:
@@ -80,11 +85,11 @@ class Names:
         if not tables:
             raise InvalidNet(f"the net has no {table or 'load, generator or storage'} for a profile to vary")
         for name in tables:
-            for text, index in _labels(net[name], "name"):
+            for index, text, folded in _labels(net[name], "name"):
                 self.exact.setdefault(text, []).append((name, index))
-                self.folded.setdefault(fold(text), []).append((name, index))
-            for text, index in _labels(net[name], "profile"):
-                self.profiles.setdefault(fold(text), []).append((name, index))
+                self.folded.setdefault(folded, []).append((name, index))
+            for index, _, folded in _labels(net[name], "profile"):
+                self.profiles.setdefault(folded, []).append((name, index))
         self.given = {fold(text_of(heading)): self._given(net, heading, to) for heading, to in names.items()}
 
     def _given(self, net: Net, heading: str, to: Any) -> list[list[Element]]:

@@ -296,7 +296,6 @@ class Times:
         if days is not None and not np.isnan(end_days := next(iter(end.days.values()))).any():
             lengths += DAY * (end_days - days)
         else:
-            lengths = (lengths + DAY / 2) % DAY - DAY / 2
             lengths += DAY * (lengths < -3600)
         self.lengths = lengths / 3600
 
@@ -308,7 +307,7 @@ def _date(days: float) -> str:
 def _index(days: Array | float | None, seconds: Array | float) -> pd.Index:
     """Dates and times, or times of day. A spreadsheet that adds up quarter-hours arrives at 00:14:59.998."""
     seconds = np.asarray(seconds)
-    if (seconds % 1).any() and not (seconds.round() % 60).any():
+    if (seconds != seconds.round()).any() and not (seconds.round() % 60).any():
         exact = seconds + DAY * np.asarray(0 if days is None else days)
         seconds = seconds.round() if len(np.unique(exact.round())) == len(np.unique(exact)) else seconds
     nanoseconds = (seconds * 1e9).round().astype(np.int64)

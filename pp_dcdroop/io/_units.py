@@ -59,6 +59,9 @@ _UNITS = {
 }
 _BRACKETS = re.compile(r"[\[({]((?:[^\[\](){}]|\([^()]*\))*)[\])}]")
 _SEPARATOR = re.compile(r"[\s_]+in[\s_]+|[\s_/,-]+", re.IGNORECASE)
+_PRICE = re.compile(
+    r"(?i)([€$£]|(?<![a-z])(price|cost|rate|eur|gbp|usd|chf|ct)(?![a-z])).*(/|per[ _]) ?[km]wh"
+)
 # A unit among words, or at the end of one as in EnergykWh. What it is divided by belongs to it.
 _AMONG_WORDS = re.compile(
     rf"(?:(?<![^\W_])|(?-i:(?<=[a-z])(?=[kKM]W)))(?:in[ _])?(?P<unit>{_ELECTRIC.pattern}"
@@ -109,6 +112,8 @@ def splits(heading: str) -> Iterator[tuple[str, str]]:
     if brackets and brackets[-1].end() == len(heading):
         last = brackets.pop()
         yield heading[: last.start()].rstrip(), last[1].strip()
+    if _PRICE.search(heading):
+        return
     for gap in _SEPARATOR.finditer(heading):
         if gap.start() and is_unit(heading[gap.end() :]):
             yield heading[: gap.start()], heading[gap.end() :]

@@ -108,6 +108,12 @@ PROFILES = [
         right=BOTH,
     ),
     case(
+        at("time,meter,Value,Limit (kW)", *(f"{row},30" for row in METERS)),
+        ("if it is, skip the others", {"names": {"Limit (kW)": None}}),
+        ("a power ('W', 'kW'", {"unit": "kW"}),
+        right=BOTH,
+    ),
+    case(
         at("time,unit,House", "00:00,kW,4", "00:00,kvar,1", "00:15,kW,8", "00:15,kvar,2"),
         ("pass meter='unit'", {"meter": "unit"}),
         ("names={'kW': name", {"names": {"kW": "House", "kvar": "House"}}),

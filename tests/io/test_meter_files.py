@@ -520,3 +520,35 @@ def test_registers_that_take_turns_are_one_meter(tmp_path):
 def test_a_last_row_with_another_delimiter_is_no_note(tmp_path):
     text = rows("Time\tHouse [kW]", QUARTERS, [1, 2, 3], mark="\t") + "2024-01-13 00:45 9\n"
     assert "does not fit the columns" in refusal("A5", None, read, tmp_path, text)
+
+
+@pytest.mark.parametrize("price", ["Price (p/kWh)", "Unit rate per kWh", "Spot EUR/MWh", "Tarif [€/kWh]"])
+def test_a_price_is_no_energy(tmp_path, price):
+    text = rows(f"Meter,Time,Usage,{price}", ["House"] * 3, QUARTERS, [1, 3, 2], [22] * 3)
+    with pytest.warns(dcd.ConversionWarning, match="left out"):
+        assert kw_of(read(tmp_path, text, unit="kWh", ignore_unknown=True)) == {"House": [4, 12, 8]}
+
+
+@pytest.mark.parametrize(("heading", "unit"), [("Value", "kW"), ("Consumption", None)])
+def test_a_column_with_a_unit_does_not_displace_the_values(tmp_path, heading, unit):
+    text = rows(f"Meter,Time,{heading},Capacity (kW)", ["House"] * 3, QUARTERS, [1, 3, 2], [30] * 3)
+    with pytest.raises(dcd.InvalidFile, match=heading):
+        read(tmp_path, text, unit=unit, ignore_unknown=True)
+
+
+@pytest.mark.parametrize("end", ["23:59", "24:00"])
+def test_a_period_of_a_whole_day(tmp_path, end):
+    text = rows(
+        "Date,Start,End,House [kWh]", ["2024-01-13", "2024-01-14"], ["00:00"] * 2, [end] * 2, [48, 24]
+    )
+    assert kw_of(read(tmp_path, text)) == {"House": [2, 1]}
+
+
+@pytest.mark.parametrize("by", ["time", "meter"])
+def test_many_rows_of_meters_in_either_order(tmp_path, by):
+    names, times = [f"Load {k}" for k in range(12)], pd.date_range("2024", periods=300, freq="h", name="time")
+    wide = pd.DataFrame(np.arange(3600).reshape(300, 12), times, pd.Index(names, name="meter"))
+    text = wide.stack().rename("MW").sort_index(level=by).to_csv()
+    found = read(tmp_path, text, net_with_loads(*names))["load_dc", "p_dc_mw"]
+    assert found.index.equals(times)
+    assert np.array_equal(found, wide)
