@@ -7,11 +7,12 @@ import re
 import numpy as np
 import pandas as pd
 
+from pp_dcdroop._spacing import clocks_change, commonest, hours_between
 from pp_dcdroop._types import Array
 from pp_dcdroop.io._errors import warn
 from pp_dcdroop.io._readings import Readings
 from pp_dcdroop.io._text import text_of, word_key
-from pp_dcdroop.io._zones import clocks_change, newest_first, ticks
+from pp_dcdroop.io._zones import newest_first, ticks
 
 BY_SPACING = ("to_next", "from_previous")
 _COUNTER = re.compile(r"cumul|kumul|accum|register|z(a|ae)hlerstand|meter(reading|stand)|lifetime|counter")
@@ -33,13 +34,9 @@ class Steps:
             size = next((n for words, n in _STEPS_AN_HOUR.items() if re.fullmatch(words, heading)), np.nan)
         self.order = np.arange(len(times))[:: -1 if newest_first(times) else 1]
         self.order = np.argsort(times) if index.is_unique else self.order
-        self.gaps = np.diff(times[self.order]) / size
-        self.usual = _usual(self.gaps)
-        if isinstance(index, pd.DatetimeIndex) and index.tz is None and self.usual <= 1:
-            for back in (True, False):
-                at = np.flatnonzero(np.isclose(self.gaps, self.usual + (-1 if back else 1)))
-                changed = index[self.order[at + back]] + pd.Timedelta(hours=0 if back else self.usual)
-                self.gaps[at[clocks_change(changed, back)]] = self.usual
+        is_time = isinstance(index, pd.DatetimeIndex)
+        self.gaps = hours_between(index[self.order]) if is_time else np.diff(times[self.order]) / size
+        self.usual = commonest(self.gaps)
 
     def lengths(self, columns: list[int], stated: list[float | None]) -> Array:
         """The hours that the values of these columns are for, as rows by columns or with one of either."""
@@ -82,7 +79,7 @@ class Steps:
         slack = np.median(self.gaps - own[:-1]) if len(self.gaps) else -own[0] % (1 / 12)
         lengths = lengths + next((h for h in (1 / 3600, 1 / 60, 24) if np.isclose(slack, h)), 0)
         lengths = (lengths * 3600).round(3) / 3600
-        usual = _usual(lengths[self.order].ravel())
+        usual = commonest(lengths[self.order].ravel())
         index = self.readings.index
         for back in (True, False) if isinstance(index, pd.DatetimeIndex) and usual <= 1 else ():
             at, column = np.nonzero(np.isclose(lengths, usual + (-1 if back else 1)))
@@ -164,9 +161,3 @@ class Steps:
         readings.values[order[:-1, None], columns] = rises
         readings.keep(kept := np.sort(order[:-1]))
         return lengths[kept]
-
-
-def _usual(hours: Array) -> float:
-    """The commonest positive number, and the least of equally common ones."""
-    distinct, counts = np.unique(hours[hours > 0].round(12), return_counts=True)
-    return float(hours[np.isclose(hours, distinct[counts.argmax()], rtol=1e-9)][0]) if len(counts) else np.nan

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pp_dcdroop import _arguments
+from pp_dcdroop._spacing import clocks_change
 from pp_dcdroop._types import Array, Key, Net
 from pp_dcdroop.io._columns import read_columns
 from pp_dcdroop.io._energy import BY_SPACING, Steps
@@ -22,7 +23,7 @@ from pp_dcdroop.io._table import open_table
 from pp_dcdroop.io._targets import Names, Target, find_targets
 from pp_dcdroop.io._times import TimeOptions, Times
 from pp_dcdroop.io._units import Unit, convert, find_unit
-from pp_dcdroop.io._zones import clocks_change, find_zone
+from pp_dcdroop.io._zones import find_zone
 
 _FILLS = ("interpolate", "previous", "drop")
 

@@ -4,17 +4,15 @@ from __future__ import annotations
 
 import datetime as dt
 import re
-import zoneinfo
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pp_dcdroop._spacing import CENTRAL_EUROPE
 from pp_dcdroop._types import Array
 from pp_dcdroop.io._errors import InvalidFile
 
-CENTRAL_EUROPE = "Europe/Brussels"
 _SECOND = pd.Timedelta(seconds=1)
 
 
@@ -55,32 +53,3 @@ def localised(index: pd.DatetimeIndex, zone: Any) -> pd.DatetimeIndex:
         if not readings[-1].hasnans and readings[-1].is_unique:
             return readings[-1]
     return readings[0]
-
-
-def clocks_change(times: pd.DatetimeIndex, back: bool) -> Array:
-    """Which local times occur twice, or else never, in the zone that explains the first and most others."""
-    moments = times.to_pydatetime()
-
-    def changes(moment: dt.datetime, zone: dt.tzinfo) -> bool:
-        for near in (moment, moment - dt.timedelta(seconds=1)):
-            before, after = (zone.utcoffset(near.replace(fold=k)) or dt.timedelta() for k in (0, 1))
-            if before != after and (before > after) == back:
-                return True
-        return False
-
-    best = np.zeros(len(times), bool)
-    for zone in _zones() if len(times) else ():
-        if changes(moments[0], zone):
-            found = np.array([changes(moment, zone) for moment in moments])
-            best = found if found.sum() > best.sum() else best
-            if best.all():
-                break
-    return best
-
-
-def _zones() -> Iterator[dt.tzinfo]:
-    """The likeliest come first, for it takes a while to load them all."""
-    yield from map(
-        zoneinfo.ZoneInfo, (CENTRAL_EUROPE, "Europe/London", "Europe/Helsinki", "America/New_York")
-    )
-    yield from map(zoneinfo.ZoneInfo, sorted(zoneinfo.available_timezones()))
