@@ -3,6 +3,7 @@
 import ast
 import inspect
 import sys
+from dataclasses import replace
 from functools import cache
 from itertools import pairwise
 from math import isnan
@@ -16,7 +17,7 @@ from pp_dcdroop.model._grid import Branches, NodeDemand, Sources
 from pp_dcdroop.model._limits import Breach
 from pp_dcdroop.model._scope import SCOPES, declarable
 from pp_dcdroop.tables._read import Table
-from pp_dcdroop.tables._schema import SCHEMA
+from pp_dcdroop.tables._schema import LATER_RESULTS, SCHEMA
 from pp_dcdroop.tables._version import FORMAT_KEY, FORMAT_VERSION
 
 NOTICE = "<!-- Written by docs/generate.py; do not edit. -->\n"
@@ -31,6 +32,7 @@ empty (NaN), and an empty limit is no limit. Every element also has a `name`.
 | --- | --- | --- |
 | `droop_dc` | `create_droop_dc(net, bus_dc, vm_set_pu=1.0, ...)` | `create_droops_dc` |
 | `droop_ac` | `create_droop_ac(net, bus, ...)` | `create_droops_ac` |
+| the same with a store | `create_battery_dc(net, bus_dc, max_e_mwh, max_p_mw, ...)`, `create_battery_ac` | |
 | `sgen_dc` | `create_sgen_dc(net, bus_dc, p_mw, ...)` | `create_sgens_dc` |
 | `load_dc` | `create_zip_load_dc(net, bus_dc, p_mw=0, i_ka=0, g_siemens=0, ...)` | `create_zip_loads_dc` |
 | `droop_curve` | | `create_droop_curve(net, vm_pu, p_mw=None, i_ka=None)` |
@@ -39,9 +41,13 @@ These take the columns as keywords, and `index`. They refuse an unknown keyword 
 checks are [`check_net`](powerflow.md#errors)'s. The cost of a unit is a row of pandapower's `poly_cost` or
 `pwl_cost` whose `et` is the unit's table.
 
-Save a net with pandapower's `to_json`, `to_excel` or `to_pickle`. It carries `net.{FORMAT_KEY}`,
-now {FORMAT_VERSION}. Every later release opens it, and a newer format than a release knows is refused. To
+Save a net with pandapower's `to_json`, `to_excel` or `to_pickle`. Every later release opens it. To
 merge, cut or renumber nets use [our toolbox](toolbox.md), since pandapower's breaks DC references.
+
+The net carries `net.{FORMAT_KEY}`, and a release refuses a newer format than it knows. It is 1, or
+{FORMAT_VERSION} once a column marked † is in use, so that no older release takes a battery for
+inexhaustible. Our `create_` functions, `merge_nets` and `runpp_droop` set it: if you fill such a column
+yourself, run a power flow before you save. Only a net of format 2 gets the results marked †.
 
 In the results, loads and buses count consumption as positive, and a bus's `p_mw` sums all that is on it,
 sources too. Sources, generators and droop units count injection as positive. A line's powers and currents
@@ -94,12 +100,24 @@ INNER = {
     "Circuit": ("has_converters", "is_coupled", "is_rewired", "live"),
     "DcGrid": ("supply", "is_linked", "lines"),
     "Equations": ("equation_sums", "terms"),
-    "Grid": ("having", "units_deliver", "units", "laws", "zip_loads", "constant_loads", "shunt_loads"),
+    "Grid": (
+        "having",
+        "units_deliver",
+        "units",
+        "laws",
+        "zip_loads",
+        "constant_loads",
+        "shunt_loads",
+        "full_loads",
+        "banded",
+        "bands",
+        "stores",
+    ),
     "Table": ("columns", "gaps", "steps"),
-    "Inputs": ("tables", "filled"),
-    "PowerFlow": ("source_currents",),
+    "Inputs": ("tables", "filled", "adding"),
+    "PowerFlow": ("source_currents", "prepared"),
     "Scope": ("concerns",),
-    "Solution": ("fresh",),
+    "Solution": ("fresh", "is_lit"),
 }
 """Members that serve the package's own parts, and are promised to nobody."""
 
@@ -119,14 +137,16 @@ def _empty(column):
 def tables_page():
     lines = [NOTICE, TABLES]
     for table in SCHEMA.values():
+        if table.later and not table.meaning:
+            table = replace(table, meaning="It may have these columns too.", columns=table.later)
         if table.meaning and table.name != "bus":
             owner = "" if table.ours else " (pandapower's)"
             lines += [f"## `{table.name}`{owner}\n", f"{table.meaning}\n"]
             lines += ["| Column | Values | If empty | Meaning |", "| --- | --- | --- | --- |"]
-            lines += [
-                f"| `{c.name}` | {KINDS.get(c.kind, '')} | {_empty(c)} | {c.meaning} |" for c in table.columns
-            ]
-            results = ", ".join(f"`{column}`" for column in table.results)
+            for c in table.columns:
+                name = f"`{c.name}`{'†' * (c.since > 1)}"
+                lines.append(f"| {name} | {KINDS.get(c.kind, '')} | {_empty(c)} | {c.meaning} |")
+            results = ", ".join(f"`{column}`{'†' * (column in LATER_RESULTS)}" for column in table.results)
             lines.append(f"\n`res_{table.name}`: {results}.\n" if results else "")
     return "\n".join(lines)
 
@@ -203,7 +223,7 @@ def _takes(scope, name):
     device, _, feature = name.partition(": ")
     if not scope.concerns(DEVICES[device]):
         # A feature can reach over to the other side, as a converter's supply does.
-        return "apart" if not feature or scope.models(name) else "no"
+        return "no" if feature == "supply side" and not scope.models(name) else "apart"
     return scope.remarks.get(name, "yes") if scope.models(name) else "no"
 
 

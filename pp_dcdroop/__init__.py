@@ -12,6 +12,8 @@ from pp_dcdroop.control import (
     run_feedback,
 )
 from pp_dcdroop.devices import (
+    create_battery_ac,
+    create_battery_dc,
     create_droop_ac,
     create_droop_curve,
     create_droop_dc,
@@ -21,6 +23,7 @@ from pp_dcdroop.devices import (
     create_sgens_dc,
     create_zip_load_dc,
     create_zip_loads_dc,
+    fit_converter_losses,
 )
 from pp_dcdroop.dynamics import SimulationResult, SmallSignalResult, simulate_dc, small_signal_dc
 from pp_dcdroop.errors import (
@@ -61,9 +64,9 @@ from pp_dcdroop.optimization.droop_design import (
 )
 from pp_dcdroop.optimization.opf_dc import OpfDcResult, runopp_dc
 from pp_dcdroop.optimization.siting import SitingResult, site_generators
-from pp_dcdroop.powerflow import BatchResult, run_batch, runpp_droop
+from pp_dcdroop.powerflow import BatchResult, ProfileResult, run_batch, run_profiles, runpp_droop
 from pp_dcdroop.schemes import apply_droop_scheme
-from pp_dcdroop.studies import run_contingency, violations
+from pp_dcdroop.studies import AutonomyResult, run_autonomy, run_contingency, violations
 from pp_dcdroop.studies.evaluation import (
     DroopComparison,
     DroopEvaluation,
@@ -76,6 +79,7 @@ __version__ = "0.1.0"
 __all__ = [
     "AllocationResult",
     "AllocationSweep",
+    "AutonomyResult",
     "BatchResult",
     "ConversionWarning",
     "DcDroopError",
@@ -99,6 +103,7 @@ __all__ = [
     "OpfDcResult",
     "OptimizationResult",
     "Problem",
+    "ProfileResult",
     "ResultTooLarge",
     "SimulationResult",
     "SitingResult",
@@ -109,6 +114,8 @@ __all__ = [
     "apply_droop_scheme",
     "check_net",
     "compare_droop_ac",
+    "create_battery_ac",
+    "create_battery_dc",
     "create_droop_ac",
     "create_droop_curve",
     "create_droop_dc",
@@ -123,6 +130,7 @@ __all__ = [
     "estimate_sensitivity",
     "evaluate_droop_ac",
     "extend",
+    "fit_converter_losses",
     "from_branch_table",
     "measure_sensitivity",
     "networks",
@@ -132,9 +140,11 @@ __all__ = [
     "read_profiles",
     "register_routine",
     "routines",
+    "run_autonomy",
     "run_batch",
     "run_contingency",
     "run_feedback",
+    "run_profiles",
     "runopp_dc",
     "runpp_droop",
     "sample_loads",

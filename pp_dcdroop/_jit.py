@@ -19,7 +19,7 @@ from numba.core.serialize import dumps
 F = TypeVar("F", bound=Callable[..., Any])
 
 _PACKAGE = Path(__file__).parent
-_SHARED = ("laws/*.py", "devices/_vsc.py", "model/_grid.py", "model/_graph.py")
+_SHARED = ("laws/*.py", "devices/_vsc.py", "model/_demand.py", "model/_graph.py")
 """What compiled functions use from other folders than their own."""
 _COMPILED = re.compile(rb"^@(compiled|kernel|inner)\b|numba|NamedTuple", re.MULTILINE)
 """Marks a file with compiled functions, or with the layout of their arrays."""
@@ -101,6 +101,11 @@ def compiled(function: F) -> F:
 def kernel(function: F) -> F:
     """Compile a function that Python calls and that allocates nothing, so it counts no references."""
     return _cached(function, _nrt=False)
+
+
+def inlined(function: F) -> F:
+    """As `inner`, for a function that returns a part of an array, which Numba allows only in this way."""
+    return function if numba.config.DISABLE_JIT else cast(F, numba.njit(function, inline="always"))
 
 
 def inner(function: F) -> F:

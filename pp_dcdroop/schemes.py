@@ -12,7 +12,7 @@ from pp_dcdroop._types import Array, Net
 from pp_dcdroop.costs import Cost, read_costs
 from pp_dcdroop.errors import InvalidNet, Problem
 from pp_dcdroop.model import checked_inputs, with_voltage_limits
-from pp_dcdroop.tables import Inputs, stamp_format
+from pp_dcdroop.tables import Inputs, stamp_format, warn_of
 
 __all__ = ["apply_droop_scheme"]
 
@@ -44,6 +44,12 @@ def apply_droop_scheme(
     bands = read_bands(inputs, on, min_f_hz, max_f_hz)
     costs = [] if scheme == "traditional" else read_costs(net, "droop_ac")
     settings = bands.settings(scheme_gains(inputs, on, costs, scheme)[None], np.ones(1))
+    units = inputs["droop_ac"]
+    for column in ("deadband_hz", "soc_shift_hz"):
+        if len(moved := units.index[on & units.uses(column)[0]]):
+            warn_of(
+                "droop_ac", moved, column, "stays, and can take the unit's line out of the frequency band"
+            )
     old = net["droop_ac"].reindex(columns=list(settings))
     kept = {column: np.where(on, values[0], old[column]) for column, values in settings.items()}
     net["droop_ac"] = net["droop_ac"].assign(**kept)

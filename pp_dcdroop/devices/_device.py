@@ -18,6 +18,7 @@ from typing import NamedTuple
 
 from pp_dcdroop._types import Array
 from pp_dcdroop.devices._terminals import Elements, Generator, Push, Supply, Terminal, ZipPower
+from pp_dcdroop.laws import Stores
 from pp_dcdroop.tables import SCHEMA, TableSchema, declare
 
 CONSUMES, INJECTS = 1, -1
@@ -32,6 +33,12 @@ class Feature(NamedTuple):
     used: Callable[[Elements], Mapping[str, Array]]
     """By the column to blame: the elements that use it."""
     advice: str
+
+
+def feature_of(words: str, column: str, without: str) -> Feature:
+    """That of the rows which fill an optional column. `without` says what changes if it is emptied."""
+    advice = f"Emptying this column changes the physics: {without}"
+    return Feature(words, lambda elements: {column: elements.table.uses(column)}, advice)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,6 +63,10 @@ class Device:
     """On AC, its Q over voltage. Without one it gives no Q by a law."""
     forms_grid: bool = False
     """Whether its law can give an island a voltage. If not, it works only where something else does."""
+    store: Callable[[Elements], Stores | None] | None = None
+    """The energy behind its law, if some element has a limited one. See `_battery.py`."""
+    band: tuple[str, str] | None = None
+    """The columns with the voltage (DC) or frequency (AC) at which its power begins to fall, and is gone."""
     supply: Callable[[Elements], Supply] | None = None
     """Where the power of a DC law comes from, if from another grid."""
 

@@ -10,11 +10,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pp_dcdroop._types import Array, Net
+from pp_dcdroop.devices._battery import battery_columns, with_store
 from pp_dcdroop.devices._common import BUS, POWERS, resolvable
-from pp_dcdroop.devices._device import INJECTS, Device, define
+from pp_dcdroop.devices._device import INJECTS, Device, define, feature_of
 from pp_dcdroop.devices._terminals import Elements, Push, Terminal
 from pp_dcdroop.errors import InvalidNet, Problem
-from pp_dcdroop.laws import BASE, CURRENT_DROOP, GAIN, KIND, MAX_I, MIN_I, SET, pack
+from pp_dcdroop.laws import BASE, CURRENT_DROOP, DEADBAND, GAIN, KIND, MAX_I, MIN_I, SET, pack
 from pp_dcdroop.tables import IN_SERVICE, Column, Finding, Inputs, Table, TableSchema, add_rows, limits
 
 
@@ -45,6 +46,7 @@ _SCHEMA = TableSchema(
         Column("f_set_hz", "positive", nan, "frequency at which it gives `p_set_mw`; empty is `net.f_hz`"),
         Column("droop_hz_per_mw", "positive", nan, "frequency lost per MW"),
         Column("p_set_mw", "number", 0.0, "power at `f_set_hz`"),
+        Column("deadband_hz", "non_negative", 0.0, "half width of the flat band around `f_set_hz`", since=2),
         Column("vm_set_pu", "positive", 1.0, "voltage at which it gives `q_set_mvar`"),
         Column("droop_pu_per_mvar", "positive", nan, "voltage lost per Mvar"),
         Column("q_set_mvar", "number", 0.0, "reactive power at `vm_set_pu`"),
@@ -57,9 +59,11 @@ _SCHEMA = TableSchema(
 )
 
 
-def _line(units: Elements, level: Array, gain: str, output: str, limit: str) -> Array:
+def _line(
+    units: Elements, level: Array, gain: str, output: str, limit: str, band: Array | float = 0.0
+) -> Array:
     """The output falls from its set value at `level` by 1 / gain, within its limits."""
-    values = {SET: level, GAIN: 1 / units[gain], BASE: units[output]}
+    values = {SET: level, GAIN: 1 / units[gain], BASE: units[output], DEADBAND: band}
     return pack(
         len(units),
         {KIND: CURRENT_DROOP, MIN_I: units["min_" + limit], MAX_I: units["max_" + limit], **values},
@@ -68,7 +72,7 @@ def _line(units: Elements, level: Array, gain: str, output: str, limit: str) -> 
 
 def _p_law(units: Elements) -> Array:
     f_set_hz = np.where(np.isnan(units["f_set_hz"]), units.inputs.f_hz, units["f_set_hz"])
-    return _line(units, f_set_hz, "droop_hz_per_mw", "p_set_mw", "p_mw")
+    return _line(units, f_set_hz, "droop_hz_per_mw", "p_set_mw", "p_mw", units["deadband_hz"])
 
 
 def _q_law(units: Elements) -> Array:
@@ -84,29 +88,34 @@ def _by_q_gain(at: Terminal) -> Push:
 
 
 define(
-    Device(
-        schema=_SCHEMA,
-        sign=INJECTS,
-        law=_p_law,
-        reactive_law=_q_law,
-        forms_grid=True,
-        results={
-            **POWERS,
-            "vm_pu": lambda at: at.vm,
-            "f_hz": lambda at: at.f_hz,
-            "p_at_limit": lambda at: at.p_at_limit,
-            "q_at_limit": lambda at: at.q_at_limit,
-        },
-        slopes={
-            "f_set_hz": lambda at: Push(p=at.p_regulates / at.elements["droop_hz_per_mw"]),
-            "droop_hz_per_mw": _by_p_gain,
-            "p_set_mw": lambda at: Push(p=at.p_regulates),
-            "vm_set_pu": lambda at: Push(q=at.q_regulates / at.elements["droop_pu_per_mvar"]),
-            "droop_pu_per_mvar": _by_q_gain,
-            "q_set_mvar": lambda at: Push(q=at.q_regulates),
-        },
-        without_it="Taking it out of service removes its power, and an sgen in its place follows "
-        "neither voltage nor frequency",
+    with_store(
+        Device(
+            schema=_SCHEMA,
+            sign=INJECTS,
+            law=_p_law,
+            reactive_law=_q_law,
+            forms_grid=True,
+            results={
+                **POWERS,
+                "vm_pu": lambda at: at.vm,
+                "f_hz": lambda at: at.f_hz,
+                "p_at_limit": lambda at: at.p_at_limit,
+                "q_at_limit": lambda at: at.q_at_limit,
+            },
+            slopes={
+                "f_set_hz": lambda at: Push(p=at.p_regulates / at.elements["droop_hz_per_mw"]),
+                "droop_hz_per_mw": _by_p_gain,
+                "p_set_mw": lambda at: Push(p=at.p_regulates),
+                "vm_set_pu": lambda at: Push(q=at.q_regulates / at.elements["droop_pu_per_mvar"]),
+                "droop_pu_per_mvar": _by_q_gain,
+                "q_set_mvar": lambda at: Push(q=at.q_regulates),
+            },
+            features={
+                "deadband": feature_of("a unit with a deadband", "deadband_hz", "it then regulates there")
+            },
+            without_it="Taking it out of service removes its power, and an sgen in its place follows "
+            "neither voltage nor frequency",
+        )
     )
 )
 
@@ -123,3 +132,15 @@ def create_droop_ac(net: Net, bus: int, **columns: Any) -> int:
 def create_droops_ac(net: Net, buses: ArrayLike, **columns: Any) -> Array:
     """Add an AC droop unit on each bus and return the indices. A keyword is one value or an array."""
     return add_rows(net, "droop_ac", {"bus": buses, "f_set_hz": net.f_hz, **columns})
+
+
+def create_battery_ac(net: Net, bus: int, max_e_mwh: float, max_p_mw: float, **columns: Any) -> int:
+    """Add a battery as a `droop_ac` with a store, and return its index.
+
+    The keywords are the columns of `droop_ac`, `name` and `index`. Unless they say otherwise it is half
+    full and has no losses, rests at nominal frequency, and gives or takes `max_p_mw` at 1 % from there.
+    As many Mvar cost it 0.05 pu, and its Q has no limit.
+    """
+    given = battery_columns("droop_ac", max_e_mwh, max_p_mw, columns)
+    gains = {"droop_hz_per_mw": 0.01 * net.f_hz / max_p_mw, "droop_pu_per_mvar": 0.05 / max_p_mw}
+    return create_droop_ac(net, bus, **(gains | given))

@@ -7,9 +7,11 @@ from math import nan
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from pp_dcdroop._types import Array, Net
+from pp_dcdroop.devices._battery import battery_columns, with_store
 from pp_dcdroop.devices._common import BUS_DC, resolvable
 from pp_dcdroop.devices._device import INJECTS, Device, Feature, define
 from pp_dcdroop.devices._terminals import Elements, Push, Supply, Terminal
@@ -44,6 +46,7 @@ from pp_dcdroop.tables import (
     reference,
 )
 
+_LOSSES = ("efficiency_percent", "no_load_mw", "quadratic_loss_per_mw")
 _LAWS = ("r_droop_ohm", "droop_pu_per_mw", "curve")
 
 
@@ -80,8 +83,17 @@ def _supply_side(units: Table, inputs: Inputs) -> Iterator[Finding]:
     yield from_ac & from_dc, "supply_bus_dc", "is given beside supply_bus: a unit has one supply side"
     yield from_dc & (units["supply_bus_dc"] == units["bus_dc"]), "supply_bus_dc", "is the unit's own bus_dc"
     alone = ~(from_ac | from_dc)
-    for column, neutral in (("efficiency_percent", 100), ("no_load_mw", 0)):
-        yield alone & (units[column] != neutral), column, "has no effect without supply_bus or supply_bus_dc"
+    for column in (name for name in _LOSSES if name in units.columns):
+        yield alone & units.uses(column), column, "has no effect without supply_bus or supply_bus_dc"
+    if "max_e_mwh" in units.columns:
+        stores = units.uses("max_e_mwh")
+        text = "is given beside a supply side: a battery's power comes from its store, so make them two units"
+        yield stores & ~alone, "max_e_mwh", text
+        yield (
+            stores & (units["max_i_ka"] < 0),
+            "max_i_ka",
+            "is negative, but a full battery must be able to rest",
+        )
     interlink = units["droop_mw_per_hz"] > 0
     yield ~from_ac & (units["q_mvar"] != 0), "q_mvar", "has no effect without supply_bus"
     if interlink.any():
@@ -115,6 +127,7 @@ _SCHEMA = TableSchema(
         reference("supply_bus_dc", "bus_dc", "DC bus that its power comes from", nan),
         Column("efficiency_percent", "percent", 100.0, "efficiency, in either direction"),
         Column("no_load_mw", "non_negative", 0.0, "constant loss, drawn from the supply side"),
+        Column("quadratic_loss_per_mw", "non_negative", 0.0, "a further loss of this times `p_mw`²", since=2),
         Column("q_mvar", "number", 0.0, "reactive power drawn from `supply_bus`"),
         Column("f_set_hz", "positive", nan, "interlink: frequency at which it adds nothing"),
         Column("droop_mw_per_hz", "non_negative", 0.0, "interlink: more injection per Hz above that"),
@@ -150,6 +163,7 @@ def _supply(units: Elements) -> Supply:
         units["supply_bus"],
         units["supply_bus_dc"],
         units["efficiency_percent"] / 100,
+        units["quadratic_loss_per_mw"],
         units["no_load_mw"],
         units["q_mvar"],
         np.nan_to_num(units["f_set_hz"]),
@@ -188,24 +202,26 @@ _SUPPLY_SIDE = Feature(
 )
 
 define(
-    Device(
-        schema=_SCHEMA,
-        sign=INJECTS,
-        law=_law,
-        forms_grid=True,
-        supply=_supply,
-        results={
-            "p_mw": lambda at: at.p,
-            "i_ka": lambda at: at.i_ka,
-            "vm_pu": lambda at: at.vm,
-            "loading_percent": _loading,
-            "at_limit": lambda at: at.p_at_limit,
-            "p_supply_mw": lambda at: at.supply[0],
-            "q_supply_mvar": lambda at: at.supply[1],
-            "pl_mw": lambda at: at.supply[0] - at.p,
-        },
-        slopes={"vm_set_pu": _by_set_point, "r_droop_ohm": _by_resistance},
-        features={"supply side": _SUPPLY_SIDE},
+    with_store(
+        Device(
+            schema=_SCHEMA,
+            sign=INJECTS,
+            law=_law,
+            forms_grid=True,
+            supply=_supply,
+            results={
+                "p_mw": lambda at: at.p,
+                "i_ka": lambda at: at.i_ka,
+                "vm_pu": lambda at: at.vm,
+                "loading_percent": _loading,
+                "at_limit": lambda at: at.p_at_limit,
+                "p_supply_mw": lambda at: at.supply[0],
+                "q_supply_mvar": lambda at: at.supply[1],
+                "pl_mw": lambda at: at.supply[0] - at.p,
+            },
+            slopes={"vm_set_pu": _by_set_point, "r_droop_ohm": _by_resistance},
+            features={"supply side": _SUPPLY_SIDE},
+        )
     )
 )
 
@@ -222,3 +238,15 @@ def create_droop_dc(net: Net, bus_dc: int, vm_set_pu: float = 1.0, **columns: An
 def create_droops_dc(net: Net, buses_dc: ArrayLike, vm_set_pu: ArrayLike = 1.0, **columns: Any) -> Array:
     """Add a DC droop converter on each bus and return the indices. A keyword is one value or an array."""
     return add_rows(net, "droop_dc", {"bus_dc": buses_dc, "vm_set_pu": vm_set_pu, **columns})
+
+
+def create_battery_dc(net: Net, bus_dc: int, max_e_mwh: float, max_p_mw: float, **columns: Any) -> int:
+    """Add a battery as a `droop_dc` with a store, and return its index.
+
+    The keywords are the columns of `droop_dc`, `name` and `index`. Unless they say otherwise it is half
+    full and has no losses, rests at 1 pu, and gives or takes `max_p_mw` at 0.03 pu from there.
+    """
+    given = battery_columns("droop_dc", max_e_mwh, max_p_mw, columns)
+    if all(pd.isna(given.get(law)) for law in _LAWS):
+        given["droop_pu_per_mw"] = 0.03 / max_p_mw
+    return create_droop_dc(net, bus_dc, **given)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+from pp_dcdroop.devices._bands import with_band
 from pp_dcdroop.devices._common import POWERS
 from pp_dcdroop.devices._device import CONSUMES, Device, define
 from pp_dcdroop.devices._terminals import Elements, ZipPower
@@ -29,11 +30,13 @@ _COLUMNS = [
 ]
 
 define(
-    Device(
-        schema=pandapower_table("load", "bus", _COLUMNS, rules=(_zip_shares,)),
-        sign=CONSUMES,
-        zip_power=_power,
-        is_load=True,
-        results=POWERS,
+    with_band(
+        Device(
+            schema=pandapower_table("load", "bus", _COLUMNS, rules=(_zip_shares,)),
+            sign=CONSUMES,
+            zip_power=_power,
+            is_load=True,
+            results=POWERS,
+        )
     )
 )

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pp_dcdroop._types import Array, Net
+from pp_dcdroop.devices._bands import with_band
 from pp_dcdroop.devices._common import BUS_DC
 from pp_dcdroop.devices._device import CONSUMES, Device, define
 from pp_dcdroop.devices._terminals import Elements, ZipPower
@@ -43,8 +44,14 @@ def _power(loads: Elements) -> ZipPower:
 
 
 define(
-    Device(
-        schema=_SCHEMA, sign=CONSUMES, zip_power=_power, is_load=True, results={"p_dc_mw": lambda at: at.p}
+    with_band(
+        Device(
+            schema=_SCHEMA,
+            sign=CONSUMES,
+            zip_power=_power,
+            is_load=True,
+            results={"p_dc_mw": lambda at: at.p},
+        )
     )
 )
 
@@ -54,7 +61,8 @@ def create_zip_load_dc(
 ) -> int:
     """Add a `load_dc` row made of a constant power, a constant current and a conductance.
 
-    The keywords are `scaling`, `in_service`, `name`, `type` and `index`. Returns the index.
+    The keywords are `scaling`, `vm_full_pu`, `vm_zero_pu`, `in_service`, `name`, `type` and `index`.
+    Returns the index.
     """
     return int(create_zip_loads_dc(net, [bus_dc], p_mw, i_ka, g_siemens, **columns)[0])
 

@@ -7,6 +7,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from pp_dcdroop._types import Array, Net
+from pp_dcdroop.devices._bands import with_band
 from pp_dcdroop.devices._common import BUS_DC
 from pp_dcdroop.devices._device import INJECTS, Device, define
 from pp_dcdroop.devices._terminals import Push
@@ -27,12 +28,14 @@ _SCHEMA = TableSchema(
 )
 
 define(
-    Device(
-        schema=_SCHEMA,
-        sign=INJECTS,
-        constant_power=lambda sgens: (sgens.scaled(sgens["p_mw"])[0], None),
-        results={"p_mw": lambda at: at.p, "i_ka": lambda at: at.i_ka},
-        slopes={"p_mw": lambda at: Push(p=at.elements.on * at.elements["scaling"])},
+    with_band(
+        Device(
+            schema=_SCHEMA,
+            sign=INJECTS,
+            constant_power=lambda sgens: (sgens.scaled(sgens["p_mw"])[0], None),
+            results={"p_mw": lambda at: at.p, "i_ka": lambda at: at.i_ka},
+            slopes={"p_mw": lambda at: Push(p=at.elements.on * at.elements["scaling"] * at.kept)},
+        )
     )
 )
 

@@ -23,7 +23,7 @@ class Elements:
         return len(self.table)
 
     def __getitem__(self, column: str) -> Array:
-        return self.table.columns[column]
+        return self.table[column]
 
     @property
     def index(self) -> pd.Index:
@@ -63,6 +63,8 @@ class Supply(NamedTuple):
     bus_dc: Array
     efficiency: Array
     """As a share of 1."""
+    quadratic: Array
+    """A further loss is this times the output squared."""
     no_load: Array
     q: Array
     f_set_hz: Array
@@ -112,6 +114,10 @@ class Terminal:
     p_regulates: Array
     """Whether it is on a sloped part of its law."""
 
+    missing: Array
+    """Of a device with a band: what it lacks of its full power, which is all of that without supply."""
+    kept: Array
+    """The share of its full power that it has; 1 without a band."""
     i_ka: Array
     """On DC."""
     supply: tuple[Array, Array]

@@ -10,15 +10,19 @@ from pandapower import pandapowerNet
 
 from pp_dcdroop._arguments import bad_argument
 from pp_dcdroop._types import Key, Net, ScenarioFrames
+from pp_dcdroop.devices import STORE_COLUMNS
 from pp_dcdroop.errors import InvalidNet, Problem
 from pp_dcdroop.io._errors import warn
 
+BATTERY_COLUMNS = (*STORE_COLUMNS, "p_set_mw", "min_p_mw", "max_p_mw")
+"""Those that mean the same on AC and DC."""
 _GENERATOR = ("p_mw", "scaling", "min_p_mw", "max_p_mw", "in_service")
 _CARRIED: dict[Key, Key] = {
     **{(table, "p_mw"): ("load_dc", "p_dc_mw") for table in ("load", "storage")},
     **{(t, c): ("load_dc", c) for t in ("load", "storage", "motor") for c in ("scaling", "in_service")},
     **{("load", f"const_{part}_p_percent"): ("load_dc", f"const_{part}_percent") for part in "zi"},
     **{(table, column): ("sgen_dc", column) for table in ("sgen", "gen") for column in _GENERATOR},
+    **{("droop_ac", column): ("droop_dc", column) for column in (*BATTERY_COLUMNS, "in_service")},
     **{("ext_grid", column): ("source_dc", column) for column in ("vm_pu", "in_service")},
     ("line", "in_service"): ("line_dc", "in_service"),
     ("switch", "closed"): ("line_dc", "in_service"),

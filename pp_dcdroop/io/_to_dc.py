@@ -12,6 +12,7 @@ import pandas as pd
 from pp_dcdroop._arguments import number
 from pp_dcdroop._types import Net
 from pp_dcdroop.io._ac_feeder import AcFeeder
+from pp_dcdroop.io._dc_profiles import BATTERY_COLUMNS
 from pp_dcdroop.io._errors import warn
 from pp_dcdroop.model import components
 from pp_dcdroop.tables import SCHEMA, add_rows, frame_index
@@ -27,6 +28,8 @@ _NO_DC_MEANING = {
     **dict.fromkeys(("load", "sgen", "storage"), ("q_mvar",)),
     **dict.fromkeys(("asymmetric_load", "asymmetric_sgen"), ("q_a_mvar", "q_b_mvar", "q_c_mvar")),
 }
+_VOLTAGE_PER_FREQUENCY = 3.0
+"""In per unit. So the battery of `create_battery_ac` becomes that of `create_battery_dc`."""
 _NOT_ELEMENTS = ("loadcases", "substation", "left_out")
 
 
@@ -40,7 +43,7 @@ def to_dc(
 ) -> Net:
     """Return a new net in which one voltage level of an AC net is DC. The AC net is left alone.
 
-    Buses, lines, loads and generators keep their indices, names and coordinates, and each feeding
+    Buses, lines, loads, generators and batteries keep their indices, names and coordinates, and each feeding
     transformer or external grid becomes a `source_dc`. Every row says in `ac_table` and `ac_index` what it
     was. What is left out is listed in the new net's table `left_out`, and summed up in a
     `ConversionWarning`. `profiles_to_dc` carries profiles over.
@@ -65,6 +68,7 @@ def to_dc(
     work.add_lines(conductors)
     work.add_loads()
     work.add_generators()
+    work.add_batteries()
     work.add_sources(vn_kv, vm_pu)
     work.report()
     return work.dc
@@ -197,6 +201,27 @@ class _Conversion:
         }
         self._add("sgen_dc", {table: self._placed(table, rows) for table, rows in parts.items()})
 
+    def add_batteries(self) -> None:
+        units = self.ac.get("droop_ac", pd.DataFrame())
+        law = ["f_set_hz", "droop_hz_per_mw", "deadband_hz", "soc_shift_hz"]
+        given = units.reindex(columns=[*law, "max_e_mwh"]).astype(float)
+        given = given[given["max_e_mwh"].notna() & given["droop_hz_per_mw"].notna()]
+        if not len(given):
+            return
+        pu = given[law] * _VOLTAGE_PER_FREQUENCY / self.ac.f_hz
+        rows = _take(units.loc[given.index], *BATTERY_COLUMNS).assign(
+            vm_set_pu=1 + (pu["f_set_hz"] - _VOLTAGE_PER_FREQUENCY).fillna(0.0),
+            droop_pu_per_mw=pu["droop_hz_per_mw"],
+            deadband_pu=pu["deadband_hz"],
+            soc_shift_pu=pu["soc_shift_hz"],
+        )
+        if len(rows := self._placed("droop_ac", rows)):
+            self._add("droop_dc", {"droop_ac": rows})
+            text = (
+                f"a battery that follows its voltage now, {_VOLTAGE_PER_FREQUENCY:g} % for 1 % of frequency"
+            )
+            self._note("droop_ac", rows.index, text, "droop_hz_per_mw")
+
     def add_sources(self, vn_kv: float, vm_pu: float | None) -> None:
         ac, parts = self.ac, {}
         for table, rows in (("ext_grid", ac.ext_grid), ("gen", ac.gen[ac.gen["slack"].to_numpy(bool)])):
@@ -227,7 +252,10 @@ class _Conversion:
 
     def _unsupplied(self) -> pd.Index:
         """The converted buses that had a supply as AC and have none as DC."""
-        buses, lines, sources = self.dc.bus_dc, self.dc.line_dc, self.dc.source_dc
+        buses, lines = self.dc.bus_dc, self.dc.line_dc
+        sources = pd.concat(
+            [self.dc[name][["bus_dc", "in_service"]] for name in ("source_dc", "droop_dc") if name in self.dc]
+        )
         on, at = buses["in_service"].to_numpy(), buses.index.get_indexer
         start, end, fed = at(lines["from_bus_dc"]), at(lines["to_bus_dc"]), at(sources["bus_dc"])
         live = lines["in_service"].to_numpy(bool) & on[start] & on[end]
@@ -246,6 +274,10 @@ class _Conversion:
             values = self.ac[table].reindex(index=list(self.used.get(table, ())), columns=list(columns))
             for column in values.columns[values.astype(float).fillna(0.0).any()]:
                 self._note(table, [None], "no meaning for DC", column)
+        for table in ("load", "sgen"):
+            bands = self.ac[table].reindex(index=list(self.used.get(table, ())), columns=["f_full_hz"])
+            text = "keeps its full power, as DC has no frequency: give it vm_full_pu and vm_zero_pu"
+            self._note(table, bands.dropna().index.sort_values(), text, "f_full_hz")
         self._note("bus", self._unsupplied(), "unsupplied, as its supply came through something left out")
 
         report = pd.DataFrame(self.notes, columns=["table", "element", "column", "reason"])

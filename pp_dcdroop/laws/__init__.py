@@ -1,10 +1,12 @@
 """The droop laws: their parameters, and the smooth pieces that every solver works with."""
 
 from pp_dcdroop.laws._parameters import (
+    AC_BAND,
     BASE,
     CURRENT_DROOP,
     CURVE,
     CURVED,
+    DC_BAND,
     DEADBAND,
     GAIN,
     KIND,
@@ -14,11 +16,17 @@ from pp_dcdroop.laws._parameters import (
     MIN_I,
     MIN_P,
     NO_CURVES,
+    OFF,
     POWER_DROOP,
     SET,
+    SHARE_I,
+    SHARE_P,
+    SHARE_Z,
+    ZERO,
     Curves,
     can_absorb,
     can_deliver,
+    joined_laws,
     pack,
     read_curves,
     shifted,
@@ -47,14 +55,24 @@ from pp_dcdroop.laws._pieces import (
     piece_at,
     regulates,
     row_of,
+    set_point,
     softening_corner,
     stiffness,
     stretches,
-    supply_factor,
-    supply_factors,
+    supply_draw,
+    supply_draws,
     tabulate,
     top,
     write_pieces,
+)
+from pp_dcdroop.laws._store import (
+    CAPACITY,
+    DISCHARGING,
+    SHIFT,
+    Stores,
+    limit_by_store,
+    pack_stores,
+    soc_after,
 )
 
 __all__: list[str] = []

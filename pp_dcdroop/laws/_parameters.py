@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from pp_dcdroop._arrays import side_by_side
 from pp_dcdroop._types import Array
 from pp_dcdroop.tables import Inputs
 
@@ -16,7 +17,14 @@ KIND, SET, GAIN, BASE, DEADBAND, MIN_I, MAX_I, MIN_P, MAX_P, CURVE, KV = range(1
 Voltages are per unit and powers in MW, so a current is in MW at nominal voltage: kA times `KV`.
 A limit that is absent is infinite.
 """
-OFF, CURRENT_DROOP, POWER_DROOP, CURVED = range(4)
+ZERO, SHARE_P, SHARE_I, SHARE_Z = range(11, 15)
+"""Further parameters of a band, over which the output falls from its full value at `SET` to none at `ZERO`.
+
+The full value is `BASE * (SHARE_P + SHARE_I v + SHARE_Z v**2)`. On AC the band is one of frequency, and its
+law is that of `BASE` alone: the shares give its P, and those in the place of its Q law give its Q.
+"""
+
+OFF, CURRENT_DROOP, POWER_DROOP, CURVED, DC_BAND, AC_BAND = range(6)
 _NO_LIMITS = (-np.inf, np.inf, -np.inf, np.inf)
 
 
@@ -46,13 +54,22 @@ def read_curves(inputs: Inputs) -> Curves:
 def pack(size: int, values: Mapping[int, Array | float]) -> Array:
     """Parameters by scenario, unit and field, from one array or number for each field."""
     rows = max(len(value) if np.ndim(value) == 2 else 1 for value in values.values())  # type: ignore[arg-type]
-    parameters = np.zeros((rows, size, KV + 1))
+    parameters = np.zeros((rows, size, max(KV, *values) + 1))
     parameters[:, :, MIN_I : MAX_P + 1] = np.nan
     for field, value in values.items():
         parameters[:, :, field] = value
     limits = parameters[:, :, MIN_I : MAX_P + 1]
     np.copyto(limits, _NO_LIMITS, where=np.isnan(limits))
     return parameters
+
+
+def joined_laws(parts: Sequence[Array]) -> Array:
+    """The parameters of several sets of units, of which only some may have those of a band."""
+    fields = max(part.shape[2] for part in parts)
+    wide = [
+        x if x.shape[2] == fields else np.pad(x, ((0, 0), (0, 0), (0, fields - x.shape[2]))) for x in parts
+    ]
+    return side_by_side(wide)
 
 
 def without_limits(parameters: Array, units: slice = slice(None)) -> Array:

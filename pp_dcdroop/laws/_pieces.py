@@ -17,6 +17,7 @@ from pp_dcdroop.laws._parameters import (
     BASE,
     CURVE,
     CURVED,
+    DC_BAND,
     DEADBAND,
     GAIN,
     KIND,
@@ -28,6 +29,10 @@ from pp_dcdroop.laws._parameters import (
     OFF,
     POWER_DROOP,
     SET,
+    SHARE_I,
+    SHARE_P,
+    SHARE_Z,
+    ZERO,
     Curves,
 )
 
@@ -52,12 +57,12 @@ class Laws(NamedTuple):
     first: Array
     """The unit's piece at the lowest voltages; -1 for a unit that is off."""
     rest: Array
-    """Its set point."""
+    """Its set point; negative for a band, which has none and gives no island its voltage."""
 
 
 def tabulate(parameters: Array, curves: Curves) -> Laws:
     """The pieces of each unit in each scenario."""
-    return Laws(*_tabulate(parameters, curves), parameters[:, :, SET].copy())
+    return Laws(*_tabulate(parameters, curves))
 
 
 @inner
@@ -74,13 +79,14 @@ def _unlimited(unit: Array, curves: Curves, v: float) -> tuple[float, float, flo
         point, end = curves.start[curve], curves.start[curve + 1]
         is_power = curves.is_power[curve]
         scale = 1.0 if is_power else unit[KV]
-        while point < end and curves.vm[point] <= v:
+        shift = unit[SET] - 1
+        while point < end and curves.vm[point] + shift <= v:
             point += 1
         left, right = max(point - 1, curves.start[curve]), min(point, end - 1)
         rise, run = curves.value[right] - curves.value[left], curves.vm[right] - curves.vm[left]
         slope = scale * rise / run if right > left else 0.0
-        level = scale * curves.value[left] - slope * curves.vm[left]
-        until = curves.vm[point] if point < end else np.inf
+        level = scale * curves.value[left] - slope * (curves.vm[left] + shift)
+        until = curves.vm[point] + shift if point < end else np.inf
     else:
         is_power = unit[KIND] == POWER_DROOP
         below, above = unit[SET] - unit[DEADBAND], unit[SET] + unit[DEADBAND]
@@ -141,8 +147,33 @@ def next_corner(unit: Array, curves: Curves, v: float) -> float:
 
 
 @inner
+def _write_band(unit: Array, pieces: Array, n: int) -> None:
+    """Its two ends count as limits, whatever a load's own slope is."""
+    at, zero, size = unit[SET], unit[ZERO], unit[BASE]
+    if unit[KIND] == DC_BAND:
+        full = size * unit[SHARE_I], size * unit[SHARE_Z], size * unit[SHARE_P]
+        slope = (full[2] + at * (full[0] + at * full[1])) / (at - zero)
+        falling = slope, 0.0, -slope * zero
+    else:
+        full, slope = (size, 0.0, 0.0), size / (at - zero)
+        falling = -slope * zero, slope, 0.0
+    none, edges = (0.0, 0.0, 0.0), (0.0, min(at, zero), max(at, zero), np.inf)
+    for k, terms in enumerate((none, falling, full) if zero < at else (full, falling, none)):
+        pieces[n + k, LOW], pieces[n + k, HIGH], pieces[n + k, LIMITED] = edges[k], edges[k + 1], k != 1
+        pieces[n + k, A], pieces[n + k, B], pieces[n + k, C] = terms
+
+
+@inner
+def set_point(unit: Array) -> float:
+    return -1.0 if unit[KIND] >= DC_BAND else unit[SET]
+
+
+@inner
 def write_pieces(unit: Array, curves: Curves, pieces: Array, n: int) -> int:
     """Write one unit's pieces from row `n` on, and return the next free row."""
+    if unit[KIND] >= DC_BAND:
+        _write_band(unit, pieces, n)
+        return n + 3
     low = 0.0
     while low < np.inf:
         high = next_corner(unit, curves, low)
@@ -156,19 +187,20 @@ def write_pieces(unit: Array, curves: Curves, pieces: Array, n: int) -> int:
 
 
 @compiled
-def _tabulate(parameters: Array, curves: Curves) -> tuple[Array, Array]:
-    first = np.full(parameters.shape[:2], -1)
+def _tabulate(parameters: Array, curves: Curves) -> tuple[Array, Array, Array]:
+    first, rest = np.full(parameters.shape[:2], -1), np.empty(parameters.shape[:2])
     most = MOST_PIECES * (1 + len(curves.vm))
     pieces = np.empty((3 * first.size + most, LIMITED + 1))
     n = 0
     for row in range(len(parameters)):
         for u in range(parameters.shape[1]):
+            rest[row, u] = set_point(parameters[row, u])
             if parameters[row, u, KIND] != OFF:
                 if n + most > len(pieces):
                     pieces = np.concatenate((pieces, pieces))
                 first[row, u] = n
                 n = write_pieces(parameters[row, u], curves, pieces, n)
-    return pieces[:n], first
+    return pieces[:n], first, rest
 
 
 @inner
@@ -279,18 +311,28 @@ def softening_corner(pieces: Array, j: int, v: float, goal: float) -> float:
 
 
 @compiled
-def footholds(laws: Laws) -> list[tuple[float, int]]:
-    """A voltage on each piece that regulates, with its unit, in the first scenario."""
-    found = []
-    for u in range(laws.first.shape[1]):
-        j = laws.first[0, u]
-        while j >= 0:
-            low, high = laws.pieces[j, LOW], laws.pieces[j, HIGH]
-            if regulates(laws.pieces, j):
-                inset = min(0.5 * (high - low), 0.01)
-                found.append((min(max(laws.rest[0, u], low + inset), high - inset), u))
-            j = j + 1 if high < np.inf else -1
-    return found
+def footholds(laws: Laws, wanted: Array, most: int) -> Array:
+    """By place and scenario: a voltage on a piece that regulates, and its unit; the highest first.
+
+    Of the units that are `wanted` in a scenario, at most so many pieces are taken, evenly. Then come zeros.
+    """
+    starts = np.zeros((most, len(wanted), 2))
+    for s in range(len(wanted)):
+        row, found = row_of(laws.first, s), []
+        for u in range(laws.first.shape[1]):
+            j = laws.first[row, u] if wanted[s, u] else -1
+            while j >= 0:
+                low, high = laws.pieces[j, LOW], laws.pieces[j, HIGH]
+                if regulates(laws.pieces, j):
+                    inset = min(0.5 * (high - low), 0.01)
+                    found.append((min(max(laws.rest[row, u], low + inset), high - inset), u))
+                    for k in range(len(found) - 1, 0, -1):
+                        if found[k] > found[k - 1]:
+                            found[k], found[k - 1] = found[k - 1], found[k]
+                j = j + 1 if high < np.inf else -1
+        for place, k in enumerate(range(0, len(found), max(-(-len(found) // most), 1))):
+            starts[place, s, 0], starts[place, s, 1] = found[k]
+    return starts
 
 
 @compiled
@@ -326,23 +368,25 @@ def stretches(laws: Laws, v: Array) -> Array:
 
 
 @inner
-def supply_factor(p: float, efficiency: float) -> float:
-    """The power that a converter draws from its supply side for each unit of its output `p`."""
-    return 1 / efficiency if p > 0 else efficiency
+def supply_draw(p: float, efficiency: float, quadratic: float) -> tuple[float, float]:
+    """What a converter draws from its supply side for an output `p`, but for its no-load loss, and the
+    slope of that."""
+    factor = 1 / efficiency if p > 0 else efficiency
+    return p * (factor + quadratic * p), factor + 2 * quadratic * p
 
 
-def supply_factors(p: Array, efficiency: Array) -> Array:
-    """`supply_factor` for arrays. A converter draws that times its output, plus its no-load loss."""
-    return _supply_factors(*(np.array(x, order="C") for x in np.broadcast_arrays(p, efficiency)))
+def supply_draws(p: Array, efficiency: Array, quadratic: Array) -> Array:
+    """`supply_draw` for arrays."""
+    return _supply_draws(*(np.array(x, order="C") for x in np.broadcast_arrays(p, efficiency, quadratic)))
 
 
 @compiled
-def _supply_factors(p: Array, efficiency: Array) -> Array:
-    factors = np.empty(p.shape)
+def _supply_draws(p: Array, efficiency: Array, quadratic: Array) -> Array:
+    found = np.empty((2, *p.shape))
     for s in range(p.shape[0]):
         for u in range(p.shape[1]):
-            factors[s, u] = supply_factor(p[s, u], efficiency[s, u])
-    return factors
+            found[0, s, u], found[1, s, u] = supply_draw(p[s, u], efficiency[s, u], quadratic[s, u])
+    return found
 
 
 @compiled

@@ -13,7 +13,8 @@ from pp_dcdroop._lazy import lazy
 from pp_dcdroop._types import Array
 from pp_dcdroop.devices import Generator
 from pp_dcdroop.model._dc import line_rating_ka
-from pp_dcdroop.model._grid import Branches, Demand, Grid, NodeDemand, demand, islands_of, joined, leaders_of
+from pp_dcdroop.model._demand import Demand, demand, joined
+from pp_dcdroop.model._grid import Branches, Grid, NodeDemand, islands_of, leaders_of
 from pp_dcdroop.model._pandapower import BRANCH_TABLES, AcNetwork
 from pp_dcdroop.tables import Inputs, Options
 

@@ -12,11 +12,11 @@ import numpy as np
 from pp_dcdroop._arrays import nan_to_zero, plain, sum_at
 from pp_dcdroop._lazy import lazy
 from pp_dcdroop._types import Array, Key
-from pp_dcdroop.devices import DEVICES, Terminal
+from pp_dcdroop.devices import DEVICES
 from pp_dcdroop.laws import SLOPED, Laws, evaluate, stretches
 from pp_dcdroop.model._ac import WINDINGS, AcGrid
 from pp_dcdroop.model._dc import line_rating_ka
-from pp_dcdroop.model._dc_results import through_joints
+from pp_dcdroop.model._dc_results import GridTerminal, through_joints
 from pp_dcdroop.tables import locate
 
 _NO_Q_LIMIT = 1e9
@@ -89,7 +89,7 @@ class AcState:
     @lazy
     def unit_s(self) -> Array:
         p, q = np.split(self.unit_state[0], 2, axis=1)
-        return p + 1j * q
+        return nan_to_zero(self.grid.units.ac_power(p, q, self.vm_at(self.grid.units.node))[0])
 
     def at_frequency(self, values: Array, node: Array, rises: Array) -> Array:
         """Complex values with their imaginary part at the node's frequency."""
@@ -108,8 +108,8 @@ class AcState:
             s += x.p + 1j * x.q
         if x := grid.shunt_loads.get(table):
             s += self.at_frequency(x.p + 1j * x.q, node, x.q < 0) * vm**2
-        if span := grid.units.spans.get(table):
-            s -= self.unit_s[:, span]
+        if table in grid.units.spans:
+            s -= grid.units.of(table, self.unit_s)
         if (span := grid.sources.spans.get(table)) and grid.generators.is_inner[span.start]:
             s -= grid.source_p[:, span]
         return nan_to_zero(s)
@@ -278,10 +278,10 @@ def rescaled(values: Array, per_nominal: Array, rises: Array) -> Array:
     return values.real + 1j * (values.imag * np.where(rises, per_nominal, 1 / per_nominal))
 
 
-class AcTerminal(Terminal):
+class AcTerminal(GridTerminal):
     def __init__(self, state: AcState, table: str) -> None:
-        self._state, self._table, self.elements = state, table, state.grid.elements[table]
-        self._node = state.grid.node(table)
+        super().__init__(state.grid, table)
+        self._state, self._node = state, state.grid.node(table)
 
     @lazy
     def v(self) -> Array:
@@ -310,7 +310,7 @@ class AcTerminal(Terminal):
         return s if DEVICES[self._table].sign > 0 else 0.0 - s
 
     def _of_law(self, values: Array, reactive: bool) -> Array:
-        return np.split(values, 2, axis=1)[reactive][:, self._state.grid.units.spans[self._table]]
+        return self._state.grid.units.of(self._table, np.split(values, 2, axis=1)[reactive])
 
     @lazy
     def p(self) -> Array:

@@ -106,7 +106,13 @@ class Circuit:
     def is_rewired(self) -> bool:
         """Whether its coupled grids may be wired otherwise than those of the net that was read."""
         joined = self._origin is not None and not np.array_equal(self.dc.leader, self._origin.dc.leader)
-        return joined or bool(self._rewiring)
+        return joined or bool(self._rewiring) or self._has_other_bands
+
+    @property
+    def _has_other_bands(self) -> bool:
+        origin = self._origin or self
+        pairs = ((self.ac.banded, origin.ac.banded), (self.dc.banded, origin.dc.banded))
+        return any(a.keys() != b.keys() or not all(np.array_equal(a[t], b[t]) for t in a) for a, b in pairs)
 
     @lazy
     def _formed(self) -> Supplied:
@@ -140,8 +146,10 @@ class Circuit:
         now, before = self.inputs, self._origin.inputs
         changed = [now[t][c] for t, c in columns if now[t][c] is not before[t][c]]
         if self.has_converters and self._changed(self.dc.units.spans):
-            interlinks = self.dc.supply.mw_per_hz > 0
-            changed += [interlinks] * bool((interlinks != (self._origin.dc.supply.mw_per_hz > 0)).any())
+            interlinks, own = (
+                x.dc.supply.mw_per_hz[:, ~x.dc.units.has_band] > 0 for x in (self, self._origin)
+            )
+            changed += [interlinks] * bool((interlinks != own).any())
         return changed
 
     def _require_sound(self) -> None:

@@ -103,7 +103,9 @@ class DcGrid(Grid):
         parts = [
             device.supply(elements) if device.supply else _ideal_supply(len(elements))
             for device, elements, _ in self.having("law")
-        ] or [_ideal_supply(0)]
+        ]
+        if self.banded or not parts:
+            parts.append(_ideal_supply(sum(map(len, self.banded.values()))))
         bus, bus_dc, *values = zip(*parts, strict=True)
         return Supply(np.concatenate(bus), np.concatenate(bus_dc), *map(side_by_side, values))
 
@@ -118,4 +120,4 @@ class DcGrid(Grid):
 
 
 def _ideal_supply(n: int) -> Supply:
-    return Supply(np.full(n, -1), np.full(n, -1), np.ones((1, n)), *np.zeros((4, 1, n)))
+    return Supply(np.full(n, -1), np.full(n, -1), np.ones((1, n)), *np.zeros((5, 1, n)))

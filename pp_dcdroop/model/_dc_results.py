@@ -14,8 +14,10 @@ from pp_dcdroop._lazy import lazy
 from pp_dcdroop._types import Array, Key
 from pp_dcdroop.devices import DEVICES, Terminal
 from pp_dcdroop.laws import SLOPED, Laws, evaluate, stretches
+from pp_dcdroop.model._bands import Band
 from pp_dcdroop.model._dc import DcGrid, line_rating_ka
 from pp_dcdroop.model._graph import components
+from pp_dcdroop.model._grid import Grid
 
 
 @dataclass
@@ -69,7 +71,7 @@ class DcState:
             if table in grid.constant_loads:
                 parts.append(np.where(vm > 0, grid.constant_loads[table].p, 0.0))
             if table in grid.units.spans:
-                parts.append(-self.unit_p[:, grid.units.spans[table]])
+                parts.append(-grid.units.of(table, self.unit_p))
             self._powers[table] = sum(parts[1:], parts[0]) if parts else np.zeros(vm.shape)
         return self._powers[table]
 
@@ -154,9 +156,31 @@ class DcState:
         return nan_to_zero(x.g * (start - end) ** 2 + x.leak * (start**2 + end**2))
 
 
-class DcTerminal(Terminal):
+class GridTerminal(Terminal):
+    """What the terminals of both sides have alike."""
+
+    def __init__(self, grid: Grid, table: str) -> None:
+        self._grid, self._table, self.elements = grid, table, grid.elements[table]
+
+    def _of_band(self, find: Callable[[Band, Array, Array], Array], others: float) -> Array:
+        if (band := self._grid.bands.get(self._table)) is None:
+            return np.full(self.vm.shape, others)
+        level, vm = (x.take(band.members, axis=1) for x in (self.vm if band.on_dc else self.f_hz, self.vm))
+        return self._grid.units.spread(self._table, find(band, level, vm), others)
+
+    @lazy
+    def missing(self) -> Array:
+        return self._of_band(Band.missing, 0.0)
+
+    @lazy
+    def kept(self) -> Array:
+        return self._of_band(lambda band, level, _: band.kept(level), 1.0)
+
+
+class DcTerminal(GridTerminal):
     def __init__(self, state: DcState, table: str) -> None:
-        self._state, self._table, self.elements = state, table, state.grid.elements[table]
+        super().__init__(state.grid, table)
+        self._state = state
 
     @lazy
     def vm(self) -> Array:
@@ -174,7 +198,7 @@ class DcTerminal(Terminal):
         return nan_to_zero(self.p / (self.vm * self.elements.kv()))
 
     def _of_units(self, values: Array) -> Array:
-        return values[:, self._state.grid.units.spans[self._table]]
+        return self._state.grid.units.of(self._table, values)
 
     @lazy
     def p_at_limit(self) -> Array:

@@ -86,7 +86,7 @@ class _Part:
             s = np.nan_to_num(push.p + 1j * push.q) * equations.live[:, node] * move
             self._pushed[table] = self._pushed.get(table, 0.0) + s
             self._push += add_at(node, s, n)
-            if side == "bus_dc" and (span := grid.units.spans.get(table)):
+            if side == "bus_dc" and DEVICES[table].supply and (span := grid.units.spans.get(table)):
                 supply = np.maximum(supply_node(equations.ac_grid, equations.circuit.dc)[span], 0)
                 self._push -= add_at(supply, s * self._terms.supply_factor[:, span], n)
             if np.any(push.vm):
@@ -141,8 +141,8 @@ class _Part:
         side = bus_table(table)
         grid = self._grids[side]
         s = self._pushed.get(table, 0j)
-        if span := grid.units.spans.get(table):
-            s = s + self._terms.outputs[side].change(self._dx)[..., span]
+        if table in grid.units.spans:
+            s = s + grid.units.of(table, self._terms.outputs[side].change(self._dx))
         if side == "bus_dc" and (span := grid.sources.spans.get(table)):
             s = s + self._from_sources(side)[..., span]
         s = -DEVICES[table].sign * s * self.equations.live[:, node]

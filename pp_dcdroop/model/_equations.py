@@ -25,11 +25,11 @@ from pp_dcdroop._arrays import sum_at
 from pp_dcdroop._lazy import lazy
 from pp_dcdroop._types import Array
 from pp_dcdroop.devices import AC_REACTIVE, AC_SLACK, DC_VOLTAGE, vsc_balance, vsc_resistances
-from pp_dcdroop.laws import LIMIT, evaluate, shifted, stretches, supply_factors, tabulate
+from pp_dcdroop.laws import LIMIT, evaluate, shifted, stretches, supply_draws, tabulate
 from pp_dcdroop.model._ac_results import AcState, rescaled
 from pp_dcdroop.model._circuit import Circuit
 from pp_dcdroop.model._dc_results import DcState
-from pp_dcdroop.model._grid import Demand, joined
+from pp_dcdroop.model._demand import Demand, joined
 from pp_dcdroop.model._supply import supply_node
 
 
@@ -158,11 +158,11 @@ class Equations:
                 _load(loads._replace(node=n_ac + loads.node), x),
             ]
             if (linked := dc.is_linked & self._works).any():
-                factor = supply_factors(outputs["bus_dc"].value, dc.supply.efficiency) * linked
-                drawn = outputs["bus_dc"].times(-factor)
-                fixed = (dc.supply.no_load + 1j * dc.supply.q) * linked
+                output, supply = outputs["bus_dc"], dc.supply
+                drawn, factor = supply_draws(output.value, supply.efficiency, supply.quadratic) * linked
+                drawn = drawn + (supply.no_load + 1j * supply.q) * linked
                 injections.append(
-                    (np.maximum(supply_node(ac, dc), 0), drawn._replace(value=drawn.value - fixed))
+                    (np.maximum(supply_node(ac, dc), 0), output.times(-factor)._replace(value=-drawn))
                 )
             else:
                 factor = 0 * factor
@@ -212,7 +212,8 @@ class Equations:
         node = self.ac_grid.units.node
         output, slope, _ = evaluate(self.ac.laws, x.take(np.append(self.f[node], node), axis=1))
         (p, q), (by_f, by_v) = np.split(output, 2, axis=1), np.split(slope, 2, axis=1)
-        return Term(p + 1j * q, [(self.f[node], by_f), (node, 1j * by_v)])
+        s, factor, own = self.ac_grid.units.ac_power(p, q, x[:, node])
+        return Term(s, [(self.f[node], by_f * factor), (node, 1j * by_v + own)])
 
     def _ac_branches(self, x: Array) -> tuple[Term, Term]:
         """`cross` is the part of an end's power that holds the other voltage. The slopes follow from it."""

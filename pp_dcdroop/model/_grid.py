@@ -8,7 +8,7 @@ scenario. Every device lies between a node and earth, which is assumed here alon
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -17,44 +17,26 @@ from pp_dcdroop._arrays import plain, side_by_side, sum_at
 from pp_dcdroop._lazy import lazy
 from pp_dcdroop._types import Array
 from pp_dcdroop.devices import DEVICES, ON_BUSES, Device, Elements
-from pp_dcdroop.laws import KIND, KV, Curves, Laws, can_deliver, read_curves, tabulate
+from pp_dcdroop.laws import (
+    KIND,
+    KV,
+    SHARE_I,
+    SHARE_P,
+    SHARE_Z,
+    Curves,
+    Laws,
+    Stores,
+    can_deliver,
+    joined_laws,
+    read_curves,
+    tabulate,
+)
+from pp_dcdroop.model._bands import Band, banded, read_band
+from pp_dcdroop.model._demand import Demand, demand
 from pp_dcdroop.model._graph import components
 from pp_dcdroop.tables import Inputs, Options
 
 _NONE = np.zeros(0, np.int64)
-
-
-class Demand(NamedTuple):
-    """Consumption by element: `p * (1 + p_i * (v - 1) + p_z * (v**2 - 1))`, and likewise `q`."""
-
-    node: Array
-    p: Array
-    q: Array
-    p_i: Array
-    p_z: Array
-    q_i: Array
-    q_z: Array
-
-    def p_at(self, v: Array) -> Array:
-        """Given each element's voltage."""
-        return self.p * (1 - self.p_i - self.p_z + v * (self.p_i + v * self.p_z))
-
-    def q_at(self, v: Array) -> Array:
-        return self.q * (1 - self.q_i - self.q_z + v * (self.q_i + v * self.q_z))
-
-
-def demand(node: Array, p: Array, q: Array | None = None, *shares: Array | None) -> Demand:
-    """What is left out is zero."""
-    none = np.zeros((1, len(node)))
-    return Demand(node, p, *(none if x is None else x for x in (q, *shares, *[None] * (4 - len(shares)))))
-
-
-def joined(demands: Iterable[Demand]) -> Demand:
-    used = [part for part in demands if len(part.node)] or [demand(_NONE, np.zeros((1, 0)))]
-    if len(used) == 1:
-        return used[0]
-    nodes, *values = zip(*used, strict=True)
-    return Demand(np.concatenate(nodes), *map(side_by_side, values))
 
 
 class NodeDemand(NamedTuple):
@@ -101,7 +83,7 @@ class Sources(NamedTuple):
 
 @dataclass(frozen=True)
 class Units:
-    """The elements that follow a law, in service or not."""
+    """The elements that follow a law, in service or not, and after them those with a band, as if all on."""
 
     spans: dict[str, slice]
     node: Array
@@ -110,9 +92,41 @@ class Units:
     laws: Array
     """Packed parameters, as if all were on. On AC, every unit's P law comes first, and then every Q law."""
     curves: Curves
+    members: dict[str, tuple[Array, int]] = field(default_factory=dict)
+    """For each table with bands: the positions of its units, and its length."""
 
     def __len__(self) -> int:
         return len(self.node)
+
+    @property
+    def has_band(self) -> Array:
+        return np.arange(len(self)) >= min(
+            (self.spans[name].start for name in self.members), default=len(self)
+        )
+
+    def of(self, table: str, values: Array) -> Array:
+        """Values by unit, last, as values by element of a table; zero for an element that is no unit."""
+        own = values[..., self.spans[table]]
+        return self.spread(table, own) if table in self.members else own
+
+    def spread(self, table: str, values: Array, others: float = 0.0) -> Array:
+        """The same for values by member of a table with bands."""
+        members, size = self.members[table]
+        if len(members) == size:
+            return values
+        found = np.full((*values.shape[:-1], size), others, values.dtype)
+        found[..., members] = values
+        return found
+
+    def ac_power(self, p: Array, q: Array, v: Array) -> tuple[Array, Array, Array]:
+        """By unit: the complex power, given what its two laws give at the voltage `v`, and the slopes of that
+        over `p`, and over `v` with the laws held still."""
+        if not self.members:
+            return p + 1j * q, np.ones(1), np.zeros(1)
+        of_p, of_q = np.split(self.laws[:, :, [SHARE_P, SHARE_I, SHARE_Z]], 2, axis=1)
+        constant, by_current, by_impedance = np.moveaxis(of_p + 1j * of_q, -1, 0)
+        factor = np.where(self.has_band, constant + v * (by_current + v * by_impedance), 1)
+        return p * factor + 1j * q, factor, p * (by_current + 2 * v * by_impedance)
 
     @lazy
     def parameters(self) -> Array:
@@ -172,8 +186,7 @@ class Grid:
                 yield DEVICES[name], elements, function
 
     @lazy
-    def zip_loads(self) -> dict[str, Demand]:
-        """By table: the consumption that follows the voltage."""
+    def _full_zip_loads(self) -> dict[str, Demand]:
         found = {}
         for device, elements, power in self.having("zip_power"):
             x = power(elements)
@@ -182,9 +195,43 @@ class Grid:
         return found
 
     @lazy
+    def _full_constant_loads(self) -> dict[str, Demand]:
+        return self._gathered("constant_power")
+
+    @property
+    def full_loads(self) -> dict[str, Demand]:
+        """By table: the consumption of `zip_loads` and `constant_loads` if nothing is shed or curtailed."""
+        return self._full_zip_loads | self._full_constant_loads
+
+    @lazy
+    def banded(self) -> dict[str, Array]:
+        """By table that has such: the positions of the elements that curtail or shed."""
+        found = ((device.name, banded(elements)) for device, elements, _ in self.having("band"))
+        return {name: members for name, members in found if len(members)}
+
+    @lazy
+    def bands(self) -> dict[str, Band]:
+        """The same elements with their powers."""
+        return {t: read_band(self.elements[t], at, self.full_loads[t]) for t, at in self.banded.items()}
+
+    def _outside_bands(self, loads: dict[str, Demand]) -> dict[str, Demand]:
+        return {name: self.bands[name].rest if name in self.banded else x for name, x in loads.items()}
+
+    @lazy
+    def zip_loads(self) -> dict[str, Demand]:
+        """By table: the consumption that follows the voltage. What has a band is among the `units`."""
+        return self._outside_bands(self._full_zip_loads)
+
+    @lazy
     def constant_loads(self) -> dict[str, Demand]:
         """By table: the consumption that does not. That of a generator is negative."""
-        return self._gathered("constant_power")
+        return self._outside_bands(self._full_constant_loads)
+
+    @lazy
+    def stores(self) -> dict[str, Stores]:
+        """By table that has batteries."""
+        found = ((device.name, store(elements)) for device, elements, store in self.having("store"))
+        return {name: stores for name, stores in found if stores is not None}
 
     @lazy
     def shunt_loads(self) -> dict[str, Demand]:
@@ -236,20 +283,25 @@ class Grid:
     @lazy
     def units(self) -> Units:
         """The elements that follow a law."""
-        found, curves = list(self.having("law")), read_curves(self.inputs)
-        if not found:
+        found, curves, bands = list(self.having("law")), read_curves(self.inputs), self.bands
+        if not found and not bands:
             return Units({}, _NONE, np.zeros((1, 0), bool), _NONE > 0, np.zeros((1, 0, KV + 1)), curves)
-        laws = [law(elements) for _, elements, law in found]
+        of_bands = [band.laws() for band in bands.values()]
+        laws = [law(elements) for _, elements, law in found] + [each[0] for each in of_bands]
         for device, elements, _ in found if self.buses == "bus" else ():
             law = device.reactive_law
             laws.append(law(elements) if law else np.zeros((1, len(elements), KV + 1)))
+        nodes = {device.name: self.node(device.name) for device, _, _ in found}
+        nodes |= {name: band.demand.node for name, band in bands.items()}
+        always = [np.ones((1, len(band.members)), bool) for band in bands.values()]
         return Units(
-            spans_of((device.name, len(elements)) for device, elements, _ in found),
-            np.concatenate([self.node(device.name) for device, _, _ in found]),
-            side_by_side([elements.on for _, elements, _ in found]),
-            np.concatenate([np.full(len(elements), device.forms_grid) for device, elements, _ in found]),
-            side_by_side(laws),
+            spans_of((name, len(node)) for name, node in nodes.items()),
+            np.concatenate(list(nodes.values())),
+            side_by_side([elements.on for _, elements, _ in found] + always),
+            np.concatenate([np.full(len(node), DEVICES[name].forms_grid) for name, node in nodes.items()]),
+            joined_laws(laws + [law for each in of_bands for law in each[1:]]),
             curves,
+            {name: (band.members, len(self.elements[name])) for name, band in bands.items()},
         )
 
     def laws(self, table: str) -> Laws:

@@ -29,7 +29,7 @@ class Scenarios:
     def __len__(self) -> int:
         return len(self.labels)
 
-    def part(self, rows: slice, copy: bool = False) -> Scenarios:
+    def part(self, rows: slice | Array, copy: bool = False) -> Scenarios:
         changes = {}
         for key, (positions, cells) in self.changes.items():
             values = _rows(cells, rows)
@@ -52,7 +52,7 @@ class Scenarios:
         return inputs.replace(columns, len(self))
 
 
-def _rows(cells: Array | pd.DataFrame, rows: slice) -> Array:
+def _rows(cells: Array | pd.DataFrame, rows: slice | Array) -> Array:
     return cells[rows] if isinstance(cells, np.ndarray) else cells.iloc[rows].to_numpy()
 
 

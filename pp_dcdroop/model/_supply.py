@@ -112,7 +112,8 @@ def _powered(ac: AcGrid, dc: DcGrid, live: Supplied) -> Array:
 
 def may_be_dark(grid: Grid) -> bool:
     """Whether some unit could lack a grid, or the power to keep one up."""
-    return bool(len(grid.units)) and not (grid.units.forms_grid.all() and grid.units_deliver.all())
+    units = grid.units
+    return bool(len(units)) and not ((units.forms_grid & grid.units_deliver) | units.has_band).all()
 
 
 def switched_off(ac: AcGrid, dc: DcGrid, live: Supplied) -> dict[Key, Array]:
@@ -126,10 +127,19 @@ def switched_off(ac: AcGrid, dc: DcGrid, live: Supplied) -> dict[Key, Array]:
     for grid, first, alive in ((ac, 0, live.ac_node), (dc, ac.n_nodes, live.dc_node)):
         units = grid.units
         flags = powered[:, first + units.node] & (units.forms_grid | alive[:, units.node])
-        works |= {table: flags[:, span] for table, span in units.spans.items()}
+        works |= {table: flags[:, span] for table, span in units.spans.items() if table not in units.members}
     works["dcline"] = np.logical_and(*np.split(live.ac_node[:, ac.node("dcline")], 2, axis=1))
     given = ((table, ac.inputs[table]["in_service"], flags) for table, flags in works.items())
     return {(table, "in_service"): on & flags for table, on, flags in given if (on & ~flags).any()}
+
+
+def consumers(grid: Grid) -> Array:
+    """By scenario and unit: whether it is a load, as it can only consume. An empty battery is none."""
+    units = grid.units
+    found = ~grid.units_deliver & ~units.has_band
+    for name in grid.stores:
+        found[:, units.spans[name]] &= ~grid.inputs[name].uses("max_e_mwh")
+    return found
 
 
 def wanted_mw(grid: Grid) -> dict[str, Array]:
@@ -137,19 +147,20 @@ def wanted_mw(grid: Grid) -> dict[str, Array]:
 
     That is a load's power at nominal voltage, and the draw of a unit that can only consume.
     """
-    loads = grid.zip_loads | grid.constant_loads
+    loads = grid.full_loads
     found = {
         name: np.maximum(loads[name].p, 0.0)
         for name in grid.elements
         if name in loads and DEVICES[name].is_load
     }
     units, is_dc = grid.units, grid.buses == "bus_dc"
-    if len(units) and (consumes := ~grid.units_deliver).any():
-        laws = tabulate(np.ascontiguousarray(units.parameters[:, : len(units)]), units.curves)
+    if len(units) and (consumes := consumers(grid)).any():
+        own = np.flatnonzero(~units.has_band)
+        laws = tabulate(units.parameters.take(own, axis=1), units.curves)
         nominal = np.full(laws.first.shape, 1.0 if is_dc else grid.inputs.f_hz)
         usual, raised = (-evaluate(laws, x * nominal)[0] for x in (1.0, _RAISED))
         # A DC law gives a current.
-        drawn = np.where(usual > 0, usual, raised * (_RAISED if is_dc else 1.0)) * consumes
-        for name, span in units.spans.items():
-            found[name] = found.get(name, 0.0) + np.maximum(drawn[:, span], 0.0)
+        drawn = np.where(usual > 0, usual, raised * (_RAISED if is_dc else 1.0)) * consumes[:, own]
+        for name in (name for name in units.spans if name not in units.members):
+            found[name] = found.get(name, 0.0) + np.maximum(drawn[:, units.spans[name]], 0.0)
     return found

@@ -5,15 +5,19 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pp_dcdroop._types import Array, Key, Net
 from pp_dcdroop.model._check import UNSUPPORTED
-from pp_dcdroop.tables import FLAG_RESULTS, SCHEMA, Inputs, frame_index
+from pp_dcdroop.tables import FLAG_RESULTS, FORMAT_KEY, SCHEMA, Inputs, format_of, frame_index, result_columns
 
-_RESULTS = {name: table.results for name, table in SCHEMA.items() if table.results}
+_RESULTS = {
+    later: {name: result_columns(name, 1 + later) for name, table in SCHEMA.items() if table.results}
+    for later in (False, True)
+}
 
 
 @cache
@@ -31,8 +35,10 @@ def _frame(index: pd.Index, columns: tuple[str, ...], values: Array) -> pd.DataF
 
 def write_results(net: Net, inputs: Inputs, column: Callable[[Key], Array]) -> None:
     """Fill the result tables from the first scenario, and mark the net as converged."""
-    frames = {}
-    for name, columns in _RESULTS.items():
+    frames: dict[str, Any] = {}
+    if (version := format_of(inputs)) > 1:  # The user may have filled the columns without our functions.
+        frames[FORMAT_KEY] = version
+    for name, columns in _RESULTS[version > 1].items():
         table, result = inputs[name], "res_" + name
         if len(table) or len(frame_index(net, result)) or (name in net and result not in net):
             values = np.empty((len(columns), len(table)))
@@ -56,7 +62,7 @@ def clear_results(net: Net) -> None:
     """Leave no old result standing: every result is NaN, and the net is not converged."""
     net["converged"] = net["OPF_converged"] = False
     _clear_others(net)
-    for name, columns in _RESULTS.items():
+    for name, columns in _RESULTS[net.get(FORMAT_KEY) == 2].items():
         if name in net or "res_" + name in net:
             index = frame_index(net, name)
             net["res_" + name] = _frame(index.view(), columns, np.full((len(columns), len(index)), np.nan))

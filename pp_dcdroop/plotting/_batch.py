@@ -25,6 +25,7 @@ _QUANTITIES = {
     "mvar": "Reactive power [Mvar]",
     "ka": "Current [kA]",
     "percent": "Loading [%]",
+    "soc_percent": "State of charge [%]",
     "hz": "Frequency [Hz]",
     "degree": "Voltage angle [degree]",
     "limit": "At a limit [1 = yes]",
@@ -42,14 +43,14 @@ def plot_batch(
     """
     key = _choose(result, table, column)
     name = key[0].removeprefix("res_")
-    ax = style.axes(ax, ylabel=_QUANTITIES.get(key[1].rsplit("_", 1)[-1], key[1]))
+    ax = style.axes(ax, ylabel=_QUANTITIES.get(key[1]) or _QUANTITIES.get(key[1].rsplit("_", 1)[-1], key[1]))
     ax.set_title(f"{key[0]}.{key[1]}", fontsize="medium")
     by_element = key not in list(result)
     if not by_element:
         _over_scenarios(ax, result, key, name)
     else:
         ranges = result.extremes(*key)
-        x = _positions(ax, ranges.index, f"Index in {name}")
+        x = positions(ax, ranges.index, f"Index in {name}")
         ax.vlines(x, ranges["min"], ranges["max"], color=style.SKY, linewidth=1)
         ax.plot(x, ranges["max"], "^", color=style.ORANGE, markersize=3, label="Highest")
         ax.plot(x, ranges["min"], "v", color=style.BLUE, markersize=3, label="Lowest")
@@ -80,7 +81,7 @@ def _choose(result: BatchResult, table: str | None, column: str | None) -> Key:
         raise bad_argument("table", f"must be the name of a result table, not {table!r}")
     if table is not None and not table.startswith("res_"):
         table = f"res_{table}"
-    inputs, whole, ranges, _ = batch_contents(result)
+    inputs, whole, ranges, *_ = batch_contents(result)
     if table is not None and column is not None:
         result_keys(inputs, [(table, column)])
     at_hand = [key for key in (*result.keys(), *ranges) if len(inputs[key[0].removeprefix("res_")])]
@@ -95,7 +96,7 @@ def _choose(result: BatchResult, table: str | None, column: str | None) -> Key:
     return next(key for key in (*VOLTAGES, *telling, *fitting) if key in fitting)
 
 
-def _positions(ax: Axes, labels: pd.Index, title: str) -> Array:
+def positions(ax: Axes, labels: pd.Index, title: str) -> Array:
     """Where the labels stand on the x axis: rising numbers and times as they are, others side by side."""
     from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
     from matplotlib.ticker import MaxNLocator
@@ -120,7 +121,7 @@ def _positions(ax: Axes, labels: pd.Index, title: str) -> Array:
 def _over_scenarios(ax: Axes, result: BatchResult, key: Key, name: str) -> None:
     converged, contents = result.converged, batch_contents(result)
     elements = contents.inputs[name]
-    x = _positions(ax, converged.index, "Scenario")
+    x = positions(ax, converged.index, "Scenario")
     look: dict[str, Any] = {
         "marker": "." if len(x) <= _MOST_DOTS else None,
         "linewidth": 1.4 if len(x) <= 1000 else 0.6,

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
 import networkx as nx
 import numpy as np
+import pandas as pd
 
 from pp_dcdroop._arguments import bad_argument, frequency_band, with_older_spellings
 from pp_dcdroop._types import Array, Net
-from pp_dcdroop.devices import require_gains
+from pp_dcdroop.devices import DEVICES, require_gains
 from pp_dcdroop.errors import InvalidNet, Problem
 from pp_dcdroop.laws import (
     BASE,
@@ -19,20 +20,23 @@ from pp_dcdroop.laws import (
     LOW,
     NO_CURVES,
     SET,
+    SHARE_P,
+    SHARE_Z,
     Curves,
     evaluate,
+    joined_laws,
     tabulate,
 )
-from pp_dcdroop.model import rule_problems
+from pp_dcdroop.model import rule_problems, without_branches
 from pp_dcdroop.plotting import _style as style
 from pp_dcdroop.plotting._elements import drawable
+from pp_dcdroop.powerflow import power_columns
 from pp_dcdroop.studies import (
     is_solved,
     readable_inputs,
     result_column,
     warn_if_stale,
     with_voltage_band,
-    without_branches,
 )
 from pp_dcdroop.tables import Inputs
 from pp_dcdroop.toolbox import create_nxgraph, known_labels
@@ -47,6 +51,7 @@ _AXES = {
     ("droop_ac", "q_mvar"): ("Reactive power injected [Mvar]", "vm_pu"),
 }
 """For each output that can be drawn: its label, and the result column that it answers to."""
+_BANDED = {"droop_dc": ("load_dc", "sgen_dc"), "droop_ac": ("load", "sgen")}
 _NEAR = 0.15
 """Corners farther than this share from the set point do not widen the picture."""
 
@@ -73,7 +78,9 @@ def plot_droop_curves(
 ) -> Axes:
     """Draw each droop unit's voltage or frequency over its output, with its limits and operating point.
 
-    The points need converged results. An interlinking converter's curve is that at the solved frequency.
+    The points need converged results. An interlinking converter's curve is that at the solved frequency, and
+    a battery's that at its charge. Without `index`, the generators that curtail and the loads that shed on
+    that side are drawn too.
 
     Args:
         ax: The axes to draw on; by default those of a new figure. They are returned.
@@ -96,7 +103,7 @@ def plot_droop_curves(
         chosen = labels.get_indexer(known_labels(net, table, index))
     if not len(chosen):
         raise InvalidNet(Problem(table, None, None, "there is no unit in service to draw"))
-    if problems := rule_problems(inputs, [table, "droop_curve"]):
+    if problems := rule_problems(inputs, [table, "droop_curve", *_BANDED[table]]):
         raise InvalidNet(problems)
     xlabel, level = _AXES[table, quantity]
     units = _dc_units(net, inputs) if table == "droop_dc" else _ac_units(inputs, quantity, chosen, band)
@@ -107,17 +114,21 @@ def plot_droop_curves(
         warn_if_stale(net)
 
     parameters, limits = units.parameters[:, chosen], units.limits[:, chosen]
+    drawn = [(table, label) for label in labels[chosen]]
+    if index is None and quantity == "p_mw":
+        for name, members, band_laws, band_points in _bands(net, inputs, table, level):
+            drawn += [(name, label) for label in members]
+            parameters, points = joined_laws([parameters, band_laws]), np.hstack([points, band_points])
     laws = tabulate(np.ascontiguousarray(parameters), units.curves)
     y = _levels(parameters[0], laws.pieces[:, LOW], np.append(limits, points[1]))
-    x = evaluate(laws, np.repeat(y[:, None], len(chosen), axis=1))[0]
+    x = evaluate(laws, np.repeat(y[:, None], len(drawn), axis=1))[0]
     if table == "droop_dc":
         x = x * y[:, None] if quantity == "p_mw" else x / parameters[0, :, KV]
 
     ax = style.axes(ax, xlabel, "Frequency [Hz]" if level == "f_hz" else "Voltage [pu]")
-    names = net[table].get("name", {})
-    for at, label in enumerate(labels[chosen]):
-        look = style.series(at)
-        ax.plot(x[:, at], y, label=style.element_label(table, label, names.get(label)), **look)
+    for at, (name, label) in enumerate(drawn):
+        look, names = style.series(at), net[name].get("name", {})
+        ax.plot(x[:, at], y, label=style.element_label(name, label, names.get(label)), **look)
         if np.isfinite(points[:, at]).all():
             ax.plot(*points[:, at], "o", color=look["color"], markeredgecolor="black", zorder=3)
     if np.isfinite(points).all(axis=0).any():
@@ -126,6 +137,28 @@ def plot_droop_curves(
     ax.ticklabel_format(useOffset=False)
     style.legend_aside(ax)
     return ax
+
+
+def _bands(net: Net, inputs: Inputs, table: str, level: str) -> Iterator[tuple[str, pd.Index, Array, Array]]:
+    """By table with bands on the side of these units: its members' indices, laws and operating points."""
+    buses = DEVICES[table].bus_tables[0]
+    grid = without_branches(inputs, buses)
+    for name, members in grid.banded.items():
+        labels, laws = inputs[name].index[members], grid.units.laws[:, grid.units.spans[name]].copy()
+        if buses == "bus":  # Its law is that of the larger of P and Q.
+            laws[:, :, BASE] *= laws[:, :, SHARE_P : SHARE_Z + 1].sum(axis=2)
+        points = np.full((2, len(members)), np.nan)
+        if is_solved(net):
+            at = inputs[buses].index[grid.node(name)[members]]
+            points[0] = -DEVICES[name].sign * result_column(
+                net, (f"res_{name}", power_columns(inputs)[name]), labels
+            )
+            points[1] = (
+                result_column(net, ("res_bus_dc", level), at)
+                if buses == "bus_dc"
+                else _frequencies(net, inputs, at)
+            )
+        yield name, labels, laws, points
 
 
 def _levels(parameters: Array, corners: Array, marked: Array) -> Array:
@@ -151,18 +184,19 @@ def _dc_units(net: Net, inputs: Inputs) -> _Units:
     units, laws = inputs["droop_dc"], without_branches(inputs, "bus_dc").units
     parameters, curves = laws.laws[:, laws.spans["droop_dc"]].copy(), laws.curves
     for at in np.flatnonzero(units["droop_mw_per_hz"][0] > 0) if is_solved(net) else ():
-        f_hz = _frequency(net, inputs, inputs["bus"].index[units["supply_bus"][at]])
+        (f_hz,) = _frequencies(net, inputs, inputs["bus"].index[units["supply_bus"][[at]]])
         parameters[0, at, BASE] += units["droop_mw_per_hz"][0, at] * (f_hz - units["f_set_hz"][0, at])
     return _Units(parameters, curves, _voltage_limits(inputs, "droop_dc", "bus_dc"))
 
 
-def _frequency(net: Net, inputs: Inputs, bus: int) -> float:
-    """That of a droop unit in the bus's island; without one it is the net's."""
+def _frequencies(net: Net, inputs: Inputs, buses: pd.Index) -> Array:
+    """At each bus: that of a droop unit in its island; without one it is the net's."""
     graph, units = create_nxgraph(net, include_droop_dc=False, include_vsc=False), inputs["droop_ac"]
-    island = nx.node_connected_component(graph, ("bus", bus)) if ("bus", bus) in graph else ()
-    inside = [("bus", label) in island for label in inputs["bus"].index[units["bus"]]]
-    f_hz = result_column(net, ("res_droop_ac", "f_hz"), units.index[np.array(inside, bool)])
-    return float(next((f for f in f_hz if f > 0), inputs.f_hz))
+    island = {node: number for number, part in enumerate(nx.connected_components(graph)) for node in part}
+    f_hz = result_column(net, ("res_droop_ac", "f_hz"), units.index)
+    running = zip(inputs["bus"].index[units["bus"]][f_hz > 0], f_hz[f_hz > 0], strict=True)
+    found = {island.get(("bus", bus)): f for bus, f in running}
+    return np.array([found.get(island.get(("bus", bus), -1), inputs.f_hz) for bus in buses])
 
 
 def _ac_units(inputs: Inputs, quantity: str, chosen: Array, band: tuple[float, float]) -> _Units:

@@ -35,6 +35,7 @@ class Mark(NamedTuple):
 
 _SOURCE = Mark("Source", "P", style.BLACK)
 _DROOP = Mark("Droop unit", "^", style.ORANGE)
+_BATTERY = Mark("Battery", "^", style.GREEN)
 _GENERATOR = Mark("Generator", "*", style.SKY)
 _UNITS = {
     "ext_grid": _SOURCE,
@@ -63,7 +64,9 @@ def units(net: Net) -> Iterator[tuple[Mark, Node]]:
         if len(rows := in_service(net, table)):
             bus = "bus_dc" if table.endswith("_dc") else "bus"
             alone = rows.reindex(columns=["supply_bus", "supply_bus_dc"]).isna().all(axis=1)
-            yield from ((mark, (bus, label)) for label in rows[bus][alone].tolist())
+            stores = rows.reindex(columns=["max_e_mwh"])["max_e_mwh"].notna() & (mark is _DROOP)
+            for label, has_store in zip(rows[bus][alone].tolist(), stores[alone], strict=True):
+                yield _BATTERY if has_store else mark, (bus, label)
     if len(loads := in_service(net, "load_dc")) and "type" in loads:  # `to_dc` makes loads of storage
         buses = loads["bus_dc"][loads["type"].isin(["storage"])]
         yield from ((_UNITS["storage"], ("bus_dc", label)) for label in buses.tolist())

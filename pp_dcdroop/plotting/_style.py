@@ -117,15 +117,15 @@ def category_ticks(ax: Axes, names: Sequence[object], axis: Literal["x", "y"] = 
         ax.set_xticks(positions, labels)
 
 
-def legend(ax: Axes, **options: Any) -> None:
+def legend(ax: Axes, most: int = MAX_LEGEND_ENTRIES, **options: Any) -> None:
     """Add a legend with each label once. Of too many entries, the first and the last are shown."""
     handles, labels = ax.get_legend_handles_labels()
     entries = list(dict(zip(labels, handles, strict=True)).items())
-    if len(entries) > MAX_LEGEND_ENTRIES:
+    if len(entries) > most:
         from matplotlib.lines import Line2D
 
-        more = (f"and {len(entries) - MAX_LEGEND_ENTRIES + 1} more", Line2D([], [], linestyle=""))
-        entries = [*entries[: MAX_LEGEND_ENTRIES - 4], more, *entries[-3:]]
+        more = (f"and {len(entries) - most + 1} more", Line2D([], [], linestyle=""))
+        entries = [*entries[: most - 4], more, *entries[-3:]]
     if entries:
         options = {"fontsize": "small", "framealpha": 0.9, **options}
         ax.legend([handle for _, handle in entries], [label for label, _ in entries], **options)

@@ -17,6 +17,9 @@ from pp_dcdroop.laws import (
     GAIN,
     LIMITED,
     MOST_PIECES,
+    SHARE_I,
+    SHARE_P,
+    SHARE_Z,
     Curves,
     Laws,
     current,
@@ -25,7 +28,7 @@ from pp_dcdroop.laws import (
     piece_at,
     row_of,
     stiffness,
-    supply_factor,
+    supply_draw,
     write_pieces,
 )
 from pp_dcdroop.powerflow._lanes import WIDTH, Lanes, add, gather, load, spread, store, where
@@ -43,6 +46,7 @@ from pp_dcdroop.powerflow._system import (
     P_ANGLE,
     P_VOLTAGE,
     Q_ANGLE,
+    Q_SHARES,
     Q_VOLTAGE,
     RIGID,
     ROW,
@@ -264,6 +268,11 @@ def _term(
     work.lane[SIZE, lane] += magnitude(pieces, j, x)
     work.lane[BUSY, lane] += extra > 0
     output, stiff, slot = current(pieces, j, x), stiffness(pieces, j, x) + extra, term[SLOT]
+    if term[Q_SHARES] >= 0:
+        units = values.parameters[row_of(values.parameters, scenario)]
+        _band(term, units[t], work, lane, P_ANGLE, output, stiff)
+        _band(term, units[term[Q_SHARES]], work, lane, Q_ANGLE, output, stiff)
+        return
     if term[VARIABLE] != term[ROW]:
         element = P_ANGLE
     elif slot == 1:
@@ -274,13 +283,31 @@ def _term(
     if term[OWN] >= 0:
         work.matrix[term[OWN] + element, lane] += stiff
     if term[SUPPLY] >= 0:
-        factor = supply_factor(output, values.efficiency[row_of(values.efficiency, scenario), t])
-        work.step[2 * term[SUPPLY], lane] -= factor * output
+        efficiency = values.efficiency[row_of(values.efficiency, scenario), t]
+        drawn, factor = supply_draw(
+            output, efficiency, values.quadratic[row_of(values.quadratic, scenario), t]
+        )
+        work.step[2 * term[SUPPLY], lane] -= drawn
         work.matrix[term[SUPPLY_BY_VARIABLE] + P_VOLTAGE, lane] -= factor * stiff
         if term[ROW_BY_FREQUENCY] >= 0:
             by_hz = per_hz * (min(extra * x / gain, 1.0) if pieces[j, LIMITED] else 1.0)
             work.matrix[term[ROW_BY_FREQUENCY] + P_ANGLE, lane] -= by_hz
             work.matrix[term[SUPPLY_BY_FREQUENCY] + P_ANGLE, lane] += factor * by_hz
+
+
+@inner
+def _band(
+    term: Array, shares: Array, work: Work, lane: int, element: int, output: float, stiff: float
+) -> None:
+    """The P or the Q of an AC element that curtails or sheds, in the equation of that `element`."""
+    k = term[ROW]
+    v = work.level[k, lane]
+    by_current, by_impedance = shares[SHARE_I] * v, shares[SHARE_Z] * v * v
+    factor = shares[SHARE_P] + by_current + by_impedance
+    work.step[2 * k + element // 2, lane] += output * factor
+    work.matrix[4 * k + element + 1, lane] -= output * (by_current + 2 * by_impedance)
+    if term[OWN] >= 0:
+        work.matrix[term[OWN] + element, lane] += stiff * factor
 
 
 @inner

@@ -7,19 +7,14 @@ from concurrent.futures import Executor
 from contextlib import closing
 from typing import Any
 
-import numpy as np
-
-from pp_dcdroop._memory import require_memory
 from pp_dcdroop._progress import Progress, ProgressBar
 from pp_dcdroop._types import Key, Net, ScenarioFrames
 from pp_dcdroop._warn import warn
-from pp_dcdroop.devices import DEVICES
 from pp_dcdroop.errors import FailedScenariosWarning
-from pp_dcdroop.model import Scenarios, Scope, extremes_of, read_scenarios
-from pp_dcdroop.powerflow._batch_result import BatchResult, Chunk, result_keys
+from pp_dcdroop.model import Scenarios, Scope, read_scenarios
+from pp_dcdroop.powerflow._batch_result import BatchResult, Chunk, Keeping
 from pp_dcdroop.powerflow._chunks import run_chunks, split, worker_count
 from pp_dcdroop.powerflow._solver import PowerFlow
-from pp_dcdroop.tables import Inputs
 
 Scope("run_batch")
 
@@ -60,14 +55,11 @@ def run_batch(
     """
     flow = PowerFlow(net, **options)
     checked = read_scenarios(flow.inputs, scenarios)
-    whole = keep is None and extremes is None
-    kept, bounded = (result_keys(flow.inputs, keys) for keys in (keep, extremes))
-    require_memory(len(checked) * _cells_kept(flow.inputs, checked, whole, kept))
-
+    keeping = Keeping.of(flow.inputs, checked, keep, extremes)
     workers = worker_count(threads, executor)
     slices = split(flow.inputs, len(checked), workers, chunk_size, far=executor is not None)
-    jobs = ((flow, checked.part(rows), whole, kept, bounded) for rows in slices)
-    result = BatchResult(flow, checked.labels, None if whole else kept)
+    jobs = ((flow, checked.part(rows), keeping, rows.start) for rows in slices)
+    result = BatchResult(flow, checked.labels, keeping)
     with (
         ProgressBar(progress, len(checked), "Power flows", "scenarios") as bar,
         closing(run_chunks(_solve_chunk, jobs, min(workers, len(slices)), executor)) as chunks,
@@ -85,28 +77,8 @@ def run_batch(
     return result
 
 
-def _cells_kept(inputs: Inputs, scenarios: Scenarios, whole: bool, kept: list[Key]) -> int:
-    """About how many numbers each scenario leaves behind."""
-    if not whole:
-        return sum(len(inputs[table.removeprefix("res_")]) for table, _ in kept)
-    units = sum(len(inputs[name]) for name, device in DEVICES.items() if device.law)
-    state = len(inputs["bus_dc"]) + 2 * len(inputs["bus"]) + 2 * units
-    return 2 * state + 2 * sum(len(inputs[table]) for table, _ in scenarios.changes)
-
-
-def _solve_chunk(
-    flow: PowerFlow, scenarios: Scenarios, whole: bool, kept: list[Key], bounded: list[Key]
-) -> Chunk:
-    if whole:
+def _solve_chunk(flow: PowerFlow, scenarios: Scenarios, keeping: Keeping, first_row: int) -> Chunk:
+    if keeping.whole:
         # Columns worked out later must not change when the user edits the frames in the meantime.
         scenarios = scenarios.part(slice(None), copy=True)
-    solution = flow.solve(scenarios.over(flow.inputs))
-    if whole:
-        return Chunk(solution.converged, solution, {}, {}, {})
-    return Chunk(
-        solution.converged,
-        None,
-        {key: solution[key] for key in kept},
-        {key: extremes_of(solution[key]) for key in bounded},
-        {row: solution.error(row) for row in np.flatnonzero(~solution.converged).tolist()},
-    )
+    return keeping.chunk(flow.solve(scenarios.over(flow.inputs)), first_row)

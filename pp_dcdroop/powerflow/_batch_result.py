@@ -12,11 +12,21 @@ import pandas as pd
 
 from pp_dcdroop._memory import require_memory
 from pp_dcdroop._types import Array, Key
+from pp_dcdroop.devices import DEVICES
 from pp_dcdroop.errors import NoOperatingPoint
-from pp_dcdroop.model import Extremes, extremes_of
+from pp_dcdroop.model import (
+    Extremes,
+    Scenarios,
+    Tallies,
+    add_tallies,
+    extremes_of,
+    may_shed,
+    tally,
+    unsupplied_mw,
+)
 from pp_dcdroop.powerflow._solver import PowerFlow, Solution
 from pp_dcdroop.results import Result, draw, require_fit, write_excel
-from pp_dcdroop.tables import FLAG_RESULTS, SCHEMA, Inputs
+from pp_dcdroop.tables import FLAG_RESULTS, SCHEMA, Inputs, format_of, result_columns
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,6 +40,63 @@ class Chunk(NamedTuple):
     columns: dict[Key, Array]
     extremes: dict[Key, Extremes]
     errors: dict[int, NoOperatingPoint]
+    limits: Inputs | None = None
+    """The net's inputs, with the limits and switches of these scenarios."""
+    unsupplied: Tallies | None = None
+
+
+class Keeping(NamedTuple):
+    """What is kept of each scenario: everything, or some columns, and the extremes of some."""
+
+    whole: bool
+    columns: list[Key]
+    extremes: list[Key]
+    limits: list[Key]
+    """The input columns that vary and bear on limits."""
+    inputs: Inputs
+
+    @classmethod
+    def of(
+        cls, inputs: Inputs, scenarios: Scenarios, keep: Iterable[Key] | None, extremes: Iterable[Key] | None
+    ) -> Keeping:
+        """Raises `ResultTooLarge` if that will not fit in memory."""
+        whole = keep is None and extremes is None
+        kept, bounded = (result_keys(inputs, keys) for keys in (keep, extremes))
+        limits = [(t, c) for t, c in scenarios.changes if c == "in_service" or SCHEMA[t].by_name[c].limit]
+        cells = sum(len(inputs[table.removeprefix("res_")]) for table, _ in kept)
+        if whole:
+            units = sum(len(inputs[name]) for name, device in DEVICES.items() if device.law)
+            state = len(inputs["bus_dc"]) + 2 * len(inputs["bus"]) + 2 * units
+            cells = 2 * state + 2 * sum(len(inputs[table]) for table, _ in scenarios.changes)
+        require_memory(len(scenarios) * cells)
+        return cls(whole, kept, bounded, limits, inputs)
+
+    def chunk(self, solution: Solution, first_row: int, hours: Array | None = None) -> Chunk:
+        """Steps have their `hours`, and find the reasons of failures later."""
+        if self.whole:
+            return Chunk(solution.converged, solution.fresh(), {}, {}, {})
+        failed = np.flatnonzero(~solution.converged).tolist() if hours is None else []
+        limits = {(table, column): solution.inputs[table][column].copy() for table, column in self.limits}
+        return Chunk(
+            solution.converged,
+            None,
+            {key: solution[key] for key in self.columns},
+            {key: extremes_of(solution[key]) for key in self.extremes},
+            {row: solution.error(row) for row in failed},
+            self.inputs.replace(limits) if limits else None,
+            tally_unsupplied(solution, first_row, hours),
+        )
+
+
+def tally_unsupplied(solution: Solution, first_row: int, hours: Array | None) -> Tallies:
+    """A failed scenario of a batch has no results, and so no load that is known to be unsupplied."""
+    if solution.is_lit and not may_shed(solution.inputs):
+        return {}
+    known = solution.converged[:, None] | (hours is not None)
+    lost = unsupplied_mw(solution.inputs, solution.__getitem__)[0].items()
+    return {
+        (table, "unsupplied_mw"): tally(known & (mw > 0), mw, 0.0, first_row, hours) for table, mw in lost
+    }
 
 
 def result_keys(inputs: Inputs, keys: Iterable[Key] | None) -> list[Key]:
@@ -57,11 +124,16 @@ class BatchResult(Result):
     and 0.0 in a batch in which one failed.
     """
 
-    def __init__(self, flow: PowerFlow, labels: pd.Index, kept: list[Key] | None) -> None:
-        self._flow, self._inputs, self._labels, self._whole = flow, flow.inputs, labels, kept is None
+    def __init__(self, flow: PowerFlow, labels: pd.Index, keeping: Keeping) -> None:
+        self._flow, self._inputs, self._labels, self._whole = flow, flow.inputs, labels, keeping.whole
+        self._keeping, self._version = keeping, format_of(flow.inputs)
+        self._hours: Array | None = None
+        self._names: dict[str, pd.Series] = {}
+        self._limits: list[tuple[slice, Inputs]] = []
+        self._unsupplied: Tallies = {}
         self._converged = np.zeros(len(labels), bool)
         self._solutions: list[tuple[slice, Solution]] = []
-        self._columns = {key: self._room(key) for key in kept or ()}
+        self._columns = {key: self._room(key) for key in keeping.columns}
         self._extremes: dict[Key, Extremes] = {}
         self._errors: dict[int, NoOperatingPoint] = {}
 
@@ -75,6 +147,10 @@ class BatchResult(Result):
         self._converged[rows] = chunk.converged
         if chunk.solution is not None:
             self._solutions.append((rows, chunk.solution))
+            self._version = max(self._version, format_of(chunk.solution.inputs))
+        else:
+            self._limits.append((rows, chunk.limits or self._inputs))
+            add_tallies(self._unsupplied, chunk.unsupplied or {})
         for key, values in chunk.columns.items():
             self._columns[key][rows] = values
         for key, found in chunk.extremes.items():
@@ -85,7 +161,7 @@ class BatchResult(Result):
         if key in self._columns:
             yield slice(0, len(self)), self._columns[key]
         elif not self._whole:
-            raise KeyError(f"{key} was not kept: name it in run_batch's keep")
+            raise KeyError(f"{key} was not kept: name it in keep")
         elif len(self._elements(key)):
             yield from ((rows, solution.fresh()[key]) for rows, solution in self._solutions)
 
@@ -109,8 +185,8 @@ class BatchResult(Result):
         """The result columns that can be asked for, of the tables that have elements."""
         if not self._whole:
             return list(self._columns)
-        tables = (table for table in SCHEMA.values() if len(self._inputs[table.name]))
-        return [(f"res_{table.name}", column) for table in tables for column in table.results]
+        tables = (name for name in SCHEMA if len(self._inputs[name]))
+        return [(f"res_{name}", column) for name in tables for column in result_columns(name, self._version)]
 
     def __iter__(self) -> Iterator[Key]:
         return iter(self.keys())
@@ -181,7 +257,7 @@ class BatchResult(Result):
 
 
 class BatchContents(NamedTuple):
-    """What a plot needs of a batch, beyond what users are offered."""
+    """What plots and limit checks need of a batch, beyond what users are offered."""
 
     inputs: Inputs
     """The net's own."""
@@ -191,7 +267,18 @@ class BatchContents(NamedTuple):
     """The columns whose extremes were kept."""
     parts: Callable[[Key], Iterator[tuple[slice, Array]]]
     """A column, some scenarios at a time."""
+    hours: Array | None
+    """The length of each, if they are the steps of a run."""
+    names: dict[str, pd.Series]
+    """In a run, by table: those of its sources, units, generators and loads."""
+    solutions: list[tuple[slice, Solution]]
+    """Those of a whole batch. Any other has the next two."""
+    limits: list[tuple[slice, Inputs]]
+    unsupplied: Tallies
 
 
-def batch_contents(result: BatchResult) -> BatchContents:
-    return BatchContents(result._inputs, result._whole, list(result._extremes), result._parts)
+def batch_contents(x: BatchResult) -> BatchContents:
+    ranges = list(x._extremes)
+    return BatchContents(
+        x._inputs, x._whole, ranges, x._parts, x._hours, x._names, x._solutions, x._limits, x._unsupplied
+    )

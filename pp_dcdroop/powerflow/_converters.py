@@ -7,7 +7,7 @@ import numpy as np
 from pp_dcdroop._arrays import plain, side_by_side, sum_at
 from pp_dcdroop._types import Array
 from pp_dcdroop.devices import AC_SLACK, DC_VOLTAGE
-from pp_dcdroop.laws import SET, shifted, supply_factors, tabulate
+from pp_dcdroop.laws import SET, shifted, supply_draws, tabulate
 from pp_dcdroop.model import AcState, DcState, Supplied, VscFlows
 from pp_dcdroop.powerflow import _dc
 from pp_dcdroop.powerflow._dc_layout import DcLayout
@@ -23,10 +23,9 @@ def _at_frequency(dc: DcLayout, f_hz: Array | float) -> Array:
 
 def _drawn(state: DcState, live: Supplied) -> Array:
     """What each unit takes from its supply side; zero for one that is off or has none."""
-    grid, p = state.grid, state.unit_p
-    return (p * supply_factors(p, grid.supply.efficiency) + grid.supply.no_load) * (
-        live.unit & grid.is_linked
-    )
+    supply = state.grid.supply
+    drawn = supply_draws(state.unit_p, supply.efficiency, supply.quadratic)[0]
+    return (drawn + supply.no_load) * (live.unit & state.grid.is_linked)
 
 
 def standing_alone(dc: DcLayout, live: Supplied, drawn: Array) -> DcLayout:

@@ -10,6 +10,7 @@ import numpy as np
 from pp_dcdroop._arrays import sum_at
 from pp_dcdroop._types import Array
 from pp_dcdroop.laws import (
+    DEADBAND,
     KIND,
     MOST_PIECES,
     NO_CURVES,
@@ -19,7 +20,7 @@ from pp_dcdroop.laws import (
     tabulate,
     without_limits,
 )
-from pp_dcdroop.model import AcGrid, AcState, Circuit, DcState, Supplied
+from pp_dcdroop.model import AcGrid, AcState, Circuit, DcGrid, DcState, Supplied
 from pp_dcdroop.powerflow import _converters, _dc, _slack
 from pp_dcdroop.powerflow._ac_kernel import SOLVED, STALLED, Output, new_work, solve_system
 from pp_dcdroop.powerflow._dc_layout import DcLayout
@@ -59,6 +60,17 @@ class Solved(NamedTuple):
 def plan(circuit: Circuit) -> Plan:
     live, with_dc = circuit.live, circuit.has_converters
     return Plan(live, build_system(circuit.ac, circuit.dc, live, with_dc), with_dc)
+
+
+def islands(ac: AcGrid, dc: DcGrid, plan: Plan) -> tuple[Array, Array]:
+    """The island of each AC node and DC bus, and that of each node of the kernel; -1 if it is in none."""
+    wiring, place = plan.system.wiring, plan.system.place
+    island = np.append(ac.island, ac.n_nodes + dc.islands[0])
+    by_node = np.full(len(wiring.group), -1)
+    by_node[place[place >= 0]] = island[place >= 0]
+    by_node[wiring.f_node] = by_node[: wiring.n_grid]
+    by_node[-1] = -1
+    return island, by_node
 
 
 def working(dc: DcLayout, live: Supplied) -> DcLayout:
@@ -209,7 +221,8 @@ def _ac_state(ac: AcGrid, plan: Plan, nodes: Array, limited_q: Array) -> AcState
     node_island = np.append(wiring.f_node - first_frequency, -1)[place]
     state = AcState(ac, v, island_hz, node_island, tabulate(ac.units.parameters, NO_CURVES), limited_q)
     n = len(ac.units)
-    if n and state.unit_state[2][:, :n].any() and not ac.options.frequency_dependent:
+    flat = n and (state.unit_state[2][:, :n].any() or ac.units.laws[:, :, DEADBAND].any())
+    if flat and not ac.options.frequency_dependent:
         _rest_near_set_points(plan, state.laws, state.unit_levels, island_hz, node_island[ac.units.node])
     return state
 
@@ -218,7 +231,7 @@ def _rest_near_set_points(plan: Plan, laws: Laws, variables: Array, island_hz: A
     """Where a range of frequencies solves an island, move it to the one nearest its set points."""
     wiring, n = plan.system.wiring, len(f_node)
     down, up = (x[:, :n] for x in flat_range(laws, variables))
-    on = laws.first[:, :n] >= 0
+    on = (laws.first[:, :n] >= 0) & (laws.rest[:, :n] > 0)
     wanted = sum_at(
         f_node % wiring.n_frequencies,
         np.where(on, laws.rest[:, :n] - variables[:, :n], 0),
@@ -244,7 +257,9 @@ def _limited_gens(state: AcState) -> Array:
     limited = np.where(
         free & (q > high + 1e-10), high, np.where(free & (q < low - 1e-10), low, state.limited_q)
     )
-    beside_droop = np.isin(grid.island[node], grid.island[grid.units.node[grid.units.on[0]]])
+    beside_droop = np.isin(
+        grid.island[node], grid.island[grid.units.node[grid.units.on[0] & ~grid.units.has_band]]
+    )
     error = vm - grid.sources.vm
     leaves = (state.limited_q == high) & (error > 1e-9) | (state.limited_q == low) & (error < -1e-9)
     return np.where(leaves & beside_droop & ~(low == high), np.nan, limited)

@@ -12,7 +12,7 @@ from pp_dcdroop.laws import LOW, Laws, evaluate, footholds, tabulate, without_li
 from pp_dcdroop.model import DcState
 from pp_dcdroop.powerflow._dc_kernel import solve_dc
 from pp_dcdroop.powerflow._dc_layout import DcLayout
-from pp_dcdroop.powerflow._dc_work import RUNAWAY, STALLED, new_work
+from pp_dcdroop.powerflow._dc_work import COLD, RUNAWAY, STALLED, Start, new_work
 from pp_dcdroop.powerflow._failure import WEAK_LINES, Cause, power_text, stalled
 from pp_dcdroop.tables import Options
 
@@ -25,14 +25,11 @@ def solve(layout: DcLayout, options: Options) -> tuple[DcState, Array]:
     laws = tabulate(layout.parameters, layout.grid.units.curves)
     vm, failed = _run(layout, laws, options)
     if failed.any():
-        for row in np.flatnonzero(failed) if len(layout.parameters) > 1 else [None]:
-            _restart(layout, options, vm, failed, np.flatnonzero(failed) if row is None else np.array([row]))
+        _restart(layout, laws, options, vm, failed)
     return DcState(layout.grid, vm, laws), failed
 
 
-def _run(
-    layout: DcLayout, laws: Laws, options: Options, start: tuple[float, int] = (0.0, -1)
-) -> tuple[Array, Array]:
+def _run(layout: DcLayout, laws: Laws, options: Options, start: Start = COLD) -> tuple[Array, Array]:
     rows = layout.grid.inputs.n_scenarios
     if not layout.n_nodes:
         return np.empty((rows, 0)), np.zeros(rows, bool)
@@ -43,7 +40,7 @@ def _run(
         layout.values,
         laws,
         work,
-        *start,
+        start,
         options.tolerance_mva,
         options.max_iteration,
         vm,
@@ -52,23 +49,24 @@ def _run(
     return vm, failed
 
 
-def _restart(layout: DcLayout, options: Options, vm: Array, failed: Array, rows: Array) -> None:
+def _restart(layout: DcLayout, laws: Laws, options: Options, vm: Array, failed: Array) -> None:
     """Try the failed islands again, from far above and then from each slope of each unit, highest first.
 
     The first start can lie where the grid runs away upward while a lower piece would have held it,
     or below a state that only the loads hold.
     """
-    part = layout.take(rows)
-    laws = tabulate(part.parameters, part.grid.units.curves)
-    best = vm[rows]
-    lost = np.logical_or.reduce(best[:, layout.grid.units.node] < 0)
-    starts = sorted((start for start in footholds(laws) if lost[start[1]]), reverse=True)
-    for start in [(_HIGH_START_PU, -1), *starts[:: -(-len(starts) // _MOST_RESTARTS) or 1]]:
-        again, _ = _run(part, laws, options, start)
-        np.copyto(best, again, where=(best < 0) & (again > 0))
-        if not (best < 0).any():
+
+    def of_rows(rows: Array) -> Laws:
+        return laws if len(laws.first) == 1 else Laws(laws.pieces, laws.first[rows], laws.rest[rows])
+
+    lost = np.flatnonzero(failed)
+    starts = footholds(of_rows(lost), vm[lost].take(layout.grid.units.node, axis=1) < 0, _MOST_RESTARTS)
+    for start in (np.tile([_HIGH_START_PU, -1], (len(lost), 1)), *starts):
+        if not len(rows := lost[left := failed[lost] & (start[:, 0] > 0)]):
             break
-    vm[rows], failed[rows] = best, (best < 0).any(axis=1)
+        again, _ = _run(layout.take(rows), of_rows(rows), options, COLD._replace(foothold=start[left]))
+        vm[rows] = np.where((vm[rows] < 0) & (again > 0), again, vm[rows])
+        failed[rows] = (vm[rows] < 0).any(axis=1)
 
 
 def held_at(layout: DcLayout, options: Options) -> Callable[[Array], DcState | None]:
@@ -86,7 +84,7 @@ def held_at(layout: DcLayout, options: Options) -> Callable[[Array], DcState | N
     def solve_at(vm_pu: Array) -> DcState | None:
         values.source_v[:] = vm_pu * on
         vm, failed = np.empty((1, len(at.bus_node))), np.empty(1, bool)
-        solve_dc(at, values, laws, work, 0.0, -1, options.tolerance_mva, options.max_iteration, vm, failed)
+        solve_dc(at, values, laws, work, COLD, options.tolerance_mva, options.max_iteration, vm, failed)
         return None if failed[0] else DcState(layout.grid, vm, laws)
 
     return solve_at

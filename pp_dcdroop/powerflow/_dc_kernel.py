@@ -29,6 +29,7 @@ from pp_dcdroop.powerflow._dc_work import (
     PINNED,
     RUNNING,
     SETTLED,
+    Start,
     Work,
     set_lines,
     set_loads,
@@ -57,24 +58,20 @@ def solve_dc(
     values: DcValues,
     laws: Laws,
     work: Work,
-    start_pu: float,
-    start_unit: int,
+    start: Start,
     tolerance_mw: float,
     max_iteration: int,
     vm: Array,
     failed: Array,
 ) -> None:
-    """Fill `vm` (scenario by bus) and `failed`. With `start_pu` 0, each island picks its own start.
-
-    `start_unit`, unless it is -1, stays at the start while the rest of its island settles.
-    """
+    """Fill `vm` (scenario by bus) and `failed`."""
     for first in range(0, len(vm), WIDTH):
         lanes = min(WIDTH, len(vm) - first)
         if first == 0 or len(values.line_g) > 1:
             set_lines(at, values, work, first)
         total = set_loads(at, values, work, first)
-        set_start(at, values, laws, work, first, lanes, start_pu)
-        _newton(at, laws, work, first, lanes, start_unit, total, tolerance_mw, max_iteration)
+        set_start(at, values, laws, work, first, lanes, start)
+        _newton(at, laws, work, first, lanes, start, total, tolerance_mw, max_iteration)
         for lane in range(lanes):
             rest_near_set_points(at, laws, work, row_of(laws.first, first + lane), lane)
         worst = spread(0.0)
@@ -97,7 +94,7 @@ def _newton(
     work: Work,
     first: int,
     lanes: int,
-    start_unit: int,
+    start: Start,
     total: Lanes,
     tolerance_mw: float,
     max_iteration: int,
@@ -107,8 +104,11 @@ def _newton(
     previous = spread(0.0)
     store(work.lane, SETTLED, 0.0)
     for iteration in range(max_iteration):
-        if start_unit >= 0 and iteration < _SETTLING_STEPS:
-            store(work.goal, start_unit, PINNED)
+        if len(start.foothold) > 0 and iteration < _SETTLING_STEPS:
+            for lane in range(lanes):
+                unit = int(start.foothold[first + lane, 1])
+                if unit >= 0:
+                    work.goal[unit, lane] = PINNED
         store(work.lane, NOISE, total)
         store(work.lane, BUSY, 0.0)
         linearise(at, laws, work, first)

@@ -84,6 +84,8 @@ def dc_layout(grid: DcGrid, like: DcLayout | None = None) -> DcLayout:
         bus = np.empty(len(topology.pattern.start) - 1, np.int64)
         bus[topology.bus_node] = grid.bus_node
         island = lines.islands.take(bus, axis=1).astype(float)
+    if like is not None and (grid.banded or like.grid.banded):
+        topology = topology._replace(unit_node=topology.bus_node[grid.units.node])
     zip_parts = loads.p, 1 - loads.p_z - loads.p_i, loads.p_i, loads.p_z
     values = lines.g, lines.leak, *zip_parts, constant.p, grid.sources.vm * grid.sources.on, island
     return DcLayout(grid, topology, DcValues(*map(plain, values)), grid.units.parameters)

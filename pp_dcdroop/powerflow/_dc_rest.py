@@ -70,8 +70,9 @@ def _shift(at: DcTopology, laws: Laws, work: Work, row: int, lane: int) -> None:
     for u in range(len(at.unit_node)):
         v, j, m = work.v[at.unit_node[u], lane], int(work.piece[u, lane]), int(island[at.unit_node[u]])
         if j >= 0:
-            flat[m, WANTED] += laws.rest[row, u] - v
-            flat[m, COUNT] += 1
+            if laws.rest[row, u] > 0:
+                flat[m, WANTED] += laws.rest[row, u] - v
+                flat[m, COUNT] += 1
             flat[m, LOWEST] = max(flat[m, LOWEST], min(laws.pieces[j, LOW] - v, 0.0))
             flat[m, HIGHEST] = min(flat[m, HIGHEST], max(laws.pieces[j, HIGH] - v, 0.0))
     for k in range(len(island)):

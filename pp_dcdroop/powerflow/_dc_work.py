@@ -40,6 +40,19 @@ NARROW_ABOVE = 25_000
 worth compiling the kernel a second time, for narrow arrays."""
 
 
+class Start(NamedTuple):
+    """Where Newton's method starts. Each array has a row per scenario, or none."""
+
+    foothold: Array
+    """A voltage for all buses, and a unit that stays there while the rest of its island settles, or -1."""
+    last: Array
+    """A voltage for each bus, where that is positive."""
+
+
+COLD = Start(np.zeros((0, 2)), np.zeros((0, 0)))
+"""Each island picks its own start."""
+
+
 class Work(NamedTuple):
     """Scratch arrays with a column per lane."""
 
@@ -110,7 +123,7 @@ def set_loads(at: DcTopology, values: DcValues, work: Work, first: int) -> Lanes
 
 @inner
 def set_start(
-    at: DcTopology, values: DcValues, laws: Laws, work: Work, first: int, lanes: int, start_pu: float
+    at: DcTopology, values: DcValues, laws: Laws, work: Work, first: int, lanes: int, start: Start
 ) -> None:
     """Start each island flat, at its highest source, or above the last slope of its highest unit."""
     for k in range(len(work.v)):
@@ -120,20 +133,29 @@ def set_start(
         store(work.v, k, larger(gather(values.source_v, first, j), load(work.v, k)))
     for u in range(len(at.unit_node)):
         store(work.goal, u, 0.0)
-        for lane in range(lanes):
-            row, k = row_of(laws.first, first + lane), at.unit_node[u]
-            if laws.first[row, u] >= 0:
-                work.goal[u, lane] = ceiling(laws.pieces, laws.first[row, u], laws.rest[row, u])
-                work.v[k, lane] = max(work.v[k, lane], work.goal[u, lane])
-    island_maximum(at.pattern, work.island, work.v)
+    # A band counts only in an island that something else has given a voltage.
+    for bands in (False, True):
+        found = not bands
+        for u in range(len(at.unit_node)):
+            for lane in range(lanes):
+                row, k = row_of(laws.first, first + lane), at.unit_node[u]
+                j, rest = laws.first[row, u], laws.rest[row, u]
+                if j >= 0 and (rest < 0) == bands and (work.v[k, lane] > 0 or not bands):
+                    work.goal[u, lane], found = ceiling(laws.pieces, j, rest), True
+                    work.v[k, lane] = max(work.v[k, lane], work.goal[u, lane])
+        if found:
+            island_maximum(at.pattern, work.island, work.v)
     # The unit that sets the start waits there for a step, in which the line losses appear.
     for u in range(len(at.unit_node)):
         highest = (load(work.goal, u) > 0) & ~(load(work.goal, u) < load(work.v, at.unit_node[u]))
-        store(work.goal, u, where(highest, 0.0 if start_pu else PINNED, 0.0))
+        store(work.goal, u, where(highest, 0.0 if len(start.foothold) + len(start.last) else PINNED, 0.0))
     for k in range(len(work.v)):
         v = load(work.v, k)
         store(work.role, k, where(v > 0, FREE, DEAD))
-        store(work.v, k, spread(start_pu) if start_pu > 0 else where(v > 0, v, 1.0))
+        store(work.v, k, gather(start.foothold, first, 0) if len(start.foothold) else where(v > 0, v, 1.0))
+    for bus in range(len(at.bus_node) if len(start.last) else 0):
+        v, k = gather(start.last, first, bus), at.bus_node[bus]
+        store(work.v, k, where(v > 0, v, load(work.v, k)))
     for j in range(len(at.source_node)):
         v, k = gather(values.source_v, first, j), at.source_node[j]
         store(work.role, k, where(v > 0, HELD, load(work.role, k)))

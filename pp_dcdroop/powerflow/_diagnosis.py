@@ -6,8 +6,8 @@ import numpy as np
 
 from pp_dcdroop._types import Array
 from pp_dcdroop.devices import DC_VOLTAGE
-from pp_dcdroop.laws import MAX_I, MAX_P, MIN_I, MIN_P
-from pp_dcdroop.model import AcGrid, Circuit, DcGrid
+from pp_dcdroop.laws import BASE, MAX_I, MAX_P, MIN_I, MIN_P
+from pp_dcdroop.model import AcGrid, Circuit, DcGrid, Grid
 from pp_dcdroop.powerflow import _converters, _coupled, _dc
 from pp_dcdroop.powerflow._ac_kernel import SOLVED, STALLED
 from pp_dcdroop.powerflow._coupled import Plan, Solved
@@ -41,6 +41,7 @@ def causes(circuit: Circuit, layout: DcLayout, plan: Plan) -> list[Cause]:
         for pair in SCHEMA[name].limit_pairs
         for column in pair
     }
+    lifted |= {(name, "max_e_mwh"): np.full(len(ac.inputs[name]), np.nan) for name in ac.stores | dc.stores}
     loose = circuit.over(lifted)
     free = _coupled.solve(loose.ac, dc_layout(loose.dc, layout), plan)
     unlimited = free if free.output.verdict[0] == SOLVED else None
@@ -72,13 +73,10 @@ def _dc_buses(dc: DcGrid, island: float) -> list:
 
 
 def _island_of(ac: AcGrid, dc: DcGrid, plan: Plan, node: int) -> tuple[str, list]:
-    wiring = plan.system.wiring
-    if node >= wiring.n_grid:
-        node = int(np.argmax(wiring.f_node == node))
-    original = int(np.argmax(plan.system.place == node))
-    if original < ac.n_nodes:
-        return "bus", _ac_buses(ac, ac.island[original])
-    return "bus_dc", _dc_buses(dc, dc.islands[0, original - ac.n_nodes])
+    island = _coupled.islands(ac, dc, plan)[1][node]
+    if island < ac.n_nodes:
+        return "bus", _ac_buses(ac, island)
+    return "bus_dc", _dc_buses(dc, island - ac.n_nodes)
 
 
 def _gaps(
@@ -111,15 +109,23 @@ def _interlinks(ac: AcGrid, dc: DcGrid, plan: Plan, inside: Array) -> Array:
 def _dc_range(dc: DcGrid, solved: Solved) -> tuple[Array, Array]:
     """The least and most power of each DC unit at the solved voltages."""
     law, vm = dc.units.laws[0].T, solved.dc.vm[0, dc.units.node]
-    return np.fmax(law[MIN_P], law[MIN_I] * vm), np.fmin(law[MAX_P], law[MAX_I] * vm)
+    low, high = np.fmax(law[MIN_P], law[MIN_I] * vm), np.fmin(law[MAX_P], law[MAX_I] * vm)
+    return _with_bands(dc, low, high, law[BASE])
+
+
+def _with_bands(grid: Grid, low: Array, high: Array, full: Array) -> tuple[Array, Array]:
+    """The ranges of units, with that of a band from nothing to its `full` output."""
+    band = grid.units.has_band
+    return np.where(band, np.minimum(full, 0), low), np.where(band, np.maximum(full, 0), high)
 
 
 def _ac_gaps(ac: AcGrid, dc: DcGrid, plan: Plan, unlimited: Solved | None, by_limits: bool) -> list[Gap]:
     wiring, gens, laws = plan.system.wiring, ac.generators, np.split(ac.units.laws[0], 2)
     unit_island, on = ac.island[ac.units.node], ac.units.on[0]
     nominal = ac.node_demand().nominal[0] if unlimited is None else None
-    gaps = []
-    for island in np.unique(unit_island[on]):
+    s = ac.units.ac_power(laws[0][:, BASE], np.zeros(1), np.ones(1))[0].reshape(-1)
+    gaps, full = [], (s.real, s.imag)
+    for island in np.unique(unit_island[on & ~ac.units.has_band]):
         inside, mine = ac.island == island, on & (unit_island == island)
         f_node = wiring.f_node[plan.system.place[np.argmax(inside)]]
         if not plan.system.is_free[f_node - len(wiring.group)]:
@@ -130,8 +136,8 @@ def _ac_gaps(ac: AcGrid, dc: DcGrid, plan: Plan, unlimited: Solved | None, by_li
         else:
             need, note = complex(unlimited.ac.unit_s[0, mine].sum()), ""
             need += 1j * unlimited.ac.source_s[0, holding].imag.sum()
-        for quantity, value, law in zip(_KINDS, (need.real, need.imag), laws, strict=True):
-            low, high = law[mine, MIN_I], law[mine, MAX_I]
+        for quantity, value, law, part in zip(_KINDS, (need.real, need.imag), laws, full, strict=True):
+            low, high = (x[mine] for x in _with_bands(ac, law[:, MIN_I], law[:, MAX_I], part))
             if quantity == "q_mvar":
                 binds = 1.0 if ac.options.enforce_q_lims else np.nan
                 low = np.append(low, binds * gens.min_q[0, holding])
@@ -151,7 +157,7 @@ def _dc_gaps(dc: DcGrid, plan: Plan, unlimited: Solved) -> list[Gap]:
     held = island[np.append(dc.sources.node[dc.sources.on[0]], vsc["bus_dc"][holds])]
     low, high = _dc_range(dc, unlimited)
     gaps = []
-    for number in np.setdiff1d(island[dc.units.node[plan.live.unit]], held):
+    for number in np.setdiff1d(island[dc.units.node[plan.live.unit & ~dc.units.has_band]], held):
         mine = plan.live.unit & (island[dc.units.node] == number)
         need, limits = (
             unlimited.dc.unit_p[0, mine].sum(),

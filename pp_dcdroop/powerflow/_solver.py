@@ -15,7 +15,8 @@ from pp_dcdroop._types import Array, Key, Net
 from pp_dcdroop.devices import require_gains
 from pp_dcdroop.errors import NoOperatingPoint
 from pp_dcdroop.model import AcState, Circuit, DcState, Derivative, Equations, bus_table
-from pp_dcdroop.powerflow import _coupled, _dc, _diagnosis
+from pp_dcdroop.powerflow import _coupled, _darkness, _dc, _diagnosis
+from pp_dcdroop.powerflow._ac_kernel import SOLVED
 from pp_dcdroop.powerflow._dc_layout import DcLayout, dc_layout
 from pp_dcdroop.powerflow._failure import as_error
 from pp_dcdroop.tables import Inputs
@@ -30,6 +31,8 @@ class _Part:
     dc: DcState
     ac: AcState | None
     failed: Array
+    blamed: Array | None = None
+    """By scenario, for AC nodes and DC buses: the island for which the coupled kernel found no state."""
 
     def column(self, key: Key) -> Array:
         if bus_table(key[0].removeprefix("res_")) == "bus_dc":
@@ -38,6 +41,19 @@ class _Part:
 
     def fresh(self) -> _Part:
         return replace(self, dc=replace(self.dc), ac=self.ac and replace(self.ac))
+
+    def darkened(self) -> _Part:
+        """The DC kernel gives each island its own verdict, in the place of its voltages."""
+        return replace(self, dc=replace(self.dc, vm=np.where(self.dc.vm > 0, self.dc.vm, np.nan)))
+
+
+def _blamed(parts: list[_Part]) -> tuple[Array, Array]:
+    """The scenarios in which the coupled kernel failed, and for each the island that it blames."""
+    found = [
+        (x.rows[x.blamed.any(axis=1)], x.blamed[x.blamed.any(axis=1)]) for x in parts if x.blamed is not None
+    ]
+    rows, blamed = zip(*found, strict=True) if found else ([np.zeros(0, np.int64)], [np.zeros((0, 0), bool)])
+    return np.concatenate(rows), np.concatenate(blamed)
 
 
 class Solution:
@@ -51,21 +67,42 @@ class Solution:
     converged: Array
     """By scenario: whether it has an operating point."""
 
-    def __init__(self, flow: PowerFlow, inputs: Inputs, parts: list[_Part]) -> None:
-        self._flow, self.inputs, self._parts = flow, inputs, parts
-        self.converged = np.empty(inputs.n_scenarios, bool)
+    def __init__(self, flow: PowerFlow, inputs: Inputs, parts: list[_Part], darkened: bool = False) -> None:
+        """Where it is `darkened`, a later part may take the place of rows that failed."""
+        self._flow, self.inputs, self._parts, self._darkened = flow, inputs, parts, darkened
+        self.converged = np.ones(inputs.n_scenarios, bool)
         for part in parts:
-            self.converged[part.rows] = ~part.failed
+            self.converged[part.rows[part.failed]] = False
         self._all_converged = bool(self.converged.all())
 
     def __getitem__(self, key: Key) -> Array:
-        if len(self._parts) == 1 and self._all_converged:
+        if len(self._parts) == 1 and (self._all_converged or self._darkened):
             return self._parts[0].column(key)
         values = np.empty((len(self.converged), len(self.inputs[key[0].removeprefix("res_")])))
         for part in self._parts:
             values[part.rows] = part.column(key)
-        values[~self.converged] = np.nan
+        if not self._darkened:
+            values[~self.converged] = np.nan
         return values
+
+    def darkened(self) -> Solution:
+        """This solution with the islands that have no operating point dark, and the others' results kept."""
+        if self._all_converged or self._darkened:
+            return self
+        parts = [part.darkened() for part in self._parts]
+        rows, blamed = _blamed(parts)
+        if len(rows):
+            circuit = self._flow.circuit.over(self.inputs.take(rows))
+            dark = _darkness.find(circuit, blamed, lambda inputs: _blamed(self._flow.solve(inputs)._parts))
+            rest = self._flow.solve(_darkness.without(circuit, dark))
+            parts += [replace(part.darkened(), rows=rows[part.rows]) for part in rest._parts]
+        return Solution(self._flow, self.inputs, parts, darkened=True)
+
+    @property
+    def is_lit(self) -> bool:
+        """Whether every bus has a voltage in every scenario."""
+        states = [x for part in self._parts for x in (part.dc.vm, part.ac and part.ac.v) if x is not None]
+        return self._all_converged and not any(np.isnan(x).any() for x in states)
 
     @property
     def circuit(self) -> Circuit:
@@ -74,7 +111,7 @@ class Solution:
 
     def fresh(self) -> Solution:
         """The same solution without the intermediate arrays that its columns have left behind."""
-        return Solution(self._flow, self.inputs, [part.fresh() for part in self._parts])
+        return Solution(self._flow, self.inputs, [part.fresh() for part in self._parts], self._darkened)
 
     def error(self, row: int) -> NoOperatingPoint:
         """Why the scenario at this position failed."""
@@ -116,14 +153,14 @@ class PowerFlow:
         """Solve the net as it is, or with other values in whole columns. They are not checked."""
         circuit = self.circuit.over(inputs) if inputs else self.circuit
         require_gains(circuit.inputs)
-        return Solution(self, circuit.inputs, [self._solve(*part) for part in self._prepared(circuit)])
+        return Solution(self, circuit.inputs, [self._solve(*part) for part in self.prepared(circuit)])
 
     def source_currents(self, inputs: Inputs) -> Callable[[Array], Array]:
         """For one scenario: a quick function from the `vm_pu` of all `source_dc` to their `i_ka`.
 
         It raises `NoOperatingPoint`.
         """
-        _, circuit, layout, plan = next(self._prepared(self.circuit.over(inputs)))
+        _, circuit, layout, plan = next(self.prepared(self.circuit.over(inputs)))
         alone = plan is None and list(circuit.dc.sources.spans) == ["source_dc"]
         quick, kv = (
             _dc.held_at(layout, self.options) if alone else None,
@@ -139,7 +176,7 @@ class PowerFlow:
 
         return currents
 
-    def _prepared(self, circuit: Circuit) -> Iterator[tuple[Array, Circuit, DcLayout, _coupled.Plan | None]]:
+    def prepared(self, circuit: Circuit) -> Iterator[tuple[Array, Circuit, DcLayout, _coupled.Plan | None]]:
         for rows, part in circuit.parts():
             if part is self.circuit:
                 layout = self._layout
@@ -156,10 +193,14 @@ class PowerFlow:
             state, failed = _dc.solve(layout, self.options)
             return _Part(rows, circuit, state, None, failed)
         solved = _coupled.solve(circuit.ac, layout, plan)
-        return _Part(rows, circuit, solved.dc, solved.ac, solved.failed)
+        blamed = None
+        if (lost := solved.output.verdict != SOLVED).any():
+            island, by_node = _coupled.islands(circuit.ac, circuit.dc, plan)
+            blamed = lost[:, None] & (island == by_node[solved.output.culprit, None])
+        return _Part(rows, circuit, solved.dc, solved.ac, solved.failed, blamed)
 
     def _explain(self, inputs: Inputs) -> NoOperatingPoint:
-        _, circuit, layout, plan = next(self._prepared(self.circuit.over(inputs)))
+        _, circuit, layout, plan = next(self.prepared(self.circuit.over(inputs)))
         if plan is None:
             return as_error(_dc.causes(layout, self.options))
         return as_error(_diagnosis.causes(circuit, layout, plan))

@@ -50,10 +50,11 @@ RIGID = 1e30
     ROW_BY_FREQUENCY,
     SUPPLY_BY_FREQUENCY,
     SCRATCH,
-) = range(10)
+    Q_SHARES,
+) = range(11)
 """A term, which is one droop law: the node and equation that it feeds, the node whose voltage or frequency
 it follows, its supply node, and for an interlink that side's frequency node and its place in the
-scratch space.
+scratch space. An AC band has one term for P and Q, and `Q_SHARES` is the idle one with the shares of its Q.
 `OWN` and the fields with `_BY_` are blocks of the Jacobian. What does not apply is -1."""
 AC_NODE, DC_NODE, AC_PQ, DC_P, BALANCE = range(5)
 """A `vsc`: its four nodes, and the one of them whose first equation is its power balance."""
@@ -180,7 +181,9 @@ def build_system(ac: AcGrid, dc: DcGrid, live: Supplied, with_dc: bool) -> Syste
     builder.fix(grid[n_ac:], grid[n_ac:], Q_ANGLE, -tie[n_ac:])
     supply = node[supply_node(ac, dc)[units]]
     interlink = np.logical_or.reduce(dc.supply.mw_per_hz[:, units] > 0)
-    term = _terms(builder, droop, dc_node[dc.units.node[units]], supply, interlink, f_node, is_free)
+    term = _terms(
+        builder, droop, ac.units.has_band, dc_node[dc.units.node[units]], supply, interlink, f_node, is_free
+    )
     vsc = _converters(builder, vsc_ac, vsc_dc, n_grid, ac_mode, dc_mode, tie)
 
     last = np.concatenate([anchors, np.arange(n_grid, f_nodes[-1] + 1)])
@@ -197,7 +200,9 @@ def build_system(ac: AcGrid, dc: DcGrid, live: Supplied, with_dc: bool) -> Syste
     watch = np.full(len(group), -1)
     # Beside a branch that is no coil, the determinant's sign says nothing.
     odd = np.flatnonzero(network.z_from[ac_branches].imag <= 0)
-    beside_droop = np.setdiff1d(grid[np.isin(f_node[grid], f_node[droop])], np.append(start[odd], end[odd]))
+    beside_droop = np.setdiff1d(
+        grid[np.isin(f_node[grid], f_node[droop[~ac.units.has_band]])], np.append(start[odd], end[odd])
+    )
     watch[place[beside_droop]] = WATCH_SIGN
     watch[place[n_ac:n_grid]], watch[place[anchors]], watch[place[free]] = P_VOLTAGE, Q_VOLTAGE, P_ANGLE
     unordered = np.argsort(place[:n_grid])
@@ -226,14 +231,16 @@ def build_system(ac: AcGrid, dc: DcGrid, live: Supplied, with_dc: bool) -> Syste
 def _terms(
     builder: _Blocks,
     droop: Array,
+    has_band: Array,
     unit: Array,
     supply: Array,
     interlink: Array,
     f_node: Array,
     is_free: Array,
 ) -> Array:
-    term = np.full((2 * len(droop) + len(unit), SCRATCH + 1), -1)
-    term[:, ROW] = np.concatenate([droop, droop, unit])
+    term = np.full((2 * len(droop) + len(unit), Q_SHARES + 1), -1)
+    term[:, ROW] = np.concatenate([droop, np.where(has_band, -1, droop), unit])
+    term[np.flatnonzero(has_band), Q_SHARES] = len(droop) + np.flatnonzero(has_band)
     term[:, SLOT] = np.repeat([0, 1, 0], [len(droop), len(droop), len(unit)])
     term[:, VARIABLE] = np.concatenate([f_node[droop], droop, unit])
     moves = np.append(is_free[f_node[droop]], np.ones(len(droop) + len(unit), bool))

@@ -9,6 +9,7 @@ import numpy as np
 from pp_dcdroop._arrays import plain, side_by_side
 from pp_dcdroop._types import Array
 from pp_dcdroop.devices import AC_REACTIVE, AC_SLACK, DC_POWER, DC_VOLTAGE, vsc_resistances
+from pp_dcdroop.laws import joined_laws
 from pp_dcdroop.model import AcGrid, DcGrid, Demand, demand, joined, supply_node
 from pp_dcdroop.powerflow._system import System
 
@@ -45,8 +46,9 @@ class SystemValues(NamedTuple):
     warm: Array
     """Two numbers by node, or without columns: a state to start from instead, NaN for none."""
     parameters: Array
-    """By term, as are the next three."""
+    """By term, as are the next four."""
     efficiency: Array
+    quadratic: Array
     f_set_hz: Array
     mw_per_hz: Array
     vsc_r: Array
@@ -106,8 +108,9 @@ def system_values(
         system.origin,
         start_vm,
         np.zeros((1, 0)),
-        plain(side_by_side(parameters)),
+        plain(joined_laws(parameters)),
         by_term(dc.supply.efficiency),
+        by_term(dc.supply.quadratic),
         by_term(dc.supply.f_set_hz),
         by_term(dc.supply.mw_per_hz),
         *converters,

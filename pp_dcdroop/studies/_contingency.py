@@ -79,10 +79,11 @@ def run_contingency(
     Returns:
         A row for each outage, indexed by `table` and `index`. `converged` says whether every scenario
         has an operating point; `n_failed` counts those without, and `reason` explains the first.
-        The worst over the others is in `min_vm_pu`, `max_vm_pu`, `max_loading_percent` (of lines and
-        transformers), `max_unit_loading_percent` (of `droop_dc`), `unsupplied_mw`, `min_f_hz`, `max_f_hz`
-        and `n_violations`. `min_vm_at`, `max_vm_at` and `max_loading_at` name the element. `secure` says
-        that all scenarios converge, supply every load and hold every limit.
+        An island without one is dark. The worst over the scenarios is in `min_vm_pu`, `max_vm_pu`,
+        `max_loading_percent` (of lines and transformers), `max_unit_loading_percent` (of `droop_dc`),
+        `unsupplied_mw` (dark or shed), `min_f_hz`, `max_f_hz` and `n_violations`. `min_vm_at`, `max_vm_at`
+        and `max_loading_at` name the element. `secure` says that all scenarios converge, supply every load
+        and hold every limit.
 
     Raises:
         InvalidNet: The net, the scenarios or the elements have faults.
@@ -144,7 +145,7 @@ def _solve_chunk(
     for first in range(0, len(positions), step):
         out = positions[first : first + step]
         before, after = _take_out(intact, table, out)
-        solution = flow.solve(after)
+        solution = flow.solve(after).darkened()
         # A branch that is out carries nothing, so the limits of the intact net serve, and cost one row.
         limited = before if table in BRANCHES else after
         with quiet():

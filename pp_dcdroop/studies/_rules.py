@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import replace
 
 import numpy as np
 
-from pp_dcdroop._types import Array, Key
+from pp_dcdroop._types import Key
 from pp_dcdroop._warn import warn
 from pp_dcdroop.errors import InputWarning, Problem
-from pp_dcdroop.model import NO_NETWORK, AcGrid, DcGrid, Grid, wanted_mw, with_voltage_limits
-from pp_dcdroop.tables import Inputs, Options
+from pp_dcdroop.model import with_voltage_limits
+from pp_dcdroop.tables import Inputs
 
 VOLTAGES = ("res_bus_dc", "vm_pu"), ("res_bus", "vm_pu")
 BRANCHES = "line_dc", "line", "trafo", "trafo3w"
@@ -22,24 +21,6 @@ def with_voltage_band(inputs: Inputs, min_vm_pu: float | None, max_vm_pu: float 
     for table in ("bus_dc", "bus"):
         inputs = with_voltage_limits(inputs, table, min_vm_pu, max_vm_pu)
     return inputs
-
-
-def without_branches(inputs: Inputs, buses: str) -> Grid:
-    """One side for its elements' powers and laws alone, which need no admittances."""
-    if buses == "bus_dc":
-        return DcGrid(inputs, Options())
-    return AcGrid(inputs, Options(), replace(NO_NETWORK, bus_node=np.arange(len(inputs["bus"]))))
-
-
-def unsupplied_mw(
-    inputs: Inputs, buses: str, dark: Array, rows: Array | slice = slice(None)
-) -> dict[str, Array]:
-    """By table, row and element: what is wanted on the `dark` buses in the scenarios `rows`."""
-    grid = without_branches(inputs, buses)
-    return {
-        table: (mw if len(mw) == 1 else mw[rows]) * dark[:, grid.node(table)]
-        for table, mw in wanted_mw(grid).items()
-    }
 
 
 def warn_without_limits(inputs: Inputs, varied: Iterable[Key] = ()) -> None:

@@ -9,9 +9,9 @@ import numpy as np
 from pp_dcdroop._arrays import plain
 from pp_dcdroop._jit import compiled
 from pp_dcdroop._types import Array, Key
-from pp_dcdroop.model import Limit
+from pp_dcdroop.model import Limit, may_shed, unsupplied_mw
 from pp_dcdroop.powerflow import Solution
-from pp_dcdroop.studies._rules import BRANCHES, VOLTAGES, unsupplied_mw
+from pp_dcdroop.studies._rules import BRANCHES, VOLTAGES
 from pp_dcdroop.tables import Inputs
 
 _LOADINGS = tuple((f"res_{table}", "loading_percent") for table in BRANCHES)
@@ -68,6 +68,7 @@ def worst_of(solution: Solution, limits: list[Limit], wanted: Inputs, n_outages:
     each = Worst.of_nothing(inputs.n_scenarios)
     lost, broken = each.scores[:, -2], each.scores[:, -1]
     lost[:] = broken[:] = 0.0
+    dark = False
     bounds = {(limit.key, limit.column[:3]): limit for limit in limits}
     keys = dict.fromkeys([*(key for keys in EXTREMES.values() for key in keys), *(key for key, _ in bounds)])
     for key in (key for key in keys if len(inputs[element_table(key)])):
@@ -85,11 +86,9 @@ def worst_of(solution: Solution, limits: list[Limit], wanted: Inputs, n_outages:
                 each.scores[worse, figure] = found[worse, side]
                 each.places[worse, figure, 0] = columns.index(key)
                 each.places[worse, figure, 1] = at[worse, side]
-        if key in VOLTAGES and len(rows := np.flatnonzero(missing & solution.converged)):
-            by_table = unsupplied_mw(wanted, element_table(key), np.isnan(values[rows]), rows)
-            lost[rows] += sum(mw.sum(axis=1) for mw in by_table.values())
-    each.scores[~solution.converged] = -np.inf
-
+        dark |= key in VOLTAGES and bool(missing.any())
+    if dark or may_shed(wanted):
+        lost += sum(mw.sum(axis=1) for mw in unsupplied_mw(wanted, solution.__getitem__)[0].values())
     scores = each.scores.reshape(n_outages, -1, len(FIGURES))
     rows = scores.argmax(axis=1) + scores.shape[1] * np.arange(n_outages)[:, None]
     figures = np.arange(len(FIGURES))

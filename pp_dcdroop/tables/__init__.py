@@ -14,7 +14,14 @@ from pp_dcdroop.tables._columns import (
     reference,
 )
 from pp_dcdroop.tables._create import add_rows, new_index, numbers_for, require_targets
-from pp_dcdroop.tables._doubts import PER_UNIT, doubt_column, doubt_inputs, doubtful_voltage, warn_of
+from pp_dcdroop.tables._doubts import (
+    AS_PERCENT,
+    PER_UNIT,
+    doubt_column,
+    doubt_inputs,
+    doubtful_voltage,
+    warn_of,
+)
 from pp_dcdroop.tables._options import LOSS_SIDES, MAX_ITERATION, Options, as_pandapower, read_options
 from pp_dcdroop.tables._read import (
     Gap,
@@ -33,6 +40,13 @@ from pp_dcdroop.tables._rules import findings, has_rules, nominal_kv
 from pp_dcdroop.tables._schema import FLAG_RESULTS, SCHEMA, declare
 from pp_dcdroop.tables._schema_ac import SWITCHED
 from pp_dcdroop.tables._steps import look_up, step_table
-from pp_dcdroop.tables._version import format_problems, require_known_format, stamp_format
+from pp_dcdroop.tables._version import (
+    FORMAT_KEY,
+    format_of,
+    format_problems,
+    require_known_format,
+    result_columns,
+    stamp_format,
+)
 
 __all__: list[str] = []

@@ -36,6 +36,8 @@ class Column:
     varies: bool = True
     """Whether scenarios may set it."""
     choices: tuple[str, ...] = ()
+    since: int = 1
+    """The format version that brought it. A later column is written only to a net that asks for it."""
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,11 @@ class TableSchema:
     @cached_property
     def by_name(self) -> dict[str, Column]:
         return {column.name: column for column in self.columns}
+
+    @cached_property
+    def later(self) -> tuple[Column, ...]:
+        """The columns that the first format lacks."""
+        return tuple(column for column in self.columns if column.since > 1)
 
     @cached_property
     def terminals(self) -> tuple[Column, ...]:

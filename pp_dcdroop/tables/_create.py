@@ -34,7 +34,7 @@ def add_rows(
             raise TypeError(f"{table} has no column {name}{hint}")
     index = new_index(net, table, np.size(values[schema.columns[0].name]), values.get("index"))
     data = {name: _per_row(table, name, values.get(name, fill), index) for name, fill in others.items()}
-    for column in schema.columns:
+    for column in (c for c in schema.columns if c.since == 1 or c.name in values):
         fill = column.default if column.initial is None else column.initial
         data[column.name] = _typed(net, table, column, values.get(column.name, fill), index)
     net[table] = _appended(net.get(table), pd.DataFrame(data, index=index))

@@ -31,13 +31,19 @@ class _Usual(NamedTuple):
 
 PER_UNIT = "but is taken as per unit of the bus's vn_kv, not as V, kV or percent"
 _VOLTAGE = _Usual(0.45, 2.0, PER_UNIT)
-_PERCENT = _Usual(1.5, inf, "but is taken as percent, where 100 is the whole")
+AS_PERCENT = "but is taken as percent, where 100 is the whole"
+_PERCENT = _Usual(1.5, inf, AS_PERCENT)
 _FACTOR = "but is taken as a factor, where 1 is the whole, not as percent"
 _USUAL = {
-    **dict.fromkeys(("vm_pu", "vm_set_pu", "vm_from_pu", "vm_to_pu"), _VOLTAGE),
+    **dict.fromkeys(("vm_pu", "vm_set_pu", "vm_from_pu", "vm_to_pu", "vm_full_pu"), _VOLTAGE),
+    "vm_zero_pu": _Usual(0.0, 2.0, PER_UNIT),
     "min_vm_pu": _Usual(0.0, 1.5, PER_UNIT),
     "max_vm_pu": _Usual(0.45, 10.0, PER_UNIT),
-    "deadband_pu": _Usual(0.0, 0.25, PER_UNIT),
+    **dict.fromkeys(("deadband_pu", "soc_shift_pu"), _Usual(0.0, 0.25, PER_UNIT)),
+    **dict.fromkeys(("deadband_hz", "soc_shift_hz"), _Usual(0.0, 5.0, "but is taken as Hz, not as mHz")),
+    **dict.fromkeys(
+        ("charge_efficiency_percent", "discharge_efficiency_percent", "max_soc_percent"), _PERCENT
+    ),
     "vn_kv": _Usual(0.0, 1200.0, "but is taken as kV, not as V"),
     **dict.fromkeys(("efficiency_percent", "max_loading_percent", "loading_percent"), _PERCENT),
     "tap_step_percent": _PERCENT._replace(low=0.05),
@@ -101,9 +107,9 @@ def _findings(table: Table, inputs: Inputs) -> Iterator[Finding]:
         usual, (least, most) = _USUAL[column], extremes(table[column])
         if not (most <= usual.high and (least > usual.low or most <= 0)):
             yield usual.doubts(table[column]), column, usual.hint
-    if "f_set_hz" in table.columns:
+    for column in (name for name in ("f_set_hz", "f_full_hz", "f_zero_hz") if name in table.columns):
         text = f"but is taken as Hz, and net.f_hz is {inputs.f_hz:g}"
-        yield np.abs(table["f_set_hz"] / inputs.f_hz - 1) > 0.15, "f_set_hz", text
+        yield np.abs(table[column] / inputs.f_hz - 1) > 0.15, column, text
     for doubt in SCHEMA[table.name].doubts:
         yield from doubt(table, inputs)
     for z, i in _ZIP_SHARES.get(table.name, ()):

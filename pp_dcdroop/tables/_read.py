@@ -50,7 +50,15 @@ class Table:
         return len(self.index)
 
     def __getitem__(self, column: str) -> Array:
-        return self.columns[column]
+        try:
+            return self.columns[column]
+        except KeyError:  # A column of a later format costs nothing until it is asked for.
+            return _absent(SCHEMA[self.name].by_name[column], len(self))
+
+    def uses(self, column: str) -> Array:
+        """By scenario and element: whether an optional column holds something other than its default."""
+        default: Any = SCHEMA[self.name].by_name[column].default
+        return ~np.isnan(self[column]) if isnan(default) else self[column] != default
 
     def first_scenario(self) -> dict[str, Array]:
         """Every column as a flat array."""
@@ -81,6 +89,12 @@ class Inputs:
             rows = max(rows, len(array))
             tables[name] = Table(name, table.index, {**table.columns, column: array}, table.gaps, table.steps)
         return Inputs(tables, self.f_hz, rows if n_scenarios is None else n_scenarios)
+
+    def adding(self, key: Key, values: Array) -> Inputs:
+        """These inputs with a column that no net has."""
+        table = self.tables[key[0]]
+        table = replace(table, columns={**table.columns, key[1]: values})
+        return replace(self, tables={**self.tables, key[0]: table})
 
     def filled(self, key: Key, positions: Array) -> Inputs:
         """These inputs without the gaps of some cells, which have been given values."""
@@ -152,6 +166,7 @@ def _empty(name: str) -> Table:
     columns = {
         c.name: np.zeros(0, np.int64) if c.target else np.zeros((1, 0), bool if c.kind == "flag" else float)
         for c in SCHEMA[name].columns
+        if c.since == 1
     }
     return Table(name, _NO_INDEX, columns)
 
@@ -184,6 +199,8 @@ def read_table(net: Net, name: str, specs: Iterable[Column], problems: list[Prob
                 problems += [problem for _, problem in found]
             else:
                 gaps += found
+        elif column.since > 1:
+            continue
         else:
             if column.default is None:
                 problems.append(Problem(name, None, column.name, "the column is missing"))

@@ -72,3 +72,6 @@ def declare(table: TableSchema) -> None:
 
 FLAG_RESULTS = frozenset({"at_limit", "p_at_limit", "q_at_limit"})
 """The result columns that hold True or False."""
+
+LATER_RESULTS = frozenset({"soc_percent", "shed_mw", "curtailed_mw"})
+"""The result columns that a net of the first format goes without."""

@@ -33,7 +33,7 @@ Indices = int | Iterable[int]
 _OPEN_ENDED = {table: et for et, (table, ends) in SWITCHED.items() if ends}
 """Branches that draw current from one end when the other is dead, and their switches' `et`."""
 _SUPPLY_SIDE = (
-    *("supply_bus", "supply_bus_dc", "efficiency_percent", "no_load_mw"),
+    *("supply_bus", "supply_bus_dc", "efficiency_percent", "no_load_mw", "quadratic_loss_per_mw"),
     *("q_mvar", "f_set_hz", "droop_mw_per_hz"),
 )
 

@@ -15,7 +15,7 @@ from pp_dcdroop._types import Net
 from pp_dcdroop._warn import warn
 from pp_dcdroop.errors import InvalidNet, Problem
 from pp_dcdroop.powerflow import runpp_droop
-from pp_dcdroop.tables import frame_index, require_known_format
+from pp_dcdroop.tables import FORMAT_KEY, frame_index, require_known_format, stamp_format
 from pp_dcdroop.toolbox._objects import feedback_controls
 from pp_dcdroop.toolbox._references import (
     Lookup,
@@ -107,6 +107,8 @@ def merge_nets(
         own = net["std_types"].get(kind, {})
         net["std_types"][kind] = {**types, **own} if std_prio_on_net1 else {**own, **types}
     net.update({key: value for key, value in other.items() if key not in net and key[:4] != "res_"})
+    if FORMAT_KEY in net:
+        stamp_format(net)
     if validate:
         _validate(net, tol, options)
     return (net, lookups) if return_net2_reindex_lookup else net

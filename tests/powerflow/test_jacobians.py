@@ -50,7 +50,15 @@ def test_dc_step_is_newtons(seed):
     at, laws = grid.topology, tabulate(grid.parameters, grid.grid.units.curves)
     work = _dc_work.new_work(at)
     _dc_kernel.solve_dc(
-        at, grid.values, laws, work, 0.0, -1, 1e-8, 200, np.empty((1, len(at.bus_node))), np.empty(1, bool)
+        at,
+        grid.values,
+        laws,
+        work,
+        _dc_work.COLD,
+        1e-8,
+        200,
+        np.empty((1, len(at.bus_node))),
+        np.empty(1, bool),
     )
     vm = np.random.default_rng(seed).normal(1, 0.01, len(at.bus_node))
     work.v[at.bus_node, 0], work.goal[:], work.lane[:] = vm, 0, [1] + [0] * 7
