@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+import tracemalloc
 from collections.abc import Callable
 from typing import Any
 
@@ -21,6 +22,15 @@ def best_time(work: Callable[[], Any], seconds: float = 1.5, least: int = 3) -> 
         work()
         times.append(time.perf_counter() - start)
     return min(times)
+
+
+def peak_bytes(work: Callable[[], Any]) -> int:
+    """The most memory that it takes beyond what is already there."""
+    tracemalloc.start()
+    work()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
 
 
 def duration(seconds: float) -> str:

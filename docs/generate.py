@@ -97,12 +97,13 @@ KIT_SECTIONS = {
 MADE_BY_CALLING = ("Clock", "PowerFlow", "ProgressBar", "Run", "Scope", "Study")
 RETURNED = (Table, Branches, Sources, NodeDemand, Breach)
 INNER = {
-    "Circuit": ("has_converters", "is_coupled", "is_rewired", "live"),
+    "Circuit": ("has_converters", "is_coupled", "is_rewired", "live", "afresh"),
     "DcGrid": ("supply", "is_linked", "lines"),
     "Equations": ("equation_sums", "terms"),
     "Grid": (
         "having",
         "units_deliver",
+        "laws_deliver",
         "units",
         "laws",
         "zip_loads",

@@ -26,10 +26,12 @@ from pp_dcdroop.laws._parameters import (
     Curves,
     can_absorb,
     can_deliver,
+    has_limits,
     joined_laws,
     pack,
     read_curves,
     shifted,
+    switched,
     without_limits,
 )
 from pp_dcdroop.laws._pieces import (
@@ -44,6 +46,7 @@ from pp_dcdroop.laws._pieces import (
     B,
     C,
     Laws,
+    are_alike,
     ceiling,
     current,
     evaluate,

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pp_dcdroop._arrays import side_by_side
 from pp_dcdroop._types import Array
 from pp_dcdroop.tables import Inputs
 
@@ -55,27 +54,41 @@ def pack(size: int, values: Mapping[int, Array | float]) -> Array:
     """Parameters by scenario, unit and field, from one array or number for each field."""
     rows = max(len(value) if np.ndim(value) == 2 else 1 for value in values.values())  # type: ignore[arg-type]
     parameters = np.zeros((rows, size, max(KV, *values) + 1))
-    parameters[:, :, MIN_I : MAX_P + 1] = np.nan
+    parameters[:, :, MIN_I : MAX_P + 1] = _NO_LIMITS
     for field, value in values.items():
-        parameters[:, :, field] = value
-    limits = parameters[:, :, MIN_I : MAX_P + 1]
-    np.copyto(limits, _NO_LIMITS, where=np.isnan(limits))
+        is_given = ~np.isnan(value) if MIN_I <= field <= MAX_P else True
+        np.copyto(parameters[:, :, field], value, where=is_given)
     return parameters
 
 
 def joined_laws(parts: Sequence[Array]) -> Array:
     """The parameters of several sets of units, of which only some may have those of a band."""
-    fields = max(part.shape[2] for part in parts)
-    wide = [
-        x if x.shape[2] == fields else np.pad(x, ((0, 0), (0, 0), (0, fields - x.shape[2]))) for x in parts
-    ]
-    return side_by_side(wide)
+    if len(parts) == 1:
+        return parts[0]
+    rows, fields = (max(part.shape[axis] for part in parts) for axis in (0, 2))
+    joined, first = np.zeros((rows, sum(part.shape[1] for part in parts), fields)), 0
+    for part in parts:
+        joined[:, first : (first := first + part.shape[1]), : part.shape[2]] = part
+    return joined
 
 
 def without_limits(parameters: Array, units: slice = slice(None)) -> Array:
     lifted = parameters.copy()
     lifted[:, units, MIN_I : MAX_P + 1] = _NO_LIMITS
     return lifted
+
+
+def has_limits(parameters: Array, units: slice) -> bool:
+    return bool((parameters[:, units, MIN_I : MAX_P + 1] != _NO_LIMITS).any())
+
+
+def switched(parameters: Array, on: Array) -> Array:
+    """With the units that are not `on`, by scenario and unit, set to give nothing."""
+    if on.all():
+        return parameters
+    found = np.repeat(parameters, max(len(on) // len(parameters), 1), axis=0)
+    found[:, :, KIND] *= on
+    return found
 
 
 def shifted(parameters: Array, more: Array) -> Array:

@@ -186,6 +186,14 @@ def write_pieces(unit: Array, curves: Curves, pieces: Array, n: int) -> int:
     return n
 
 
+@inner
+def are_alike(unit: Array, other: Array) -> bool:
+    for field in range(len(unit)):
+        if unit[field] != other[field] and not (np.isnan(unit[field]) and np.isnan(other[field])):
+            return False
+    return True
+
+
 @compiled
 def _tabulate(parameters: Array, curves: Curves) -> tuple[Array, Array, Array]:
     first, rest = np.full(parameters.shape[:2], -1), np.empty(parameters.shape[:2])
@@ -195,7 +203,9 @@ def _tabulate(parameters: Array, curves: Curves) -> tuple[Array, Array, Array]:
     for row in range(len(parameters)):
         for u in range(parameters.shape[1]):
             rest[row, u] = set_point(parameters[row, u])
-            if parameters[row, u, KIND] != OFF:
+            if row and are_alike(parameters[row, u], parameters[row - 1, u]):
+                first[row, u] = first[row - 1, u]
+            elif parameters[row, u, KIND] != OFF:
                 if n + most > len(pieces):
                     pieces = np.concatenate((pieces, pieces))
                 first[row, u] = n

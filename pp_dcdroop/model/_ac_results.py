@@ -13,7 +13,7 @@ from pp_dcdroop._arrays import nan_to_zero, plain, sum_at
 from pp_dcdroop._lazy import lazy
 from pp_dcdroop._types import Array, Key
 from pp_dcdroop.devices import DEVICES
-from pp_dcdroop.laws import SLOPED, Laws, evaluate, stretches
+from pp_dcdroop.laws import NO_CURVES, SLOPED, Laws, evaluate, stretches, tabulate
 from pp_dcdroop.model._ac import WINDINGS, AcGrid
 from pp_dcdroop.model._dc import line_rating_ka
 from pp_dcdroop.model._dc_results import GridTerminal, through_joints
@@ -43,12 +43,17 @@ class AcState:
     island_hz: Array
     node_island: Array
     """Each node's column in `island_hz`, whose last column is NaN."""
-    laws: Laws
     limited_q: Array
     """The Q of each source that has let go of its voltage at a limit, else NaN."""
     link_s: Array | None = None
     """By bus: the power that converters draw for other grids."""
     vsc: VscFlows | None = None
+    known_laws: Laws | None = None
+    """`laws`, if they are at hand and worth their memory."""
+
+    @lazy
+    def laws(self) -> Laws:
+        return self.known_laws or tabulate(self.grid.units.parameters, NO_CURVES)
 
     def column(self, key: Key) -> Array:
         table = key[0].removeprefix("res_")

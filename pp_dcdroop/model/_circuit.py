@@ -57,6 +57,11 @@ class Circuit:
         ac = AcGrid(inputs, self.options, self.ac.network)
         return Circuit(ac, DcGrid(inputs, self.options, self.dc), self._origin or self)
 
+    def afresh(self, slack_mw: Array | None) -> Circuit:
+        """The same circuit without the arrays that it has worked out."""
+        ac = AcGrid(self.inputs, self.options, self.ac.network, slack_mw)
+        return Circuit(ac, DcGrid(self.inputs, self.options, self.dc), self._origin)
+
     def grid(self, buses: str) -> Grid:
         """`ac` for "bus", or `dc` for "bus_dc"."""
         return {"bus": self.ac, "bus_dc": self.dc}[buses]

@@ -114,10 +114,6 @@ class DcGrid(Grid):
         """By unit: whether its power comes from another grid."""
         return (self.supply.bus >= 0) | (self.supply.bus_dc >= 0)
 
-    @property
-    def _laws_shift(self) -> Array:
-        return self.supply.mw_per_hz > 0
-
 
 def _ideal_supply(n: int) -> Supply:
     return Supply(np.full(n, -1), np.full(n, -1), np.ones((1, n)), *np.zeros((5, 1, n)))

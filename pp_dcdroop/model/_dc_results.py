@@ -13,7 +13,7 @@ from pp_dcdroop._arrays import nan_to_zero, plain, sum_at
 from pp_dcdroop._lazy import lazy
 from pp_dcdroop._types import Array, Key
 from pp_dcdroop.devices import DEVICES, Terminal
-from pp_dcdroop.laws import SLOPED, Laws, evaluate, stretches
+from pp_dcdroop.laws import SLOPED, Laws, evaluate, shifted, stretches, switched, tabulate
 from pp_dcdroop.model._bands import Band
 from pp_dcdroop.model._dc import DcGrid, line_rating_ka
 from pp_dcdroop.model._graph import components
@@ -27,13 +27,25 @@ class DcState:
     grid: DcGrid
     vm: Array
     """By bus; NaN where it is not supplied."""
-    laws: Laws
-    """The units' laws as they work here: at the frequency of their supply side, and off without supply."""
+    known_laws: Laws | None = None
+    """`laws`, if they are at hand and worth their memory."""
+    working: tuple[Array, Array] | None = None
+    """By unit: whether its supply side lives, and the set power that the frequency there adds."""
     link_p: Array | None = None
     """By bus: the power that converters draw for other grids."""
     supply: tuple[Array, Array] | None = None
     """By unit: the P and Q that it draws from its supply side."""
     _powers: dict[str, Array] = field(default_factory=dict, init=False)
+
+    @lazy
+    def laws(self) -> Laws:
+        """The units' laws as they work here."""
+        if self.known_laws is not None:
+            return self.known_laws
+        parameters = self.grid.units.parameters
+        if self.working is not None:
+            parameters = shifted(switched(parameters, self.working[0]), self.working[1])
+        return tabulate(parameters, self.grid.units.curves)
 
     def column(self, key: Key) -> Array:
         table = key[0].removeprefix("res_")

@@ -18,7 +18,6 @@ from pp_dcdroop._lazy import lazy
 from pp_dcdroop._types import Array
 from pp_dcdroop.devices import DEVICES, ON_BUSES, Device, Elements
 from pp_dcdroop.laws import (
-    KIND,
     KV,
     SHARE_I,
     SHARE_P,
@@ -29,6 +28,7 @@ from pp_dcdroop.laws import (
     can_deliver,
     joined_laws,
     read_curves,
+    switched,
     tabulate,
 )
 from pp_dcdroop.model._bands import Band, banded, read_band
@@ -131,12 +131,7 @@ class Units:
     @lazy
     def parameters(self) -> Array:
         """The laws, with those of the units that are off set to give nothing."""
-        if self.on.all():
-            return self.laws
-        on = np.tile(self.on, self.laws.shape[1] // len(self))
-        parameters = np.repeat(self.laws, max(len(on) // len(self.laws), 1), axis=0)
-        parameters[:, :, KIND] *= on
-        return parameters
+        return switched(self.laws, np.tile(self.on, self.laws.shape[1] // (len(self) or 1)))
 
 
 def spans_of(sizes: Iterable[tuple[str, int]]) -> dict[str, slice]:
@@ -281,13 +276,17 @@ class Grid:
         return {}
 
     @lazy
+    def _own_laws(self) -> dict[str, Array]:
+        return {device.name: law(elements) for device, elements, law in self.having("law")}
+
+    @lazy
     def units(self) -> Units:
         """The elements that follow a law."""
         found, curves, bands = list(self.having("law")), read_curves(self.inputs), self.bands
         if not found and not bands:
             return Units({}, _NONE, np.zeros((1, 0), bool), _NONE > 0, np.zeros((1, 0, KV + 1)), curves)
         of_bands = [band.laws() for band in bands.values()]
-        laws = [law(elements) for _, elements, law in found] + [each[0] for each in of_bands]
+        laws = [*self._own_laws.values(), *(each[0] for each in of_bands)]
         for device, elements, _ in found if self.buses == "bus" else ():
             law = device.reactive_law
             laws.append(law(elements) if law else np.zeros((1, len(elements), KV + 1)))
@@ -312,11 +311,18 @@ class Grid:
     @lazy
     def units_deliver(self) -> Array:
         """By scenario and unit, in service or not: whether it can ever feed its bus."""
-        return can_deliver(self.units.laws[:, : len(self.units)], self.units.curves, self._laws_shift)
+        of_bands = (band.demand.p < 0 for band in self.bands.values())
+        return side_by_side([np.zeros((1, 0), bool), *self.laws_deliver.values(), *of_bands])
 
-    @property
-    def _laws_shift(self) -> Array | bool:
-        return False
+    @lazy
+    def laws_deliver(self) -> dict[str, Array]:
+        """The same by table that has a law of its own."""
+        curves, found = read_curves(self.inputs), {}
+        for name, laws in self._own_laws.items():
+            supply = DEVICES[name].supply
+            shifts = False if supply is None else supply(self.elements[name]).mw_per_hz > 0
+            found[name] = can_deliver(laws, curves, shifts)
+        return found
 
     @property
     def branches(self) -> Branches:

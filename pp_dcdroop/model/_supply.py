@@ -13,7 +13,7 @@ import numpy as np
 from pp_dcdroop._arrays import side_by_side
 from pp_dcdroop._types import Array, Key
 from pp_dcdroop.devices import AC_SLACK, DC_VOLTAGE, DEVICES
-from pp_dcdroop.laws import can_absorb, evaluate, tabulate
+from pp_dcdroop.laws import can_absorb, evaluate
 from pp_dcdroop.model._ac import AcGrid
 from pp_dcdroop.model._dc import DcGrid
 from pp_dcdroop.model._grid import Grid
@@ -133,13 +133,12 @@ def switched_off(ac: AcGrid, dc: DcGrid, live: Supplied) -> dict[Key, Array]:
     return {(table, "in_service"): on & flags for table, on, flags in given if (on & ~flags).any()}
 
 
-def consumers(grid: Grid) -> Array:
-    """By scenario and unit: whether it is a load, as it can only consume. An empty battery is none."""
-    units = grid.units
-    found = ~grid.units_deliver & ~units.has_band
+def consumers(grid: Grid) -> dict[str, Array]:
+    """By table that has such: which units are loads, as they can only consume. An empty battery is none."""
+    found = {name: ~delivers for name, delivers in grid.laws_deliver.items()}
     for name in grid.stores:
-        found[:, units.spans[name]] &= ~grid.inputs[name].uses("max_e_mwh")
-    return found
+        found[name] = found[name] & ~grid.inputs[name].uses("max_e_mwh")
+    return {name: flags for name, flags in found.items() if flags.any()}
 
 
 def wanted_mw(grid: Grid) -> dict[str, Array]:
@@ -153,14 +152,12 @@ def wanted_mw(grid: Grid) -> dict[str, Array]:
         for name in grid.elements
         if name in loads and DEVICES[name].is_load
     }
-    units, is_dc = grid.units, grid.buses == "bus_dc"
-    if len(units) and (consumes := consumers(grid)).any():
-        own = np.flatnonzero(~units.has_band)
-        laws = tabulate(units.parameters.take(own, axis=1), units.curves)
+    is_dc = grid.buses == "bus_dc"
+    for name, consumes in consumers(grid).items():
+        laws = grid.laws(name)
         nominal = np.full(laws.first.shape, 1.0 if is_dc else grid.inputs.f_hz)
         usual, raised = (-evaluate(laws, x * nominal)[0] for x in (1.0, _RAISED))
         # A DC law gives a current.
-        drawn = np.where(usual > 0, usual, raised * (_RAISED if is_dc else 1.0)) * consumes[:, own]
-        for name in (name for name in units.spans if name not in units.members):
-            found[name] = found.get(name, 0.0) + np.maximum(drawn[:, units.spans[name]], 0.0)
+        drawn = np.where(usual > 0, usual, raised * (_RAISED if is_dc else 1.0)) * consumes
+        found[name] = found.get(name, 0.0) + np.maximum(drawn, 0.0)
     return found

@@ -87,5 +87,5 @@ def dc_factory_profiles() -> dict[Key, pd.DataFrame]:
     return {
         ("load_dc", "scaling"): pd.DataFrame(loads, times).round(3),
         ("sgen_dc", "scaling"): pd.DataFrame({0: sun}, times).round(3),
-        ("droop_dc", "in_service"): pd.DataFrame(cars, times),
+        ("droop_dc", "min_p_mw"): 0.0 - _CHARGER_MW * pd.DataFrame(cars, times),
     }

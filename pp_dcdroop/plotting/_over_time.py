@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pp_dcdroop._types import Array
+from pp_dcdroop._types import Array, Key
 from pp_dcdroop.devices import DEVICES
 from pp_dcdroop.plotting import _style as style
 from pp_dcdroop.plotting._batch import plot_batch, positions
@@ -77,19 +77,15 @@ def plot_run(
     result: ProfileResult, table: str | None = None, column: str | None = None, ax: Axes | None = None
 ) -> Axes:
     """Stack what is supplied above zero and what is consumed below, with the batteries' charge."""
-    run = batch_contents(result)
-    powers = {name: (f"res_{name}", column) for name, column in power_columns(run.inputs).items()}
+    powers = {name: (f"res_{name}", c) for name, c in power_columns(batch_contents(result).inputs).items()}
     if table is not None or column is not None or not set(powers.values()) <= set(result.keys()):
         return plot_batch(result, table, column, ax)
-    ax = style.axes(ax, size=(10, 4.8))
+    charges = _charges(result)
+    ax, charge_ax = _panels(ax, bool(charges))
     periods = _Periods.of(ax, result.hours, "Time")
-    ax.set_ylabel(f"{'Daily mean power' if periods.are_days else 'Power'} [MW], consumption below zero")
+    ax.set_ylabel(f"{'Daily mean power' if periods.are_days else 'Power'} [MW], supply above zero")
     top = bottom = np.zeros(len(periods.starts))
-    for (label, name, members), color in zip(_layers(result), cycle(_FILLS)):
-        given, taken = np.zeros((2, len(result)))
-        for rows, part in run.parts(powers[name]):
-            injected = -DEVICES[name].sign * part[:, members]
-            given[rows], taken[rows] = np.fmax(injected, 0).sum(axis=1), np.fmin(injected, 0).sum(axis=1)
+    for (label, given, taken), color in zip(_layers(result, powers), cycle(_FILLS)):
         periods.fill(ax, top, top := top + periods.mean(given), color=color, label=label)
         periods.fill(ax, bottom, bottom := bottom + periods.mean(taken), color=color)
     missing: dict[str, Any] = {"facecolor": "none", "hatch": "//////"}
@@ -98,55 +94,74 @@ def plot_run(
     if (unserved := periods.mean(result.unserved_mw.to_numpy())).any():
         periods.fill(ax, bottom, bottom - unserved, edgecolor=style.LIMIT, label="Unserved", **missing)
     ax.axhline(0, color=style.BLACK, linewidth=0.6)
-    _draw_charge(ax, result, periods)
+    for (label, soc), dashes in zip(charges, ("-", "--", ":", "-."), strict=False):
+        look: dict[str, Any] = {"color": style.BLACK, "linestyle": dashes}
+        if periods.are_days:
+            periods.line(charge_ax, periods.mean((soc[:-1] + soc[1:]) / 2), **look)
+        else:
+            charge_ax.plot(periods.edges, soc, linewidth=1.1, **look)
+        ax.plot([], [], linewidth=1.1, label=f"Charge of {label}", **look)
     style.legend(ax, most=24, loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=5, frameon=False)
     return ax
 
 
-def _layers(result: ProfileResult) -> Iterator[tuple[str, str, Array]]:
-    """Labels, each with a table and flags for its elements. Of many, the smaller ones are gathered.
+def _layers(result: ProfileResult, powers: dict[str, Key]) -> Iterator[tuple[str, Array, Array]]:
+    """Labels, each with the power that is given and that is taken. Of many elements, the lesser are gathered.
 
     A converter between grids only passes on what the others give.
     """
-    inputs, names = batch_contents(result).inputs, batch_contents(result).names
-    energy, units = result.energy.sum(axis=1), inputs["droop_dc"]
+    run = batch_contents(result)
+    energy, units = result.energy.sum(axis=1), run.inputs["droop_dc"]
     links = units.index[(units["supply_bus"] >= 0) | (units["supply_bus_dc"] >= 0)]
     energy = energy[(energy > 0) & ~energy.index.isin([("droop_dc", index) for index in links])]
     tables = energy.index.unique("table")
     alone = energy if len(energy) <= len(_FILLS) else energy.nlargest(max(len(_FILLS) - len(tables), 0))
     for table in tables:
-        index, own = inputs[table].index, energy[table].index
+        index, own = run.inputs[table].index, energy[table].index
         rest = [label for label in own if (table, label) not in alone.index]
-        for label in own if len(rest) == 1 else own.difference(rest, sort=False):
-            yield style.element_label(table, label, names[table].get(label)), table, index == label
+        single = own if len(rest) == 1 else own.difference(rest, sort=False)
+        layers = [(style.element_label(table, k, run.names[table].get(k)), index == k) for k in single]
         if len(rest) > 1:
-            yield f"{len(rest)}{' more' * (len(rest) < len(own))} of {table}", table, index.isin(rest)
+            layers.append((f"{len(rest)}{' more' * bool(len(single))} of {table}", index.isin(rest)))
+        members = np.array([flags for _, flags in layers], float)
+        given, taken = np.zeros((2, len(layers), len(result)))
+        for rows, part in run.parts(powers[table]):
+            injected = -DEVICES[table].sign * part.T
+            given[:, rows], taken[:, rows] = members @ np.fmax(injected, 0), members @ np.fmin(injected, 0)
+        yield from zip((label for label, _ in layers), given, taken, strict=True)
 
 
-def _draw_charge(ax: Axes, result: ProfileResult, periods: _Periods) -> None:
-    """A line for each of a few batteries, or else one for all together."""
-    run, lines, sizes = batch_contents(result), [], []
+def _charges(result: ProfileResult) -> list[tuple[str, Array]]:
+    """The charge from the start on, with a label: of each of a few batteries, or else of all together."""
+    run, found, sizes = batch_contents(result), [], []
     for table in (name for name, device in DEVICES.items() if device.store):
         units = run.inputs[table]
         if (key := (f"res_{table}", "soc_percent")) in list(result):
             soc = np.vstack([units["soc_percent"], result[key]])
             for at in np.flatnonzero(units.uses("max_e_mwh")[0]):
                 index = units.index[at]
-                lines.append((style.element_label(table, index, run.names[table].get(index)), soc[:, at]))
+                found.append((style.element_label(table, index, run.names[table].get(index)), soc[:, at]))
                 sizes.append(units["max_e_mwh"][0, at])
-    if not lines:
-        return
-    if len(lines) > _MOST_BATTERIES or (periods.are_days and len(lines) > 1):
-        lines = [(f"all {len(lines)}", np.average([soc for _, soc in lines], axis=0, weights=sizes))]
-    right: Any = ax.twinx()
-    right.set(ylim=(-2, 102), ylabel=f"{'Daily mean s' if periods.are_days else 'S'}tate of charge [%]")
-    for (label, soc), dashes in zip(lines, ("-", "--", ":", "-."), strict=False):
-        look: dict[str, Any] = {"color": style.BLACK, "linestyle": dashes}
-        if periods.are_days:
-            periods.line(right, periods.mean((soc[:-1] + soc[1:]) / 2), **look)
-        else:
-            right.plot(periods.edges, soc, linewidth=1.1, **look)
-        ax.plot([], [], linewidth=1.1, label=f"Charge of {label}", **look)
+    if len(found) <= _MOST_BATTERIES:
+        return found
+    return [(f"all {len(found)} batteries", np.average([soc for _, soc in found], axis=0, weights=sizes))]
+
+
+def _panels(ax: Axes | None, with_charge: bool) -> tuple[Axes, Any]:
+    """The axes of the powers and of the charge: above them in a new figure, and on the right of given ones."""
+    if not with_charge:
+        return style.axes(ax, size=(10, 4.8)), None
+    charge_ax: Any
+    if ax is None:
+        from matplotlib import pyplot
+
+        figure = pyplot.figure(figsize=(10, 6), layout="constrained")
+        charge_ax, ax = figure.subplots(2, sharex=True, height_ratios=(1, 3))
+        style.axes(charge_ax)
+    else:
+        charge_ax = ax.twinx()
+    charge_ax.set(ylim=(-3, 103), ylabel="State of charge [%]")
+    return style.axes(ax), charge_ax
 
 
 @draw.register(AutonomyResult)

@@ -7,7 +7,7 @@ from pp_dcdroop.powerflow._carry import Charge, as_steps, charge_after
 from pp_dcdroop.powerflow._chunks import run_chunks, split, worker_count
 from pp_dcdroop.powerflow._lanes import WIDTH
 from pp_dcdroop.powerflow._profile_result import ProfileResult
-from pp_dcdroop.powerflow._profiles import Run, run_profiles
+from pp_dcdroop.powerflow._profiles import ProfileRun, run_profiles
 from pp_dcdroop.powerflow._run import runpp_droop
 from pp_dcdroop.powerflow._solver import PowerFlow, Solution
 

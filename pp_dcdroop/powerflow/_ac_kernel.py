@@ -330,7 +330,7 @@ def _stop_at_corners(at: Wiring, values: SystemValues, laws: Laws, work: Work, f
                 if corner:
                     # A loop of converters can be unstable on a unit's slope and stable just past its end.
                     share = min(share, (abs(corner - x) + 1e-12 * x) / abs(goal - x))
-                if capped * step < goal - x < 0:
+                if -np.inf < x + capped * step < goal:
                     share *= (goal - x) / (capped * step)
                 if deviation:
                     work.lane[BUSY, lane] = 1

@@ -60,9 +60,9 @@ class Account:
             self._energy[table] += np.column_stack([hours @ np.maximum(given, 0), hours @ taken])
             if device.is_load:
                 sums["served_mwh"] += (hours @ taken).sum()
-            elif device.law:
-                is_load = consumers(grid) & ~(circuit.dc.is_linked if grid is circuit.dc else np.False_)
-                sums["served_mwh"] += total(taken * grid.units.of(table, is_load))
+            elif device.law and (is_load := consumers(grid).get(table)) is not None:
+                passes_on = ~np.isnan(solution[f"res_{table}", "p_supply_mw"]) if device.supply else False
+                sums["served_mwh"] += total(np.where(passes_on, 0.0, taken * is_load))
             elif table in grid.banded:
                 self.curtailed_mw[rows] += solution[f"res_{table}", "curtailed_mw"].sum(axis=1)
             if (stores := grid.stores.get(table)) is not None:

@@ -121,21 +121,19 @@ class _Walker:
 
     def _track(self, unit: Array, column: Array, parameters: Array, interlinks: int = 0) -> Track:
         curves, n = self.circuit.dc.units.curves, parameters.shape[1]
-        room = MOST_PIECES * (n * (1 + len(curves.vm)) + WIDTH * interlinks)
-        laws = Laws(np.empty((room, LIMITED + 1)), np.empty((1, n), np.int64), np.empty((1, n)))
-        row = np.empty(parameters.shape[1:])
-        return Track(unit, column, self.stores, self.soc, self.rows, plain(parameters), curves, laws, row)
+        room = MOST_PIECES * (1 + int(np.diff(curves.start).max(initial=0)))
+        pieces = np.empty((n * room + MOST_PIECES * WIDTH * interlinks, LIMITED + 1))
+        laws = Laws(pieces, np.empty((1, n), np.int64), np.empty((1, n)))
+        given = (unit, column, self.stores, self.soc, self.rows, plain(parameters), curves)
+        row, written = np.full((2, *parameters.shape[1:]), np.nan)
+        return Track(*given, laws, row, written, room)
 
     def add_dc(self, layout: DcLayout) -> None:
         grid, at = layout.grid, layout.topology
         unit, column = self._batteries(grid)
         if len(unit):
-            track, vm, failed = (
-                self._track(unit, column, layout.parameters),
-                np.empty((1, grid.n_nodes)),
-                np.empty(1, bool),
-            )
-            work = _dc_work.new_work(at, WIDTH)
+            track, work = self._track(unit, column, layout.parameters), _dc_work.new_work(at, WIDTH)
+            vm, failed = np.empty((1, grid.n_nodes)), np.empty(1, bool)
             self.calls.append((carry_dc, at, layout.values, track, work, grid.units.node, vm, failed))
 
     def add_system(self, layout: DcLayout, plan: _coupled.Plan) -> None:

@@ -21,6 +21,7 @@ from pp_dcdroop.laws import (
     OFF,
     Curves,
     Laws,
+    are_alike,
     current,
     limit_by_store,
     piece_at,
@@ -37,9 +38,6 @@ from pp_dcdroop.powerflow._dc_layout import DcTopology, DcValues
 from pp_dcdroop.powerflow._dc_work import Start
 from pp_dcdroop.powerflow._system import P_VOLTAGE, ROW, SUPPLY, VARIABLE, Wiring
 from pp_dcdroop.powerflow._system_values import PINS_BOTH, PINS_DC, Holds, SystemValues
-
-_WARM, _UNLIMITED, _LIMITED = range(3)
-"""The tries at a step of coupled grids: from the last state, cold without limits, and from there."""
 
 
 class Track(NamedTuple):
@@ -61,6 +59,10 @@ class Track(NamedTuple):
     """Room for one step's laws."""
     row: Array
     """Room for one step's parameters."""
+    written: Array
+    """Those that `laws` holds."""
+    room: int
+    """The rows of its pieces that each unit has."""
 
 
 class Darkness(NamedTuple):
@@ -96,12 +98,16 @@ def _load_laws(track: Track, scenario: int) -> None:
 
 @inner
 def _write_laws(track: Track) -> None:
-    n, laws = 0, track.laws
+    laws = track.laws
     for u in range(len(track.row)):
+        if are_alike(track.row[u], track.written[u]):
+            continue
+        for field in range(track.row.shape[1]):
+            track.written[u, field] = track.row[u, field]
         laws.first[0, u], laws.rest[0, u] = -1, set_point(track.row[u])
         if track.row[u, KIND] != OFF:
-            laws.first[0, u] = n
-            n = write_pieces(track.row[u], track.curves, laws.pieces, n)
+            laws.first[0, u] = u * track.room
+            write_pieces(track.row[u], track.curves, laws.pieces, u * track.room)
 
 
 @inner
@@ -246,15 +252,30 @@ def _system_laws(at: Wiring, track: Track, dark: Darkness, s: int, unlimited: bo
 
 
 @inner
-def _darken(at: Wiring, track: Track, dark: Darkness, culprit: int) -> bool:
-    """Leave out a node's island. Returns whether that is new, and some battery still works."""
-    is_new = not dark.is_dark[culprit]
-    for k in range(len(at.group)):
-        dark.is_dark[k] |= dark.island[k] == dark.island[culprit]
-    for b in range(len(track.unit)):
-        if track.unit[b] >= 0 and not dark.is_dark[at.term[track.unit[b], ROW]]:
-            return is_new
-    return False
+def _switch(dark: Darkness, node: int, is_dark: bool) -> None:
+    """Leave out a node's island, or bring it back."""
+    for k in range(len(dark.island)):
+        if dark.island[k] == dark.island[node]:
+            dark.is_dark[k] = is_dark
+
+
+@inner
+def _solve_step(step: tuple, warm: bool) -> bool:
+    """From the last state, or else cold: first without the units' limits, and then from there."""
+    at, x, track, work, dark, out, s, tolerance_mva, max_iteration = step
+    solved = warm
+    for stage in range(0 if warm else 1, 3):
+        values, unlimited = _step_values(at, x, dark, x.warm, s), stage == 1
+        _start_from(at, values, dark, out, solved)
+        _system_laws(at, track, dark, s, unlimited)
+        out.verdict[0] = SOLVED
+        solve_system(
+            at, values, track.laws, track.curves, work, np.int64(0), tolerance_mva, max_iteration, out
+        )
+        solved = out.verdict[0] == SOLVED
+        if solved and not unlimited:
+            break
+    return solved
 
 
 @kernel
@@ -270,26 +291,26 @@ def carry_system(
     tolerance_mva: float,
     max_iteration: int,
 ) -> None:
-    """Walk through some scenarios of coupled grids. `out` and `x.warm` have room for one."""
-    whole = False
+    """Walk through some scenarios of coupled grids. `out` and `x.warm` have room for one.
+
+    Islands go dark as in `_darkness.py`, but only the first gets another chance.
+    """
+    whole = False  # Whether the last state has no island left out, and so is a start for the next.
     for s in range(begin, end):
+        step = at, x, track, work, dark, out, s, tolerance_mva, max_iteration
         for k in range(len(at.group)):
             dark.is_dark[k] = False
-        stage, solved, whole = _WARM if whole else _UNLIMITED, whole, True
-        while True:
-            values = _step_values(at, x, dark, x.warm, s)
-            _start_from(at, values, dark, out, solved)
-            _system_laws(at, track, dark, s, stage == _UNLIMITED)
-            out.verdict[0] = SOLVED
-            solve_system(at, values, track.laws, track.curves, work, 0, tolerance_mva, max_iteration, out)
-            solved = out.verdict[0] == SOLVED
-            if solved and stage != _UNLIMITED:
-                break
-            if stage == _LIMITED:
-                whole = False
-                if not _darken(at, track, dark, out.culprit[0]):
-                    break
-            stage = _LIMITED if stage == _UNLIMITED else _UNLIMITED
+        solved = whole = _solve_step(step, whole)
+        first, lost = out.culprit[0], 0
+        while not solved and not dark.is_dark[out.culprit[0]]:
+            _switch(dark, out.culprit[0], True)
+            solved, lost = _solve_step(step, whole), lost + 1
+        if lost > 1:
+            _switch(dark, first, False)
+            solved = _solve_step(step, whole)
+            if not solved:
+                _switch(dark, first, True)
+                solved = _solve_step(step, whole)
         for b in range(len(track.unit)):
             k = at.term[track.unit[b], VARIABLE]
             _charge(track, s, b, out.state[0, k, 0] * solved, k < at.n_grid)

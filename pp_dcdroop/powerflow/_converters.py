@@ -7,7 +7,7 @@ import numpy as np
 from pp_dcdroop._arrays import plain, side_by_side, sum_at
 from pp_dcdroop._types import Array
 from pp_dcdroop.devices import AC_SLACK, DC_VOLTAGE
-from pp_dcdroop.laws import SET, shifted, supply_draws, tabulate
+from pp_dcdroop.laws import SET, shifted, supply_draws
 from pp_dcdroop.model import AcState, DcState, Supplied, VscFlows
 from pp_dcdroop.powerflow import _dc
 from pp_dcdroop.powerflow._dc_layout import DcLayout
@@ -16,9 +16,9 @@ from pp_dcdroop.powerflow._system import AC_PQ, DC_P, System
 _MOST_SWEEPS = 8
 
 
-def _at_frequency(dc: DcLayout, f_hz: Array | float) -> Array:
-    """The units' parameters, with each interlink's set power moved by the frequency on its supply side."""
-    return shifted(dc.parameters, np.nan_to_num(dc.grid.supply.mw_per_hz * (f_hz - dc.grid.supply.f_set_hz)))
+def _added(dc: DcLayout, f_hz: Array | float) -> Array:
+    """By unit: the set power that an interlink gains by the frequency on its supply side."""
+    return np.nan_to_num(dc.grid.supply.mw_per_hz * (f_hz - dc.grid.supply.f_set_hz))
 
 
 def _drawn(state: DcState, live: Supplied) -> Array:
@@ -44,7 +44,7 @@ def standing_alone(dc: DcLayout, live: Supplied, drawn: Array) -> DcLayout:
         ),
         source_v=plain(side_by_side([x.source_v, vsc["control_value_dc"] * holds])),
     )
-    return DcLayout(dc.grid, topology, values, _at_frequency(dc, dc.grid.inputs.f_hz))
+    return DcLayout(dc.grid, topology, values, shifted(dc.parameters, _added(dc, dc.grid.inputs.f_hz)))
 
 
 def sweep(dc: DcLayout, live: Supplied) -> tuple[DcLayout, Array, bool]:
@@ -77,7 +77,8 @@ def settle(ac: AcState, dc: DcLayout, live: Supplied, system: System, nodes: Arr
     from_ac, from_dc = supply.bus >= 0, supply.bus_dc >= 0
     f_hz = np.full((len(vm), len(grid.units)), np.nan)
     f_hz[:, from_ac] = ac.hz_at(ac.grid.bus_node[supply.bus[from_ac]])
-    state = DcState(grid, vm, tabulate(_at_frequency(dc, f_hz), grid.units.curves))
+    state = DcState(grid, vm, working=(live.unit[None], _added(dc, f_hz)))
+    state.known_laws = state.laws
     p = _drawn(state, live)
     q = supply.q * live.unit + 0 * p
 

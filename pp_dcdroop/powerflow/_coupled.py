@@ -11,12 +11,12 @@ from pp_dcdroop._arrays import sum_at
 from pp_dcdroop._types import Array
 from pp_dcdroop.laws import (
     DEADBAND,
-    KIND,
     MOST_PIECES,
-    NO_CURVES,
     Curves,
     Laws,
     flat_range,
+    has_limits,
+    switched,
     tabulate,
     without_limits,
 )
@@ -75,9 +75,7 @@ def islands(ac: AcGrid, dc: DcGrid, plan: Plan) -> tuple[Array, Array]:
 
 def working(dc: DcLayout, live: Supplied) -> DcLayout:
     """The grid without the units whose supply side is dead."""
-    parameters = dc.parameters.copy()
-    parameters[:, :, KIND] *= live.unit
-    return replace(dc, parameters=parameters)
+    return replace(dc, parameters=switched(dc.parameters, live.unit[None]))
 
 
 def solve(ac: AcGrid, dc: DcLayout, plan: Plan) -> Solved:
@@ -159,8 +157,8 @@ def _newton(
             continue  # an earlier attempt had no limits to lift, and so was this one
         values = system_values(ac, dc.grid, plan.system, limited_q, attempt.dc_start)
         values = values if output is None else take_scenarios(values, again)
-        lifted = without_limits(values.parameters, slice((0, n_ac_terms, None)[attempt.lifted]))
-        if not np.array_equal(lifted, values.parameters, equal_nan=True):
+        if has_limits(values.parameters, terms := slice((0, n_ac_terms, None)[attempt.lifted])):
+            lifted = without_limits(values.parameters, terms)
             free = _run(ac, dc, plan, values._replace(parameters=lifted), len(again), attempt.angle_steps)
             free.state[free.verdict != SOLVED] = np.nan
             values = values._replace(warm=free.state.reshape(len(again), -1))
@@ -219,7 +217,8 @@ def _ac_state(ac: AcGrid, plan: Plan, nodes: Array, limited_q: Array) -> AcState
         v[:, free] *= np.exp(-1j * np.angle(nodes[:, reference]))
     v[:, place < 0] = island_hz[:, -1] = np.nan
     node_island = np.append(wiring.f_node - first_frequency, -1)[place]
-    state = AcState(ac, v, island_hz, node_island, tabulate(ac.units.parameters, NO_CURVES), limited_q)
+    state = AcState(ac, v, island_hz, node_island, limited_q)
+    state.known_laws = state.laws
     n = len(ac.units)
     flat = n and (state.unit_state[2][:, :n].any() or ac.units.laws[:, :, DEADBAND].any())
     if flat and not ac.options.frequency_dependent:

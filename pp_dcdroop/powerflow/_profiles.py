@@ -27,7 +27,7 @@ _TOLERANCE_MVA = 1e-16
 """Errors add up over the steps, so each is solved to rounding."""
 
 
-class Run:
+class ProfileRun:
     """A net and its profiles, checked."""
 
     def __init__(self, net: Net, profiles: ScenarioFrames, hours: Any, options: dict[str, Any]) -> None:
@@ -84,7 +84,7 @@ def run_profiles(
         InvalidNet: The net, the profiles or their times have faults.
         ResultTooLarge: The results would not fit in memory.
     """
-    run = Run(net, profiles, hours, options)
+    run = ProfileRun(net, profiles, hours, options)
     inputs, labels, workers = run.flow.inputs, run.steps.labels, worker_count(threads, None)
     keeping = Keeping.of(inputs, run.steps, keep, extremes)
     slices = split(inputs, len(labels), 1 if run.start else workers, chunk_size)

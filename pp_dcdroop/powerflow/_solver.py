@@ -19,7 +19,7 @@ from pp_dcdroop.powerflow import _coupled, _darkness, _dc, _diagnosis
 from pp_dcdroop.powerflow._ac_kernel import SOLVED
 from pp_dcdroop.powerflow._dc_layout import DcLayout, dc_layout
 from pp_dcdroop.powerflow._failure import as_error
-from pp_dcdroop.tables import Inputs
+from pp_dcdroop.tables import Inputs, format_of
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,13 @@ class _Part:
         return np.zeros((len(self.rows), 0)) if self.ac is None else self.ac.column(key)
 
     def fresh(self) -> _Part:
-        return replace(self, dc=replace(self.dc), ac=self.ac and replace(self.ac))
+        if format_of(self.circuit.inputs) == 1:
+            return replace(self, dc=replace(self.dc), ac=self.ac and replace(self.ac))
+        # The laws of batteries and bands differ by scenario, and take many times the memory of the voltages.
+        circuit = self.circuit.afresh(None if self.ac is None else self.ac.grid.slack_mw)
+        dc_state = replace(self.dc, grid=circuit.dc, known_laws=None)
+        ac_state = self.ac and replace(self.ac, grid=circuit.ac, known_laws=None)
+        return replace(self, circuit=circuit, dc=dc_state, ac=ac_state)
 
     def darkened(self) -> _Part:
         """The DC kernel gives each island its own verdict, in the place of its voltages."""

@@ -18,7 +18,7 @@ from pp_dcdroop.model import Scenarios, Scope, may_shed, unsupplied_mw
 from pp_dcdroop.powerflow import (
     Charge,
     PowerFlow,
-    Run,
+    ProfileRun,
     as_steps,
     charge_after,
     run_chunks,
@@ -90,7 +90,7 @@ def run_autonomy(
         InvalidNet: The net, the profiles, their times or the outage have faults.
     """
     max_h = number("max_h", max_h, positive=True)
-    run = Run(net, profiles, hours, options)
+    run = ProfileRun(net, profiles, hours, options)
     inputs, labels, n = run.flow.inputs, run.steps.labels, len(run.hours)
     if outage is None:
         raise bad_argument("outage", "is a list of (table, index), not None")
@@ -123,7 +123,7 @@ def run_autonomy(
     )
 
 
-def _charge_at_starts(run: Run) -> Charge:
+def _charge_at_starts(run: ProfileRun) -> Charge:
     chunks = run.solutions(split(run.flow.inputs, len(run.hours), 1)) if run.start else ()
     found = [run.start, *(charge_after(solution, run.start) for solution in chunks)]
     return {table: np.vstack([charge[table] for charge in found])[:-1] for table in run.start}

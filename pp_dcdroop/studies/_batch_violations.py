@@ -60,8 +60,10 @@ def batch_violations(
     failed = ~converged.to_numpy()[:, None]
     lost["net", "converged"] = tally(failed, np.zeros(1), 1.0, 0, batch.hours)
     columns = [*COLUMNS, "count", "hours", *_SCENARIOS]
-    frame = pd.DataFrame(_rows(broken | lost, batch.inputs), columns=columns)
+    frame = pd.DataFrame(_rows(broken | lost, batch.inputs), columns=columns, dtype=object)
     frame = frame.astype(dict.fromkeys([*COLUMNS[3:], "hours"], float) | {"count": int})
+    if not failed.any():
+        frame = frame.infer_objects()
     for column in _SCENARIOS:
         frame[column] = converged.index[frame[column].to_numpy(int)]
     return frame.drop(columns="hours") if batch.hours is None else frame
