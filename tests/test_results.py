@@ -19,7 +19,7 @@ RESULTS = [
 @pytest.mark.parametrize("kind", RESULTS)
 def test_every_result_has_the_base_its_tables_and_a_picture(kind):
     assert issubclass(kind, Result) and kind.sheets is not Result.sheets
-    assert kind.to_excel is Result.to_excel or kind is dcd.BatchResult
+    assert kind.to_excel is Result.to_excel or kind.to_excel is dcd.BatchResult.to_excel
     assert kind in draw.registry or kind is dcd.OptimizationResult
 
 

@@ -1,5 +1,6 @@
 """The droop laws: their parameters, and the smooth pieces that every solver works with."""
 
+from pp_dcdroop.laws._losses import supply_draw, supply_draws
 from pp_dcdroop.laws._parameters import (
     AC_BAND,
     BASE,
@@ -62,8 +63,6 @@ from pp_dcdroop.laws._pieces import (
     softening_corner,
     stiffness,
     stretches,
-    supply_draw,
-    supply_draws,
     tabulate,
     top,
     write_pieces,

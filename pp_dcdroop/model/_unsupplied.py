@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -35,7 +36,8 @@ def unsupplied_mw(
 
     A table that is wholly served may be left out. A load may shed the share `tolerance` unnoticed.
     """
-    found, blackout = {}, False
+    found: dict[str, Array] = {}
+    blackout: Any = False
     for buses in (buses for buses in BUS_TABLES if len(inputs[buses])):
         dark = np.isnan(results((f"res_{buses}", "vm_pu")))
         if not (dark.any() or may_shed(inputs)):

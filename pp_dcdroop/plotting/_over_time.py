@@ -148,7 +148,7 @@ def _charges(result: ProfileResult) -> list[tuple[str, Array]]:
 
 
 def _panels(ax: Axes | None, with_charge: bool) -> tuple[Axes, Any]:
-    """The axes of the powers and of the charge: above them in a new figure, and on the right of given ones."""
+    """The axes of the powers and of the charge, which is above them in a new figure and else over them."""
     if not with_charge:
         return style.axes(ax, size=(10, 4.8)), None
     charge_ax: Any
@@ -160,7 +160,7 @@ def _panels(ax: Axes | None, with_charge: bool) -> tuple[Axes, Any]:
         style.axes(charge_ax)
     else:
         charge_ax = ax.twinx()
-    charge_ax.set(ylim=(-3, 103), ylabel="State of charge [%]")
+    charge_ax.set(ylim=(-3, 103), ylabel="State of\ncharge [%]")
     return style.axes(ax), charge_ax
 
 

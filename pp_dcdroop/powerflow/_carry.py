@@ -150,7 +150,8 @@ class _Walker:
         free_q, start = np.full((1, len(ac.sources.node)), np.nan), _dc_start(dc) if plan.with_dc else None
         values = system_values(ac, dc, plan.system, free_q, start)
         n, holds, others = len(at.group), len(values.holds.node) + at.n_grid, len(values.demands[1].node)
-        room = Holds(*np.empty((2, holds), np.int64), np.empty(holds, bool), *np.empty((3, 1, holds)))
+        (node, pins), (vm, cos, sin) = np.empty((2, holds), np.int64), np.empty((3, 1, holds))
+        room = Holds(node, pins, np.empty(holds, bool), vm, cos, sin)
         dark = Darkness(_coupled.islands(ac, dc, plan)[1], np.empty(n, bool), room, *np.empty((2, 1, others)))
         out = _ac_kernel.Output(np.zeros((1, n, 2)), *np.zeros((2, 1), np.int64))
         track = self._track(unit, column, values.parameters, at.term[:, SCRATCH].max(initial=-1) + 1)

@@ -6,7 +6,7 @@ fails is left out of the step, so that its stores rest. `_carry.py` checks all o
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -264,13 +264,14 @@ def _solve_step(step: tuple, warm: bool) -> bool:
     """From the last state, or else cold: first without the units' limits, and then from there."""
     at, x, track, work, dark, out, s, tolerance_mva, max_iteration = step
     solved = warm
+    angle_steps: Any = np.int64(0)  # A plain 0 would compile `solve_system` once more.
     for stage in range(0 if warm else 1, 3):
         values, unlimited = _step_values(at, x, dark, x.warm, s), stage == 1
         _start_from(at, values, dark, out, solved)
         _system_laws(at, track, dark, s, unlimited)
         out.verdict[0] = SOLVED
         solve_system(
-            at, values, track.laws, track.curves, work, np.int64(0), tolerance_mva, max_iteration, out
+            at, values, track.laws, track.curves, work, angle_steps, tolerance_mva, max_iteration, out
         )
         solved = out.verdict[0] == SOLVED
         if solved and not unlimited:

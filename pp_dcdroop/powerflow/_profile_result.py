@@ -66,11 +66,11 @@ class ProfileResult(BatchResult):
     @cached_property
     def reasons(self) -> pd.Series:
         """For each step that has not converged: why, or why the first of such steps in a row has not."""
-        texts = {}
+        texts: dict[int, str] = {}
         for rows, inputs in self._failures:
             texts |= {row: str(self._flow._explain(inputs.take(np.array([k])))) for k, row in enumerate(rows)}
         failed, found, since = np.flatnonzero(~self._converged), [], ""
-        for row in failed:
+        for row in failed.tolist():
             found.append(texts.get(row, since))
             since = f"since {self._labels[row]}: {texts[row]}" if row in texts else since
         return pd.Series(found, self._labels[failed], object, "reason")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator, Iterable
 from contextlib import closing
 from typing import Any
 
@@ -38,7 +38,9 @@ class ProfileRun:
         if self.start:
             warn_of_swings(flow.circuit, self.steps, self.hours.max())
 
-    def solutions(self, slices: list[slice], copy: bool = False, workers: int = 1) -> Iterator[Solution]:
+    def solutions(
+        self, slices: list[slice], copy: bool = False, workers: int = 1
+    ) -> Generator[Solution, None, None]:
         """Those of these chunks of steps, in which islands without an operating point are dark."""
         charge = self.start
         if not charge:

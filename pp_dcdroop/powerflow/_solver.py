@@ -107,7 +107,7 @@ class Solution:
     @property
     def is_lit(self) -> bool:
         """Whether every bus has a voltage in every scenario."""
-        states = [x for part in self._parts for x in (part.dc.vm, part.ac and part.ac.v) if x is not None]
+        states = [part.dc.vm for part in self._parts] + [part.ac.v for part in self._parts if part.ac]
         return self._all_converged and not any(np.isnan(x).any() for x in states)
 
     @property

@@ -1,5 +1,7 @@
 """The kernels against the circuit's residual, and its derivatives against finite differences."""
 
+from functools import partial
+
 import numpy as np
 import pandapower as pp
 import pytest
@@ -10,6 +12,7 @@ from pp_dcdroop.extend import PowerFlow, excess_slopes, excesses, limits
 from support.ac import network
 from support.dc import grid_around_solution
 from support.hybrid import ac_dc_ac, add_vsc, everything, random_hybrid
+from support.storage import random_microgrid
 
 pytestmark = pytest.mark.filterwarnings("ignore::pp_dcdroop.DcDroopWarning")
 
@@ -62,7 +65,19 @@ def converters_side_by_side():
     return net
 
 
+def shedding_and_curtailing(seed, level):
+    """At a low level of load the generators curtail, and at a high one the loads shed."""
+    net = random_microgrid(seed, "hybrid", all_banded=True)[0]
+    net.droop_dc.loc[net.droop_dc.index[-1], ["min_p_mw", "max_p_mw"]] = -0.01, 0.01
+    for table in ("load", "load_dc"):
+        net[table]["scaling"] = level
+    return net
+
+
 CASES = {
+    **{
+        f"bands {k}": (partial(shedding_and_curtailing, k, level), {}) for k, level in enumerate([0.1, 6] * 2)
+    },
     "joined dc": (joined_dc, {}),
     **{f"dc {seed}": (lambda seed=seed: grid_around_solution(seed)[0], {}) for seed in range(6)},
     **{f"hybrid {seed}": (lambda seed=seed: random_hybrid(seed), {}) for seed in range(8)},
@@ -111,6 +126,33 @@ def test_the_jacobian_is_the_residuals_derivative(name):
             ahead, behind = (equations.residual(x + h * direction) for h in (1e-7, -1e-7))
             expected = (ahead - behind).ravel() / 2e-7
             np.testing.assert_allclose(jacobian @ direction.ravel(), expected, rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["joined dc", "everything", "q limits", "distributed slack", "converters"])
+def test_what_is_shed_or_curtailed_gives_the_results_of_a_smaller_element(name):
+    make, options = CASES[name]
+    net, smaller = make(), make()
+    for table, columns, band in (
+        ("load", ["f_full_hz", "f_zero_hz"], np.multiply([1.04, 0.94], net.f_hz)),
+        ("sgen", ["f_full_hz", "f_zero_hz"], np.multiply([0.99, 1.04], net.f_hz)),
+        ("load_dc", ["vm_full_pu", "vm_zero_pu"], [1.3, 0.5]),
+        ("sgen_dc", ["vm_full_pu", "vm_zero_pu"], [0.6, 1.5]),
+    ):
+        if len(net.get(table, ())):
+            net[table].loc[net[table].index[::2], columns] = band
+    dcd.runpp_droop(net, **options)
+    for table in ("load", "sgen", "load_dc", "sgen_dc"):
+        if len(net.get(table, ())):
+            rows, found = net[table].index[::2], net[f"res_{table}"].iloc[::2]
+            given = found.columns.intersection(["p_mw", "p_dc_mw", "q_mvar"])
+            smaller[table].loc[rows, given], smaller[table].loc[rows, "scaling"] = found[given], 1.0
+            smaller[table].loc[rows, smaller[table].filter(like="const_").columns] = 0.0
+    dcd.runpp_droop(smaller, **options)
+    assert sum(net[f"res_{table}"].shed_mw.sum() for table in ("load", "load_dc") if len(net[table])) > 0
+    for table, expected in smaller.items():
+        if table.startswith("res_") and len(expected):
+            found = net[table][expected.columns].to_numpy(float)
+            np.testing.assert_allclose(found, expected.to_numpy(float), rtol=1e-6, atol=1e-6, err_msg=table)
 
 
 MOVED = {

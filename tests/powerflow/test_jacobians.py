@@ -80,8 +80,9 @@ def dense(at, matrix):
 
 
 @pytest.mark.parametrize("frequency_dependent", [False, True])
+@pytest.mark.parametrize("with_bands", [False, True])
 @pytest.mark.parametrize("seed", range(4))
-def test_coupled_jacobian_and_its_elimination(seed, frequency_dependent):
+def test_coupled_jacobian_and_its_elimination(seed, with_bands, frequency_dependent):
     net = random_hybrid(seed)
     net.ext_grid, net.vsc = net.ext_grid.iloc[:0], net.vsc.iloc[:0]
     net.droop_dc[["min_p_mw", "max_p_mw", "max_i_ka"]] = np.nan
@@ -97,6 +98,12 @@ def test_coupled_jacobian_and_its_elimination(seed, frequency_dependent):
         pp.create_shunt(net, 1, q_mvar, 0.01)
     pp.create_impedance(net, 0, 1, 0.3, -0.8, 1, rtf_pu=0.4, bf_pu=0.01, bt_pu=-0.02)
     pp.create_transformer_from_parameters(net, 3, 5, 0.1, 0.4, 0.41, 1, 5, 0.5, 2, shift_degree=2)
+    if with_bands:
+        net.load[["f_full_hz", "f_zero_hz"]], net.load_dc[["vm_full_pu", "vm_zero_pu"]] = (55, 44), (1.2, 0.6)
+        pp.create_sgen(net, 1, 0.01, 0.003, f_full_hz=45, f_zero_hz=56)
+        dcd.create_sgen_dc(net, 1, 0.01, vm_full_pu=0.8, vm_zero_pu=1.3)
+        linked = net.droop_dc[["supply_bus", "supply_bus_dc"]].notna().any(axis=1)
+        net.droop_dc["quadratic_loss_per_mw"] = 0.5 * linked
     flow = PowerFlow(net, frequency_dependent=frequency_dependent)
     plan, ac, dc = _coupled.plan(flow.circuit), flow.circuit.ac, flow.circuit.dc
     at, curves = plan.system.wiring, dc.units.curves
@@ -113,7 +120,7 @@ def test_coupled_jacobian_and_its_elimination(seed, frequency_dependent):
             part[:] = before
         return work.step[:, 0].copy()
 
-    h = 1e-7
+    h = 1e-6
     numeric = np.transpose([(mismatch(-h * unit) - mismatch(h * unit)) / (2 * h) for unit in np.eye(size)])
     mismatch(np.zeros(size))
     matrix = work.matrix[:, 0].copy()

@@ -22,8 +22,12 @@ def figures(net, **limits):
     """What a planner would read off the result tables of one power flow."""
     try:
         dcd.runpp_droop(net)
-    except dcd.NoOperatingPoint:
-        return {"n_failed": 1}
+    except dcd.NoOperatingPoint as error:
+        rest, bus = copy.deepcopy(net), "bus_dc" if str(error).startswith("the DC") else "bus"
+        for table in ("source_dc", "droop_dc") if bus == "bus_dc" else ("ext_grid", "droop_ac"):
+            if table in rest:
+                rest[table]["in_service"] &= ~rest[table][bus].isin(error.buses)
+        return figures(rest, **limits) | {"n_failed": 1}
 
     def column(name, *tables):
         return pd.Series([x for t in tables if f"res_{t}" in net for x in net[f"res_{t}"][name]], dtype=float)
@@ -104,10 +108,10 @@ def test_closed_forms():
     assert (alone.max_vm_at, alone.max_loading_at, alone.unsupplied_mw) == ("bus_dc 0", "line_dc 0", 0)
     failed = result.loc["source_dc", 0]
     assert "lacks supply" in failed.reason
-    assert failed[[*LOWEST, *HIGHEST, "min_vm_at"]].isna().all()
+    assert failed[["min_vm_pu", "max_vm_pu", "min_vm_at"]].isna().all() and failed.unsupplied_mw == 0.02
 
 
-def test_the_worst_is_over_the_scenarios_that_have_an_operating_point():
+def test_the_worst_is_over_the_scenarios():
     loads = {("load_dc", "p_dc_mw"): pd.DataFrame({0: [0.005, 0.02, 0.014, 0.03]}, list("abcd"))}
     for chunk_size in (None, 1, 3, 9):
         row = dcd.run_contingency(two_feeds(), None, loads, chunk_size=chunk_size).loc["source_dc", 0]
@@ -115,7 +119,7 @@ def test_the_worst_is_over_the_scenarios_that_have_an_operating_point():
         assert row.reason.endswith("(in scenario b)")
         assert row.min_vm_pu == pytest.approx(volts(0.6, 14e3) / 400)
         assert row.max_vm_pu == pytest.approx((volts(0.6, 5e3) + 0.1 * 5e3 / volts(0.6, 5e3)) / 400)
-        assert row.n_violations == 2
+        assert (row.n_violations, row.unsupplied_mw) == (2, 0.03)
 
 
 def test_a_radial_feeder_loses_the_load_beyond_the_line():

@@ -7,6 +7,7 @@ from pp_dcdroop.optimization.siting import _tree_kernels
 
 from support.dc import grid_around_solution
 from support.hybrid import random_hybrid
+from support.storage import random_microgrid
 from support.studies import hybrid, random_dc
 
 LEVELS = [0.0, 0.3, 0.5, 0.7, 0.9, 1.0, 1.1, 1.2, 1e3]
@@ -38,5 +39,8 @@ def answers():
         found[f"batch {name}"] = batch["res_bus_dc", "vm_pu"].to_numpy()
         found[f"extremes {name}"] = batch.extremes("res_bus_dc", "vm_pu")["min"].to_numpy()
         found[f"outages {name}"] = dcd.run_contingency(net, "line_dc").min_vm_pu.to_numpy()
+    for kind in ("dc", "hybrid"):
+        net, profiles, hours = random_microgrid(9, kind, steps=6)
+        found[f"run {kind}"] = dcd.run_profiles(net, profiles, hours=hours).summary.to_numpy()
     design = dcd.site_generators(dcd.networks.dc_feeder_21(), 2, 0.15, time_limit_s=None, progress=False)
     return found | {"siting": np.array(design.objective), "tree": _tree_tables()}
