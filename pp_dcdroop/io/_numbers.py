@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from pp_dcdroop.io._text import text_of
 
-_MISSING = re.compile(r"--?|[\u2013\u2014]|nan|na|n/[ae]|n\.a\.|#n/a|#nv|null|none|", re.IGNORECASE)
+_MISSING = re.compile(r"--?|[?\u2013\u2014]|nan|na|n/[ae]|n\.a\.|#n/a|#nv|null|none|", re.IGNORECASE)
 OTHER_MARK = {".": ",", ",": "."}
 _EITHER = re.compile(r"[1-9]\d{0,2}([.,])\d{3}")
 _FORMS = {

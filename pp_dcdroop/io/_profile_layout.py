@@ -53,7 +53,7 @@ def judge_header(names: Names, time: Sequence[str], cells: list[Any], below: lis
         return None
     borne = bool((dated and (numbers or timed)) or set(timed) & set(numbers))
     named = sum(names.match(cells[at]) is not None for at in some)
-    if not timed and not named and (not borne or any(is_number(cells[at]) for at in dated)):
+    if not timed and not named and (not borne or any(text_of(cells[at])[:1].isdigit() for at in dated)):
         return None
     branches = not dated and any(re.match("(?i)from|von|start", texts[at]) for at in timed)
     certain = bool(named and (timed or cells[0] == ""))
@@ -202,11 +202,11 @@ def _is_text(cell: Any) -> bool:
 
 
 def _says_unit(heading: str, first: str) -> bool:
-    """As "Active import (kW)" does, but neither "Phase A" nor "limited to 5 kW"."""
+    """As "Active import (kW)" does, but not "Phase A", "limited to 5 kW", or the status "W" for "wahr"."""
     if _UNIT_WORDS.fullmatch(word_key(heading)):
         return bool(unit_in(first)) or is_unit(first)
     remark = _NOTE_WORDS.fullmatch(word_key(heading)) or re.search(r"(?i)\d ?[km]?(w|va)", first)
-    return not remark and bool(re.search("(?i)w|va", unit_in(first)))
+    return not remark and bool(re.search(r"(?i)[km(\[](w|va)|wh", first) and unit_in(first))
 
 
 def _is_time(cell: Any, first: Any) -> bool:

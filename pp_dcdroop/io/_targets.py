@@ -234,7 +234,8 @@ def _measure(file: Table, series: Series, match: Match, default: str | None) -> 
     if not text:
         noted = unit_in_notes(series.heading or label, file.notes)
         unit = given or find_unit(noted)
-        if noted and given and given.quantity != "share" and given[:2] != (find_unit(noted) or ())[:2]:
+        of_one_kw = noted.lower() == "kw" and given == find_unit("pu")
+        if noted and given and not of_one_kw and given[:2] != (find_unit(noted) or ())[:2]:
             raise file.error(row, column, f"a note says that it is in {noted}: leave out unit=", "unit")
     elif unit is None and (match.way == "given" or series.heading) and " over " not in text:
         unit = given if given and ("wh" not in text.lower() or "power" not in given.quantity) else None

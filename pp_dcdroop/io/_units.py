@@ -34,7 +34,7 @@ _DURATIONS = {
 _DURATION = "|".join(_DURATIONS)
 _ELECTRIC = re.compile(
     r"(?P<prefix>kilo|mega|giga|[kmg]|)[ .]?(?P<base>watts?|w|var|va)"
-    r"(?:(?P<hour>[ \u00b7\u22c5.*-]?(?:hours?|hrs?|h|stunden?))"
+    r"(?:(?P<hour>[ \u00b7\u22c5.*-]?(?:hours?|hrs?|h(?:s|el)?|stunden?))"
     rf"(?P<per>(?:[ _]?(?:[/,]|per|pro|je|in)?[ _]?(?:{_DURATION})| ?\((?:per )?(?:{_DURATION})\))*))?",
     re.IGNORECASE,
 )
@@ -62,6 +62,8 @@ _SEPARATOR = re.compile(r"[\s_]+in[\s_]+|[\s_/,-]+", re.IGNORECASE)
 _PRICE = re.compile(
     r"(?i)([€$£]|(?<![a-z])(price|cost|rate|eur|gbp|usd|chf|ct)(?![a-z])).*(/|per[ _]) ?[km]wh"
 )
+# A factor beside a unit, as in "x1000 kWh", "kW (10^3)" or "[0.1 kWh]".
+_FACTOR = re.compile(r"(?<![^\W_])x ?100+\b|[\u00d7*] ?10+\b|10\^|[\[(](10+|0[.,]0*1) ?(?i:[km]?(w|var)h)")
 # A unit among words, or at the end of one as in EnergykWh. What it is divided by belongs to it.
 _AMONG_WORDS = re.compile(
     rf"(?:(?<![^\W_])|(?-i:(?<=[a-z])(?=[kKM]W)))(?:in[ _])?(?P<unit>{_ELECTRIC.pattern}"
@@ -112,7 +114,7 @@ def splits(heading: str) -> Iterator[tuple[str, str]]:
     if brackets and brackets[-1].end() == len(heading):
         last = brackets.pop()
         yield heading[: last.start()].rstrip(), last[1].strip()
-    if _PRICE.search(heading):
+    if _PRICE.search(heading) or _FACTOR.search(heading):
         return
     for gap in _SEPARATOR.finditer(heading):
         if gap.start() and is_unit(heading[gap.end() :]):

@@ -42,6 +42,7 @@ def index_of(profiles):
                 *("House kWh/15m", "House (kWh/0.25 h)", "House kWh_per_15min", "House [kWh] mean"),
             )
         ),
+        ("House [kWhel]", 4),
         ("House [Wh]", 0.004),
         ("House [MWh]", 4000),
         ("House [MJ]", 4 / 3.6),
@@ -82,6 +83,7 @@ def test_a_unit_anywhere_in_any_spelling(tmp_path, heading, kw):
             {},
         ),
         (rows("Time,House [kWh]", QUARTERS, [1, "", 2]), {"empty": 3}),
+        (rows("Time,House [kWh]", QUARTERS, [1, "?", 2]), {"empty": 3}),
     ],
 )
 def test_where_the_unit_and_the_step_come_from(tmp_path, text, keywords):
@@ -552,3 +554,27 @@ def test_many_rows_of_meters_in_either_order(tmp_path, by):
     found = read(tmp_path, text, net_with_loads(*names))["load_dc", "p_dc_mw"]
     assert found.index.equals(times)
     assert np.array_equal(found, wide)
+
+
+@pytest.mark.parametrize("status", ["WWW", "WEW"])
+def test_the_status_w_is_no_unit(tmp_path, status):
+    text = rows("Zeit;Wert;Status", QUARTERS, [1, 3, 2], status, mark=";")
+    with pytest.warns(dcd.ConversionWarning, match="Status"):
+        assert kw_of(read(tmp_path, text, names={"Wert": "House"}, unit="kWh")) == {"House": [4, 12, 8]}
+
+
+@pytest.mark.parametrize("heading", ["Used [1000 kWh]", "Used x1000 kWh", "Used kWh (x 1000)", "kWh*1000"])
+def test_a_factor_beside_the_unit_is_not_dropped(tmp_path, heading):
+    text, names = rows(f"Time,{heading}", QUARTERS, [1, 3, 2]), {heading: "House"}
+    refusal("B1", "unit", read, tmp_path, text, names=names)
+    assert kw_of(read(tmp_path, text, names=names, unit="MWh")) == {"House": [4000, 12000, 8000]}
+
+
+def test_watts_in_a_note_are_no_share(tmp_path):
+    text = rows("Time,PV", QUARTERS, [1, 3, 2]) + "\nPV: system power (W)"
+    assert "in W" in refusal("B1", "unit", read, tmp_path, text, unit="pu")
+
+
+def test_decimal_commas_do_not_part_cells_that_are_lined_up(tmp_path):
+    text = rows("Time  House [kW]  Shop [kW]", QUARTERS, ["1,5", "-3,5", "2,5"], ["4,5"] * 3, mark="  ")
+    assert kw_of(read(tmp_path, text)) == {"House": [1.5, -3.5, 2.5], "Shop": [4.5] * 3}
