@@ -65,6 +65,10 @@ class Sheet:
             if not all(_RULE.fullmatch(text) for cell in cells if cell != "" and (text := text_of(cell))):
                 yield Row(number, cells)
 
+    def repeats(self, number: int) -> list[int]:
+        """The later rows that are the same as this one."""
+        return [at + 1 for at in range(number, len(self.lines)) if self.lines[at] == self.lines[number - 1]]
+
     def block(self, numbers: Array, width: int) -> Block | None:
         """The quick way through those of some consecutive rows that are plain data of this many columns."""
         return None
@@ -88,6 +92,13 @@ class Delimited(Sheet):
             if not cells[-1].endswith("\n"):
                 return cells
         return [Unclosed(line)]
+
+    def repeats(self, number: int) -> list[int]:
+        text, bounds = self.lines.text, self.lines.bounds
+        line, at, found = b"\n" + text[bounds[number - 1] : bounds[number]], bounds[number - 1], []
+        while at := text.find(line, at) + 1:
+            found.append(1 + int(bounds.searchsorted(at)))
+        return found
 
     def block(self, numbers: Array, width: int) -> Block | None:
         bounds = self.lines.bounds[numbers[0] - 1 : numbers[-1] + 1]

@@ -77,6 +77,11 @@ class Steps:
         # Some end a period a second, a minute or a day before the next begins.
         own = np.fmax.reduce(lengths, axis=1)[self.order]
         slack = np.median(self.gaps - own[:-1]) if len(self.gaps) else -own[0] % (1 / 12)
+        ends = [column for role, column in self.readings.times.roles.items() if role.startswith("end")]
+        if ends and slack < -2 * self.usual:
+            skip = {self.readings.file.headings[column]: None for column in ends}
+            message = f"the periods overlap: if this is not when each ends, skip it with names={skip}"
+            raise self.readings.file.heading_error(ends[0], message, "names")
         lengths = lengths + next((h for h in (1 / 3600, 1 / 60, 24) if np.isclose(slack, h)), 0)
         lengths = (lengths * 3600).round(3) / 3600
         usual = commonest(lengths[self.order].ravel())

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from datetime import timedelta
 from itertools import islice
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pp_dcdroop._types import Array
@@ -31,6 +33,7 @@ _METER_WORDS = re.compile(
     r"(serial)?(id|no|nr|number|nummer|name)?|(load|lcl)(id|name)|id|name"
     r"|mprn|mpan|nmi|ean(code)?|cups|prm|pod|malo|melo|esiid"
 )
+_PERIOD = re.compile(r"(?i)(h[her]?|hour|qh|sp|period|interval|)[ _]?(\d\d?)")
 
 
 def judge_header(names: Names, time: Sequence[str], cells: list[Any], below: list[Any]) -> Likeness | None:
@@ -56,23 +59,23 @@ def judge_header(names: Names, time: Sequence[str], cells: list[Any], below: lis
     if not timed and not named and (not borne or any(text_of(cells[at])[:1].isdigit() for at in dated)):
         return None
     branches = not dated and any(re.match("(?i)from|von|start", texts[at]) for at in timed)
-    certain = bool(named and (timed or cells[0] == ""))
+    certain = bool(named and (timed or borne or cells[0] == ""))
     certain |= borne and not branches and len(below) >= len(filled) > 2
     return Likeness(certain, (borne, bool(timed), named, len(filled)))
 
 
 class Layout:
     """The columns of the `time`, of `meters` and their `units`, and of `values`; those `across` which a row
-    has a day's values; those of `remarks`; and the `unnamed` ones, which have no heading."""
+    has a day's values, with their times; those of `remarks`, among which `one_meter` names a meter; and the
+    `unnamed` ones, which have no heading."""
 
     def __init__(self, file: Table, names: Names, time: Sequence[str], meter: Sequence[str]) -> None:
         self.file, self.names = file, names
         headings, first = file.headings, file.first.cells
         free = [column for column in range(file.width) if self._is_free(column)]
-        across = [column for column in free if stamp_kind(file.header.cells[column]) == "clock"]
-        self.across = across if len(across) > 3 else []
+        self.across = _times_of_day(file, free)
         self.meters = [file.column(heading, "meter") for heading in meter]
-        others = [column for column in free if column not in self.across + self.meters]
+        others = [column for column in free if column not in self.across and column not in self.meters]
         self.time = find_time(file, others, time)
         key = next(self.time[role] for role in ("date", "clock", "step", "day", "hour") if role in self.time)
         file.end_above_notes([key], lambda cells: _is_time(cells[key], first[key]))
@@ -97,6 +100,10 @@ class Layout:
         self.remarks = [
             c for c in rest if c in texts + labels or _NOTE_WORDS.fullmatch(word_key(headings[c]))
         ]
+        given = not self.meters and all(
+            getattr(names.match(headings[c]), "way", "") == "given" for c in named
+        )
+        self.one_meter = [c for c in labels if given and word_key(headings[c]) not in ("id", "name")][:1]
         self.values = sorted(named + [column for column in rest if column not in self.remarks])
         self.spare = sorted({*range(file.width)} - taken - {*named, *self.meters, *self.units})
 
@@ -142,7 +149,7 @@ class Layout:
         return meters if rows.duplicated(["time", "joint"]).any() else joint[meters]
 
     def check_labels(self, read: Columns, unnamed: list[int]) -> None:
-        """Only a first column that counts the rows needs no heading, and a column has one unit."""
+        """Only a first column that counts the rows needs no heading. A column has one unit and meter."""
         for column in unnamed:
             for cell, at in zip(*read.texts[column][:2], strict=True):
                 if (text := text_of(cell)) and not (column == 0 and text in (str(at), str(at + 1))):
@@ -150,10 +157,11 @@ class Layout:
                         f"{text!r} is in a column without a heading: give it one, or pass ignore_unknown=True"
                     )
                     raise self.file.error(read.rows[at], column, message, "ignore_unknown")
-        if not (self.meters or self.across) and len(first := meters_of(read, self.units)[1]) > 1:
-            heading = self.file.headings[self.units[0]]
-            message = f"this is not the first row's unit: pass meter={heading!r} to read each by itself"
-            raise self.file.error(read.rows[first[1]], self.units[0], message, "meter")
+        for column in () if self.meters or self.across else self.one_meter + self.units:
+            if len(first := meters_of(read, [column])[1]) > 1:
+                heading = self.file.headings[column]
+                message = f"this is not what the first row has: pass meter={heading!r} to read each by itself"
+                raise self.file.error(read.rows[first[1]], column, message, "meter")
 
     def meter_values(self, ignore_unknown: bool, has_unit: bool) -> list[int]:
         """The columns that hold the values of the meter that each row names, or the first one `across`.
@@ -169,7 +177,7 @@ class Layout:
             meant = column in worded and (has_unit or word_key(heading) == "consumption")
             if meant if unit is None else unit.quantity not in ("current", "apparent power"):
                 found.append(column)
-        found = self.across[:1] or found or worded or self.values * (len(self.values) == 1)
+        found = list(self.across)[:1] or found or worded or self.values * (len(self.values) == 1)
         if others := [column for column in self.values if column not in found]:
             if not (ignore_unknown and found):
                 skip = {file.headings[others[0]]: None}
@@ -195,10 +203,23 @@ class Layout:
         return None
 
 
+def _times_of_day(file: Table, free: list[int]) -> dict[int, Any]:
+    """The columns that are headed by a time of day or by the number of a period, as "hh_0" to "hh_47" are."""
+    clocks = {c: file.header.cells[c] for c in free if stamp_kind(file.header.cells[c]) == "clock"}
+    # Bare numbers may be meters, unless the rows name these.
+    by_row = any(_METER_WORDS.fullmatch(word_key(file.headings[c])) for c in free)
+    matches = ((c, _PERIOD.fullmatch(file.headings[c])) for c in free)
+    periods = {c: int(match[2]) for c, match in matches if match and (match[1] or by_row)}
+    count, whole_days = len(periods), not any(":" in str(cell) for cell in file.first.cells)
+    if whole_days and count in (24, 48, 96) and (np.diff(list(periods.values())) == 1).all():
+        return {c: timedelta(days=1) * at / count for at, c in enumerate(periods)}
+    return clocks if len(clocks) > 3 else {}
+
+
 def _is_text(cell: Any) -> bool:
-    """Words or nothing, as against a number that is mistyped or has its unit with it."""
+    """Words, a time or nothing, as against a number that is mistyped or has its unit with it."""
     text = text_of(cell)
-    return not text or (parse_number(text) is None and text[0].isalpha() and stamp_kind(text) is None)
+    return not text or (parse_number(text) is None and (text[0].isalpha() or stamp_kind(text) is not None))
 
 
 def _says_unit(heading: str, first: str) -> bool:

@@ -105,10 +105,11 @@ def read_profiles(
     )
     judge = partial(judge_header, known, parts)
     file = open_table(path, judge, (missing, "time"), sheet=sheet, encoding=encoding, max_bytes=max_bytes)
+    file.skip_repeated_headers()
     layout = Layout(file, known, parts, meters)
     readings, targets = _read(layout, unit, ignore_unknown, decimal, options, bool(cumulative))
     readings.into_zone(options.zone)
-    _check_order(readings, layout, allow_repeats)
+    _check_order(readings, layout, allow_repeats, empty == "drop")
     _to_power(readings, {target.series: target.unit for target in targets}, empty, step, cumulative)
     _fill(readings, empty)
     file.sheet.lines = []
@@ -141,11 +142,12 @@ def _read(
     if not by_row:
         used, targets = find([layout.series(column) for column in columns])
         columns = [columns[at] for at in used]
-    read = read_columns(file, layout.across or columns, {*layout.time.values(), *labels, *unnamed}, decimal)
+    texts = {*layout.time.values(), *labels, *unnamed, *layout.one_meter}
+    read = read_columns(file, list(layout.across) or columns, texts, decimal)
     layout.check_labels(read, unnamed)
     roles = layout.time
     if layout.across:
-        read, roles = day_by_row(file, read, layout.across), {**roles, "clock": layout.across[0]}
+        read, roles = day_by_row(read, layout.across), {**roles, "clock": min(layout.across)}
     times = Times(file, roles, read, options)
     if not by_row:
         series = [layout.series(column) for column in columns]
@@ -168,7 +170,7 @@ def _read(
         values = np.where(source < 0, np.nan, read.values[source, which])
         percent = read.percent[source, which] & (source >= 0) if read.percent.any() else read.percent[:0]
     lengths = None if times.lengths is None else np.where(source < 0, np.nan, times.lengths[source])
-    readings = Readings(file, times, series, index, values, source, lengths, layout.across)
+    readings = Readings(file, times, series, index, values, source, lengths, list(layout.across))
     _without_percent_signs(readings, percent, targets)
     return readings, targets
 
@@ -194,7 +196,7 @@ def _without_percent_signs(readings: Readings, percent: Array, targets: list[Tar
             raise readings.error(int(np.nanargmax(values)), column, message)
 
 
-def _check_order(readings: Readings, layout: Layout, allow_repeats: bool) -> None:
+def _check_order(readings: Readings, layout: Layout, allow_repeats: bool, drops: bool) -> None:
     """Refuse a time that is there twice without a clock change, and warn where time goes back."""
     index, file = readings.index, readings.file
     if index.is_monotonic_increasing and index.is_unique:
@@ -212,10 +214,10 @@ def _check_order(readings: Readings, layout: Layout, allow_repeats: bool) -> Non
             message = f"is there once for each {headings[-1]!r}: pass meter={given!r} to read each by itself"
             raise readings.time_error(at, message, "meter")
         whole = (readings.source[stray] >= 0).all()
-        if not (allow_repeats and whole):
-            message = f"repeats the time of row {twin}, and no clock change explains it: remove one"
-            message += ", or keep both with allow_repeats=True" * bool(whole)
-            raise readings.time_error(at, message, "allow_repeats" if whole else None)
+        if not (allow_repeats and (whole or drops)):
+            keep = "both with allow_repeats=True" if whole else "one with allow_repeats=True and empty='drop'"
+            message = f"repeats the time of row {twin}, and no clock change explains it: remove one, or keep "
+            raise readings.time_error(at, message + keep, "allow_repeats")
     once = np.flatnonzero(~again)
     if len(back := once[1:][index[once[1:]] < index[once[:-1]]]):
         said = readings.time_error(back[0], "is earlier")
@@ -249,16 +251,10 @@ def _fill(readings: Readings, empty: float | str | None) -> None:
         return
     if empty == "drop" and len(complete := np.flatnonzero(~gaps.any(axis=1))):
         readings.keep(complete)
-    for column in np.flatnonzero(gaps.any(axis=0)) if empty in ("interpolate", "previous") else ():
-        values, holes, known = (
-            readings.values[:, column],
-            np.flatnonzero(gaps[:, column]),
-            np.flatnonzero(~gaps[:, column]),
-        )
-        if len(known) and empty == "interpolate":
-            values[holes] = np.interp(holes, known, values[known], np.nan, np.nan)
-        elif len(known):
-            values[holes] = np.append(np.nan, values[known])[np.searchsorted(known, holes)]
+    elif empty == "interpolate":
+        readings.values = pd.DataFrame(readings.values).interpolate(limit_area="inside").to_numpy(copy=True)
+    elif empty == "previous":
+        readings.values = pd.DataFrame(readings.values).ffill().to_numpy(copy=True)
     if (gaps := np.isnan(readings.values)).any():
         advice = "say what that means with empty=0, empty='interpolate', empty='previous' or empty='drop'"
         if empty is not None:

@@ -95,13 +95,13 @@ class Readings:
         return self.times.error(column, self.position(at), message, keyword)
 
 
-def day_by_row(file: Table, read: Columns, across: list[int]) -> Columns:
+def day_by_row(read: Columns, across: dict[int, Any]) -> Columns:
     """A row for each value of a file whose headings are times of day. They become the first one's column."""
-    count, clocks = len(across), [file.header.cells[column] for column in across]
+    count, clocks = len(across), list(across.values())
     if text_of(clocks[-1]).strip("0:") == "":
         clocks[-1] = "24:00"
     texts = {c: Texts(t.cells, t.first * count, t.codes.repeat(count)) for c, t in read.texts.items()}
-    texts[across[0]] = Texts(clocks, np.arange(count), np.tile(np.arange(count), len(read.rows)))
+    texts[min(across)] = Texts(clocks, np.arange(count), np.tile(np.arange(count), len(read.rows)))
     return Columns(read.rows.repeat(count), read.values.reshape(-1, 1), read.percent.reshape(-1, 1), texts)
 
 

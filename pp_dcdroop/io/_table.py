@@ -6,7 +6,7 @@ import os
 import re
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from itertools import islice, zip_longest
+from itertools import islice, pairwise, zip_longest
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -26,6 +26,7 @@ _CELLS_AT_ONCE = 2**15
 _SUMMARY = re.compile(
     "(grand)?totals?|sum|summe|gesamt|totaal|totale|somme|suma|average|avg|mean|mittel(wert)?|(min|max)(imum)?"
 )
+_TIMES = re.compile(r"\d+[-./:][\d./:-]+|\d+ (hours|days)")
 _SHEET_ERROR = re.compile(r"#(REF!|DIV/0!|VALUE!|NAME\?|NUM!|NULL!|N/A|SPILL!|CALC!)")
 
 
@@ -46,11 +47,15 @@ class Table:
     def __init__(self, path: Path, sheet: Sheet, start: int, headed: bool = True) -> None:
         self.path, self.sheet, self.start, self.stop = path, sheet, start + headed, len(sheet.lines) + 1
         self.place = str(path) if sheet.title is None else f"{path}, sheet {sheet.title!r}"
+        self._skipped: set[int] = set()
         top = list(islice(self.rows(), 2 if headed and not isinstance(sheet, Spaced) else _HEADER_WITHIN))
         if not top:
             raise InvalidFile(f"{self.place} has no rows under its header in row {start}")
         widest = max(len(row.cells) for row in top if row is top[0] or any(map(is_number, row.cells[2:4])))
         self.header = Row(start, sheet.cells(start) if headed else [""] * widest)
+        if headed and len(top) > 1 and (joined := _two_rows(self.header.cells, top[0].cells)):
+            del top[0]
+            self.header, self.start = Row(start, joined), top[0].number
         if isinstance(sheet, Spaced) and self.header.cells[0].strip() in ("#", "%"):
             del self.header.cells[: len(self.header.cells) > widest]
         self.headings = [text_of(cell) for cell in self.header.cells]
@@ -67,14 +72,27 @@ class Table:
     def rows(self, numbers: Sequence[int] | None = None) -> Iterator[Row]:
         """The rows of data as they stand in the file, but for comments."""
         for row in self.sheet.rows(range(self.start, self.stop) if numbers is None else numbers):
-            if not _is_comment(row.cells):
+            if not _is_comment(row.cells) and row.number not in self._skipped:
                 yield row
+
+    def skip_repeated_headers(self) -> None:
+        """Leave out the header where it comes again, as for each day, with the titles that it first had."""
+        titles = {_TIMES.sub("", note) for note in self.notes}
+        for number in self.sheet.repeats(self.header.number):
+            self._skipped.add(number)
+            for row in self.sheet.rows(range(number - 1, self.first.number, -1)):
+                if _TIMES.sub("", _note(row)) not in titles:
+                    break
+                self._skipped.add(row.number)
 
     def blocks(self) -> Iterator[Block]:
         """The rows of data, nearly in order: the plain ones of a stretch come before the others."""
         size = max(16, _CELLS_AT_ONCE // self.width)
-        for start in range(self.start, self.stop, size):
-            numbers = np.arange(start, min(start + size, self.stop))
+        edges = sorted({*range(self.start, self.stop, size), *self._skipped, *(n + 1 for n in self._skipped)})
+        for start, stop in pairwise([*(edge for edge in edges if edge < self.stop), self.stop]):
+            if start in self._skipped:
+                continue
+            numbers = np.arange(start, stop)
             if block := self.sheet.block(numbers, self.width):
                 yield block
                 numbers = np.delete(numbers, block.numbers - start)
@@ -129,7 +147,11 @@ class Table:
         for row in self.sheet.rows(range(self.stop - 1, self.first.number - 1, -1)):
             self.stop = row.number + 1
             padded = row.cells + [""] * (self.width - len(row.cells))
-            if row.number == self.first.number or isinstance(padded[0], Unclosed) or is_data(padded):
+            if row.number == self.first.number or isinstance(padded[0], Unclosed):
+                break
+            # The few cells of a lined-up row of totals are not yet in their columns.
+            totals = isinstance(self.sheet, Spaced) and len(row.cells) < self.width - 1 and 0 not in keys
+            if is_data(padded) and not (totals and is_summary(padded[0])):
                 break
             tail.append(row)
         for row in reversed(tail):
@@ -224,6 +246,18 @@ def _holds_units(cells: list[Any]) -> bool:
     return any(map(is_unit, bare)) or set(bare) == {"-"}
 
 
+def _two_rows(upper: list[Any], lower: list[Any]) -> list[str] | None:
+    """The headings, if the lower row parts one that spans columns, as "P (kW)" and "Q (kvar)" part "Load"."""
+    if not lower or text_of(lower[0]) or sum(cell != "" for cell in upper) < 2 or any(map(_is_value, lower)):
+        return None
+    pairs = list(zip_longest(map(text_of, upper), map(text_of, lower), fillvalue=""))
+    joined, above = [], ""
+    for heading, below in pairs:
+        above = heading or (above if below else "")
+        joined.append(f"{above} {below}".strip())
+    return joined if any(below and not heading for heading, below in pairs) else None
+
+
 def open_table(
     path: str | os.PathLike[str],
     judge: Judge,
@@ -279,6 +313,8 @@ def _likeliest(sheet: Sheet, judge: Judge, rival: int | None) -> tuple[Likeness,
         if len(cells) < 2:
             continue
         below = [row.cells for row in ahead] + [[]] * 3
+        if joined := _two_rows(cells, below[0]):
+            cells, below = joined, below[1:]
         # One row between two headers tells of the table below, as a meter's number and its unit do.
         other = len(below[1]) > 1 and below[1] != cells and not any(map(_is_value, below[1]))
         like = judge(cells, [] if other and judge(*below[1:3]) else below[_holds_units(below[0])])

@@ -21,12 +21,14 @@ _PARTS = {
     "minute": "minutes?|min",
     "second": "seconds?|sec|sekunde",
     "period": "(settlement|trading)?(period|interval)|periode|quarter(hour)?|viertelstunde|slot",
-    "": "(local|utc|start)?(t|time|date|dateand?time|datetime|timestamp|timeofday|timestep|step|hour|period"
-    "|mtu|interval|scenario|snapshot|zeit|uhrzeit|datum|datumu?h?r?zeit|zeitstempel|zeitpunkt|horodatage"
-    "|fecha|tijd|from|von|start)(local|utc|cet|start|h|s|min)?",
+    "": "(local|utc|start)?(t|time|date|dateand?time|datetime|timestamp|timeofday|time(step|period)|step"
+    "|hour|period|mtu|interval|scenario|snapshot|zeit|uhrzeit|datum|datumu?h?r?zeit|zeitstempel|zeitpunkt"
+    "|horodatage|fecha|tijd|from|von|start)(local|utc|cet|start|h|s|min)?",
 }
 _TIME_WORDS = re.compile("|".join(f"(?P<{part or 'time'}>{words})" for part, words in _PARTS.items()))
 _END = re.compile(r"(?<![a-z])(to|tot|till?|bis|ende?|einde?|fin|until|stop)(date|datum|time|zeit)?(?![a-z])")
+_START = re.compile("(?i)from|von|start")
+_EDITED = re.compile("(?i)update|revis|creat|modif|publish")
 
 
 def time_word(heading: str) -> str | None:
@@ -38,7 +40,7 @@ def time_word(heading: str) -> str | None:
 
 def is_end(heading: str, first: Any) -> bool:
     words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading).lower()
-    return bool(stamp_kind(first) and _END.search(words) and not re.search("from|von|start", words))
+    return bool(stamp_kind(first) and _END.search(words) and not _START.search(words))
 
 
 def find_time(file: Table, free: list[int], wanted: Sequence[str]) -> dict[str, int]:
@@ -46,6 +48,10 @@ def find_time(file: Table, free: list[int], wanted: Sequence[str]) -> dict[str, 
     such as "month", or "step" for plain numbers. Only `free` columns, which name no element, have one.
     """
     first, headings = file.first.cells, file.headings
+    # When a row was written is its time only for want of another.
+    own = [column for column in free if not _EDITED.search(headings[column])]
+    if any(stamp_kind(first[c]) or time_word(headings[c]) or not (c or headings[c]) for c in own):
+        free = own
     ends = [column for column in free if is_end(headings[column], first[column])]
     clocks = [column for column in free if stamp_kind(first[column]) == "clock" and column not in ends]
     free = [file.column(heading, "time") for heading in wanted] or free
@@ -59,12 +65,15 @@ def find_time(file: Table, free: list[int], wanted: Sequence[str]) -> dict[str, 
     roles: dict[str, int] = {}
     for kind in ("date", "clock"):
         found = [column for column in starts if kinds.get(column, "clock") == kind]
-        if found := [column for column in found if words.get(column)] or found:
+        begins = [column for column in found if _START.search(headings[column]) and ":" in str(first[column])]
+        if found := (ends and begins) or [column for column in found if words.get(column)] or found:
             roles[kind] = _one(file, found)
         if found := [column for column in ends if column not in starts and stamp_kind(first[column]) == kind]:
             roles[f"end {kind}"] = found[0]
     numbers = [column for column in free if kinds[column] == "number"]
     roles |= {words[column]: column for column in reversed(numbers) if words[column] != "time"}
+    if list(roles) == ["date"] and numbers and text_of(first[numbers[0]]) in ("0", "1"):
+        roles["period"] = numbers[0]
     if not (
         {"date", "clock"} & set(roles)
         or {"month", "day"} <= set(roles)

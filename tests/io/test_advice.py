@@ -120,7 +120,29 @@ PROFILES = [
         then=lambda found: kw_of(found, column="q_mvar") == {"House": [1, 2]},
     ),
     case(at("time,House [kW]", "00:00,4", "00:00,8"), ("allow_repeats=True", {"allow_repeats": True})),
+    case(
+        at(
+            "time,meter,kWh",
+            "00:00,House,1",
+            "00:00,House,1",
+            "00:15,House,2",
+            "00:00,Shop,3",
+            "00:15,Shop,4",
+        ),
+        ("allow_repeats=True and empty='drop'", {"allow_repeats": True, "empty": "drop"}),
+        ("one length as hours=", {"hours": 0.25}),
+        right={"House": [4, 8], "Shop": [12, 16]},
+    ),
+    case(
+        at("time,meter,kW", "00:00,A1,4", "00:05,B2,1", "00:15,A1,8", "00:20,B2,2"),
+        ("pass meter='meter'", {"meter": "meter", "names": {"A1": "House", "B2": None}}),
+        first={"names": {"kW": "House"}},
+    ),
     # Energy
+    case(
+        day("Valid to,House [kWh]", "2024-12-31,1", "2024-12-31,2"),
+        ("names={'Valid to': None}", {"names": {"Valid to": None}}),
+    ),
     case("step,House [kWh]\n1,1\n2,2", ("give that with hours=", {"hours": 0.25})),
     case(UNEVEN, ("hours='to_next'", {"hours": "to_next"}), right={"House": [4, 8, 4, 4]}),
     case(UNEVEN, ("hours='from_previous'", {"hours": "from_previous"}), right={"House": [4, 16, 6, 4]}),

@@ -138,7 +138,12 @@ def test_a_missing_row_does_not_stretch_its_step(tmp_path):
         (rows("Time,House [kWh]", ["1:00 - 1:15", "1:30 - 1:20"], [1, 3]), "A3", None, "does not end after"),
         (rows("t (h),House [kWh]", range(7), [1, "", "", 3, "", "", 2]), "B2", "hours", "3 h apart"),
         ("Meter,Time,kW\nHouse,0:00,1\n,0:00,2", "A3", None, "meter is missing"),
-        ("Meter,Time,kW\nHouse,0:00,1\nShop,0:00,2\nHouse,0:00,3", "B4", None, "repeats the time of row 2"),
+        (
+            "Meter,Time,kW\nHouse,0:00,1\nShop,0:00,2\nHouse,0:00,3",
+            "B4",
+            "allow_repeats",
+            "repeats the time of row 2",
+        ),
         ("Meter,Time,kW\nHouse,0:00,1\nShop,0:00,2\nHouse,1:00,3", "A3", "empty", "'Shop' has no row for"),
         ("Month,Day,Hour,House [kW]\n2,30,0,1", "B2", None, "no day of month 2"),
         ("Date,Hour,House [kW]\n2024-01-13,1,1\n2024-01-13,30,1", "B3", "timezone", "not within its day"),
@@ -499,11 +504,11 @@ def test_a_header_and_one_row_above_the_table_are_notes(tmp_path):
 def test_a_named_date_keeps_the_times_of_its_periods(tmp_path):
     starts, ends = ["23:15", "23:30", "23:45"], ["23:30", "23:45", "00:00"]
     text = rows(
-        "USE_DATE,REVISION_DATE,USE_START,USE_END,House [kWh]",
+        "USE_DATE,BILL_DATE,USE_START,USE_END,House [kWh]",
         *(["2024-01-13"] * 3, ["2024-01-15 07:00"] * 3, starts, ends, [1, 3, 2]),
     )
     refusal("B1", "time", read, tmp_path, text)
-    with pytest.warns(dcd.ConversionWarning, match="REVISION_DATE"):
+    with pytest.warns(dcd.ConversionWarning, match="BILL_DATE"):
         found = read(tmp_path, text, time="USE_DATE", ignore_unknown=True)
     assert kw_of(found) == {"House": [4, 12, 8]}
     assert list(index_of(found).strftime("%H:%M")) == starts
@@ -578,3 +583,62 @@ def test_watts_in_a_note_are_no_share(tmp_path):
 def test_decimal_commas_do_not_part_cells_that_are_lined_up(tmp_path):
     text = rows("Time  House [kW]  Shop [kW]", QUARTERS, ["1,5", "-3,5", "2,5"], ["4,5"] * 3, mark="  ")
     assert kw_of(read(tmp_path, text)) == {"House": [1.5, -3.5, 2.5], "Shop": [4.5] * 3}
+
+
+@pytest.mark.parametrize("book", [False, True])
+def test_a_header_for_each_day(tmp_path, book):
+    lines = [
+        line
+        for day, kwh in ((13, 1), (14, 3), (15, 2))
+        for line in (
+            [f"Data for period starting: 2024-01-{day} 00:00:00 for 24 hours"],
+            ["Time period", "House (kWh)"],
+            [f"2024-01-{day} 00:00 to 2024-01-{day} 00:15", str(kwh)],
+            [],
+        )
+    ]
+    path = workbook(tmp_path, A=lines) if book else text_file(tmp_path, "\n".join(map(",".join, lines)))
+    assert kw_of(dcd.read_profiles(path, NET)) == {"House": [4, 12, 8]}
+
+
+def test_another_meters_table_below_is_not_more_of_the_first(tmp_path):
+    tables = (
+        f"Meter {k}\n" + rows("Time,House [kW]", QUARTERS + pd.Timedelta(days=k), [1] * 3) for k in (1, 2)
+    )
+    refusal("A6", "time_format", read, tmp_path, "".join(tables))
+
+
+@pytest.mark.parametrize(("prefix", "first", "count"), [("hh_", 0, 48), ("HE", 1, 24), ("", 1, 96)])
+def test_a_row_for_each_day_with_numbered_periods(tmp_path, prefix, first, count):
+    head, kwh = ",".join(f"{prefix}{first + k}" for k in range(count)), [k % 7 for k in range(count)]
+    found = read(tmp_path, f"Meter,Day,{head}\nHouse,2024-01-13,{','.join(map(str, kwh))}", unit="kWh")
+    assert kw_of(found) == {"House": [value * count / 24 for value in kwh]}
+    assert index_of(found).equals(pd.date_range("2024-01-13", "2024-01-14", count + 1)[:-1])
+
+
+def test_a_date_beside_the_start_and_end_of_a_period(tmp_path):
+    ends = QUARTERS + pd.Timedelta("15min")
+    text = rows(
+        "Date,Usage Period Start,Usage Period End,House [kWh]", QUARTERS.date, QUARTERS, ends, [1, 3, 2]
+    )
+    assert kw_of(read(tmp_path, text)) == {"House": [4, 12, 8]}
+
+
+def test_the_date_of_an_update_is_not_that_of_the_reading(tmp_path):
+    text = rows("Time,House [kW],Updated", ["0:00", "0:15"], [1, 3], ["2025-01-01", "2025-02-01"])
+    with pytest.warns(dcd.ConversionWarning, match="Updated"):
+        assert index_of(read(tmp_path, text, ignore_unknown=True))[1] == pd.Timedelta("15min")
+    assert index_of(read(tmp_path, rows("last_updated,House [kW]", QUARTERS, [1, 3, 2]))).equals(QUARTERS)
+
+
+@pytest.mark.parametrize("parts", ["kW,kvar", "P (kW),Q (kvar)"])
+def test_a_name_over_two_columns(tmp_path, parts):
+    found = read(tmp_path, rows(f"Time,House,,Shop,\n,{parts},{parts}", QUARTERS[:1], [1], [2], [3], [4]))
+    assert kw_of(found) == {"House": [1], "Shop": [3]}
+    assert kw_of(found, column="q_mvar") == {"House": [2], "Shop": [4]}
+
+
+def test_a_number_for_the_time_of_day_is_not_dropped(tmp_path):
+    found = read(tmp_path, rows("Date,Time,House [kWh]", ["2024-01-13"] * 48, range(1, 49), [1, 2] * 24))
+    assert kw_of(found) == {"House": [2, 4] * 24}
+    assert index_of(found).equals(pd.date_range("2024-01-13", periods=48, freq="30min"))
