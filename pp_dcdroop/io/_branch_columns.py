@@ -32,32 +32,34 @@ def _end(words: str, short: str) -> str:
 
 
 _AT = "(at(the)?(to|receiving|end)(bus|end|node))?"
+_LOAD = f"((nominal|peak|receiving(end|bus|node))?loads?(data)?{_AT})?"
+_LINE = "(line|branch|loop)?(impedances?|parameters|data)?"
 _IMPEDANCE = ("impedance", "impedance per length", "share"), "'ohm', 'ohm/km' or 'pu'"
 ROLES = {
     "from_bus": Role(
-        "from-bus", _end("from|sending|send|start|von", "fbus|(bus|node)[1i]"), second_best="(bus|node)a"
+        "from-bus", _end("from|sending|send|start|von", "fbus|(bus|node)[1i]"), second_best="(bus|node)a|i"
     ),
     "to_bus": Role(
         "to-bus",
         _end("to|receiving|recv|nach|bis", "tbus|end(bus|node)?|(bus|node)[2j]"),
-        second_best="(bus|node)b",
+        second_best="(bus|node)b|j",
     ),
     "r": Role(
         "resistance",
-        "(line|branch|loop)?(r|r1|rij|r(line|dc)|resistance|resistancer|widerstand)",
+        f"{_LINE}(r|r1|rij|r(line|dc)|resistance|resistancer|widerstand)",
         *_IMPEDANCE,
     ),
-    "x": Role("reactance", "(line|branch)?(x|x1|xij|xl|xline|reactance|reactancex|reaktanz)", *_IMPEDANCE),
+    "x": Role("reactance", f"{_LINE}(x|x1|xij|xl|xline|reactance|reactancex|reaktanz)", *_IMPEDANCE),
     "p": Role(
         "load",
-        f"(load)?(p|pl|pd|pj|pdc|(active|real)?(power|load|demand)p?)(load|demand)?{_AT}|last|(wirk)?leistung",
+        f"{_LOAD}(p|pl|pd|pj|pdc|(active|real)?(power|load|demand)p?)(load|demand)?{_AT}|last|(wirk)?leistung",
         ("power", "share"),
         "'W', 'kW', 'MW' or 'pu'",
         "[km]?w|[km]?va|s|apparentpower",
     ),
     "q": Role(
         "reactive load",
-        f"(load)?(q|ql|qd|qj|reactive(power|load|demand)q?)(load|demand)?{_AT}|blindleistung",
+        f"{_LOAD}(q|ql|qd|qj|reactive(power|load|demand)q?)(load|demand)?{_AT}|blindleistung",
         ("reactive power", "share"),
         "'var', 'kvar', 'Mvar' or 'pu'",
         "[km]?var",
@@ -243,8 +245,8 @@ class Roles:
     def stated(self, column: int) -> str:
         return stated_unit(self.of[column][1], self.file.units[column])
 
-    def has_unit(self, role: str) -> bool:
-        return role in self.headings.units or bool(self.stated(self.all(role)[0]))
+    def unit_text(self, role: str) -> str:
+        return self.headings.units.get(role) or "".join(map(self.stated, self.all(role)[:1]))
 
     def unit(self, role: str, column: int, default: str = "") -> Unit:
         """The unit that the file states for a column, or else the caller."""
@@ -255,7 +257,8 @@ class Roles:
         text = given or stated or default
         if (unit := find_unit(text)) is None:
             message = f"{text!r} is not a known unit" if text else "it has no unit"
-            message += f": if it is one such as {ROLES[role].units}, say which with units={{{role!r}: unit}}"
+            message += f": if the numbers as they stand are in one such as {ROLES[role].units}, say which "
+            message += f"with units={{{role!r}: unit}}; if not, convert them"
             raise self.file.heading_error(column, message, "units")
         if unit.quantity not in ROLES[role].quantities and not (
             unit.quantity == "apparent power" and role == "p" and self.all("pf")

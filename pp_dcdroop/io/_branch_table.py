@@ -26,7 +26,7 @@ from pp_dcdroop.io._feeder import (
     needs_power_factor,
     require_own_loads,
 )
-from pp_dcdroop.io._feeder_tables import Options, Part, loads_below, open_feeder_table, parts_of
+from pp_dcdroop.io._feeder_tables import Options, Part, loads_within, open_feeder_table, parts_of
 
 Source = str | os.PathLike[str] | int | tuple[str | os.PathLike[str], str | int]
 
@@ -95,13 +95,11 @@ def from_branch_table(
         )
 
     file = open_feeder_table(path, sheet, BRANCHES, options)
-    below = loads_below(file, options)
+    within = loads_within(file, options)
     lines, types = parts_of(file, BRANCHES, options), second_table("line_types", line_types, LINE_TYPES)
-    demand = (
-        parts_of(below, LOADS, options) if below and loads is None else second_table("loads", loads, LOADS)
-    )
-    if below and loads is not None:
-        warn(f"{file.place}, row {below.header.number}: this table of loads is left out for that of loads=")
+    demand = second_table("loads", loads, LOADS) or (parts_of(within, LOADS, options) if within else [])
+    if within and loads is not None:
+        warn(f"{file.place}, row {within.header.number}: this table of loads is left out for that of loads=")
     tables, inline = lines + types + demand, not demand
     for part in tables:
         roles = [*LINE_ROLES, *LOAD_ROLES] if inline or part in demand else [*LINE_ROLES]
@@ -122,9 +120,9 @@ def from_branch_table(
     for role in [role for role, given in headings.given.items() if given is not None]:
         if not any(part.roles.all(role) for part in tables):
             raise (demand if role in ("bus", *LOAD_ROLES) else lines)[0].roles.missing(role)
-    buses = Buses([label for part in lines for label in part.labels("from_bus", "to_bus")], exact_names)
     for part in lines if inline else ():
-        require_own_loads(part, buses)
+        require_own_loads(part)
+    buses = Buses([label for part in lines for label in part.labels("from_bus", "to_bus")], exact_names)
 
     ac = _is_ac(tables, grid)
     if ac and bases:

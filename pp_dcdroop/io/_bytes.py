@@ -87,6 +87,9 @@ def _refuse_grid_model(path: Path, start: bytes) -> None:
     for sign, name, reader in _GRID_MODELS:
         if re.search(rb"\n[ \t]*(?:" + sign + b")", start, re.MULTILINE):
             raise InvalidFile(f"{path} is a {name} model, not a table: read it with pandapower.{reader}")
+    if opening := re.search(rb"\n[ \t]*\w+ *= *\[[ \t]*\d", start):
+        row = start.count(b"\n", 0, opening.end())
+        raise InvalidFile(f"{path}, row {row}: a matrix begins within this row: break the line after its [")
 
 
 def _codec(start: bytes, encoding: str | None) -> tuple[str, str]:

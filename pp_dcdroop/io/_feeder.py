@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import numpy as np
@@ -27,14 +28,16 @@ def branches_of(part: Part, types: list[Part], ac: bool) -> pd.DataFrame:
     roles = [role for role in ("r", "x", "max_i") if ac or role != "x"]
     frame = pd.DataFrame({"x": 0.0, "length": 1.0, "max_i": np.nan}, range(len(part.rows)))
     if "length" in part.numbers:
-        by_row = part.roles.all("length_unit") and not part.roles.has_unit("length")
+        by_row = part.roles.all("length_unit") and not part.roles.unit_text("length")
         frame["length"] = part.values("length", "km" if by_row else "")[0] * (
             part.km_by_row() if by_row else 1
         )
     length = frame["length"].to_numpy()
+    units = [part.roles.unit_text(role) for role in ("r", "x") if role in part.numbers]
+    per_unit = bool(part.options.bases) and not re.search("ohm|ω", " ".join(units + part.file.notes).lower())
     for role in [role for role in roles if role in part.numbers]:
         coded = bool(types) and role in types[0].numbers
-        values, quantity = part.values(role, "pu" * (role != "max_i" and bool(part.options.bases)), coded)
+        values, quantity = part.values(role, "pu" * (role != "max_i" and per_unit), coded)
         if quantity == "impedance per length":
             _require_length(part, part, role)
         elif role != "max_i":
@@ -110,24 +113,30 @@ def _of_codes(lines: Part, types: Part, role: str) -> Array:
 def needs_power_factor(part: Part) -> bool:
     """Where the load is apparent power, or a table of loads has no Q; or if the caller names it."""
     roles = part.roles
-    units = [find_unit(roles.headings.units.get("p") or roles.stated(column)) for column in roles.all("p")]
-    apparent = any(unit and unit.quantity == "apparent power" for unit in units)
+    apparent = getattr(find_unit(roles.unit_text("p")), "quantity", "") == "apparent power"
     return apparent or (not roles.all("q") and bool(roles.all("bus") or "pf" in roles.headings.given))
 
 
-def require_own_loads(part: Part, buses: Buses) -> None:
+def require_own_loads(part: Part) -> None:
     """Refuse loads that seem to be a table of their own beside the branches, with a bus column not known."""
     roles, file = part.roles, part.file
     if roles.all("bus") or "bus" in roles.headings.given or not roles.all("p"):
         return
-    to, p = roles.all("to_bus")[0], roles.all("p")[0]
+
+    def cells(column: int) -> list[str]:
+        return [fold(text) for row in part.rows if (text := text_of(row.cells[column]))]
+
+    start, to, p = (roles.all(role)[0] for role in ("from_bus", "to_bus", "p"))
     filled = roles.filled(part.rows)
     apart = [c for c in range(min(to, p), max(to, p)) if c not in filled]
+    of_lines = [start, to, *(column for role in ("r", "x") for column in roles.all(role))]
     for column in [c for c in filled if c not in roles.used and roles.of.get(c, ("name",))[0] == "name"]:
         beside = apart and (column > apart[0] if p > to else column < apart[-1])
-        found, own = _found(part, column, buses), _found(part, to, buses)
-        between = to < column == p - 1 and column not in roles.of
-        if (beside or between) and found != own and len(found) == len(set(found) - {None}) > 1:
+        leads = column < p and not any(column < other < p for other in of_lines)
+        leads = leads and not re.match("(?i)line|branch", file.headings[column])
+        found = cells(column)
+        buses = len(found) == len({*found} & {*cells(start), *cells(to)}) > 1
+        if (beside or leads) and buses and found != cells(to):
             message = (
                 "it holds buses: if the loads are at these, pass "
                 f"columns={{'bus': {file.headings[column] or column!r}}}; "
@@ -136,16 +145,12 @@ def require_own_loads(part: Part, buses: Buses) -> None:
             raise file.heading_error(column, message, "columns")
 
 
-def _found(part: Part, column: int, buses: Buses) -> list[int | None]:
-    return [buses.find(text) for row in part.rows if (text := text_of(row.cells[column]))]
-
-
 def loads_of(part: Part, buses: Buses, ac: bool, named: bool) -> pd.DataFrame:
     """A row for each load, with the position of its bus."""
     if part.roles.all("bus"):
         at: list[Any] = buses.positions(part.labels("bus"))
     else:
-        at = _found(part, part.roles.all("to_bus")[0], buses)
+        at = [buses.find(text_of(row.cells[part.roles.all("to_bus")[0]])) for row in part.rows]
     frame = pd.DataFrame({"bus": np.array(at, int), "p": 0.0, "q": 0.0, "name": None})
     if named and part.roles.all("name"):
         frame["name"] = [label.text or None for label in part.labels("name")]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -129,13 +129,16 @@ def open_feeder_table(path: Any, sheet: Any, kind: Kind, options: Options) -> Ta
     return file
 
 
-def loads_below(file: Table, options: Options) -> Table | None:
-    """A table of loads further down in the same sheet. The first table then ends above it."""
-    for row in file.rows():
+def loads_within(file: Table, options: Options) -> Table | None:
+    """A table of loads below the branches, or above those that have no loads. The upper one ends there."""
+    above = not Roles(file, options.headings, BRANCHES, range(file.width)).all("p")
+    for row in chain(file.rows(), file.rows(range(1, file.header.number * above))):
         like = None if any(map(is_number, row.cells)) else options.headings.judge(LOADS, {}, row.cells, [])
         if like is not None and like.certain:
-            file.stop = row.number
-            return Table(file.path, file.sheet, row.number)
+            loads = Table(file.path, file.sheet, row.number)
+            upper, lower = sorted((file, loads), key=lambda table: table.start)
+            upper.stop = lower.header.number
+            return loads
     return None
 
 

@@ -38,7 +38,7 @@ class Number(NamedTuple):
 @lru_cache(maxsize=2**14)
 def parse_number(cell: str) -> Number | None:
     """None for text that is no number; NaN for the usual ways to say that a value is missing."""
-    text = text_of(cell)
+    text = re.sub(r"(?<=\d)(\]?;|\])$", "", text_of(cell))  # So ends a row of a MATLAB matrix.
     if _MISSING.fullmatch(text):
         return Number(math.nan)
     if any(unicodedata.category(character) == "No" for character in text):

@@ -55,6 +55,14 @@ SHAPES = {
             "columns": {"from_bus": 0, "to_bus": 1, "r": 2, "x": 3, "bus": 0, "p": 1, "q": 2},
         },
     ),
+    "a MATLAB matrix": ("data = [\n" + BARE.replace("60\n", "60;\n").replace("30\n", "30];\n"), POSITIONS),
+    "a header of two rows": (
+        "From,To,Line impedance,,Nominal load at receiving bus,\n,,R (ohm),X (ohm),P (kW),Q (kvar)\n"
+        + BARE.replace(" ", ","),
+        {},
+    ),
+    "i and j": ("i j Rij[ohm] Xij[ohm] Pj[kW] Qj[kvar]\n" + BARE, {}),
+    "loads above": ("Load data\n" + LOADS + "\nLine data\n" + LINES, {}),
     "a second file": (LINES, {"loads": LOADS}),
     "loads that add up, and their total": (
         LINES,
@@ -233,6 +241,15 @@ def test_a_last_column_of_words_may_be_empty_where_nothing_lines_up(tmp_path):
         (BARE, {"columns": {"from_bus": 0, "to_bus": 1, "r": 2, "p": 2}}, None, "columns", "one role"),
         (BARE, {"columns": {"from_bus": 0, "to_bus": -1}}, None, "columns", "from 0"),
         (BARE.replace("0.2", "O.2"), POSITIONS, "C1", None, "not a finite number"),
+        ("data = [" + BARE + "];", POSITIONS, None, None, "break the line after its ["),
+        (LINES.replace("X (ohm)", "X"), {"loads": LOADS, "base_mva": 10}, "D1", "units", "no unit"),
+        (
+            "In ohms\n" + LINES.replace(" (ohm)", ""),
+            {"loads": LOADS, "base_mva": 1},
+            "C2",
+            "units",
+            "no unit",
+        ),
         (LINES + "4,5", {"loads": LOADS}, "C5", "empty", "missing"),
     ],
 )
@@ -298,3 +315,23 @@ def test_an_outer_row_with_another_delimiter_is_no_note(tmp_path, row):
 def test_a_markdown_rule_of_two_dashes(tmp_path):
     head, *body = [f"|{line.replace(',', '|')}|" for line in LINES.splitlines()]
     assert feeder_of(read(tmp_path, "\n".join([head, "|--|--|--|--|", *body]), loads=LOADS)) == FEEDER
+
+
+@pytest.mark.parametrize("side", ["left", "right"])
+@pytest.mark.parametrize("heading", ["No.", "Barra"])
+@pytest.mark.parametrize("more", [[], ["3,home,0,0"]])
+def test_loads_beside_the_lines_under_an_unknown_heading(tmp_path, side, heading, more):
+    loads = [f"{heading},Class,P (kW),Q (kvar)", "1,none,0,0", "2,home,80,60", "4,shop,40,30", *more]
+    pairs = zip([*LINES.splitlines(), ",,,"], loads, strict=False)
+    text = "\n".join(",".join(pair if side == "right" else pair[::-1]) for pair in pairs)
+    assert f"{{'bus': '{heading}'}}" in refusal(
+        "E1" if side == "right" else "A1", "columns", read, tmp_path, text
+    )
+    with pytest.warns(dcd.ConversionWarning, match="Class"):
+        assert feeder_of(read(tmp_path, text, columns={"bus": heading})) == FEEDER
+
+
+def test_a_lined_up_total_that_is_also_a_bus(tmp_path):
+    text = "No     From  To  R (ohm)  X (ohm)\n1      1     2   0.2      0.1\n2      2     3   0.4      0.3\n"
+    text += "3      2     4   0.6      0.5\nTotal            1\n"
+    assert feeder_of(read(tmp_path, text, loads=LOADS)) == FEEDER
