@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -20,7 +20,7 @@ from pp_dcdroop._types import Array
 from pp_dcdroop.io._cells import Block, Percentage
 from pp_dcdroop.io._errors import InvalidFile
 from pp_dcdroop.io._numbers import OTHER_MARK, Number, parse_number
-from pp_dcdroop.io._packed import WIDEST, distinct, unpacked
+from pp_dcdroop.io._packed import WIDEST, digits_of, distinct, unpacked
 from pp_dcdroop.io._table import Table
 from pp_dcdroop.io._text import from_bytes, text_of, to_bytes
 
@@ -35,7 +35,7 @@ _TENS = np.array([float(10**k) for k in range(23)] + [math.nan])
 class Texts(NamedTuple):
     """A column's distinct cells, the position of the row in which each first stands, and which a row has."""
 
-    cells: list[Any]
+    cells: Sequence[Any]
     first: Array
     codes: Array
 
@@ -85,8 +85,17 @@ def _coded(pieces: list[Array], order: Array | slice) -> Texts:
     if any(piece.dtype == object for piece in pieces):
         pieces = [piece if piece.dtype == object else np.array(unpacked(piece), object) for piece in pieces]
     cells = np.concatenate(pieces)[order]
+    if cells.dtype == "S8" and _counts_up(cells):
+        return Texts(range(int(cells[0]), int(cells[-1]) + 1), *[np.arange(len(cells))] * 2)
     first, codes = distinct(cells, min(len(cells), 2**16))
     return Texts(cells[first].tolist() if cells.dtype == object else unpacked(cells[first]), first, codes)
+
+
+def _counts_up(cells: Array) -> bool:
+    """Whether the cells number their rows, so that they need not become strings."""
+    codes = cells.view(np.uint8).reshape(len(cells), -1)
+    plain = cells[0] in (b"0", b"1") and ((codes - ord("0") < 10) | (codes == 0)).all()
+    return bool(plain and (codes[1:, 0] > ord("0")).all() and (np.diff(digits_of(codes)) == 1).all())
 
 
 class _Seen(NamedTuple):
@@ -164,12 +173,7 @@ class _Numbers:
         values, codes = np.zeros(len(cells)), cells.view(np.uint8).reshape(len(cells), -1)
         left = (divisors == 0).take(kind) if not divisors.all() else np.zeros(len(cells), bool)
         quick = slice(None) if 2 * np.count_nonzero(left) < len(cells) else np.flatnonzero(~left)
-        figures, kind = np.ascontiguousarray(codes[quick, :longest].T) - ord("0"), kind[quick]
-        digits = (figures < 10).view(np.uint8)
-        whole = np.zeros(len(kind), np.uint32 if digits.any(axis=1).sum() < 10 else float)
-        for figure, factor in zip(figures * digits, 9 * digits + 1, strict=True):
-            whole *= factor
-            whole += figure
+        whole, kind = digits_of(codes[quick, :longest]), kind[quick]
         with np.errstate(divide="ignore", invalid="ignore"):
             if (powers == 1).all():
                 values[quick] = whole / divisors.take(kind)

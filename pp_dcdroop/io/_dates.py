@@ -9,7 +9,7 @@ from __future__ import annotations
 import datetime as dt
 import re
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
@@ -95,7 +95,7 @@ def stamp_kind(cell: Any) -> str | None:
     return "date" if forms[0].date else "clock"
 
 
-def parse_stamps(cells: list[Any]) -> tuple[Stamps, Stamps]:
+def parse_stamps(cells: Sequence[Any]) -> tuple[Stamps, Stamps]:
     """The time in each cell, and the end of its period."""
     text = _latin(cells)
     digits = np.frombuffer(text + b"\0", np.uint8)
@@ -138,7 +138,7 @@ def period_parts(text: str) -> list[str]:
     return re.split(r" (?:[-\u2013]|to|bis) ", text, maxsplit=1)
 
 
-def _latin(cells: list[Any]) -> bytes:
+def _latin(cells: Sequence[Any]) -> bytes:
     """The cells with a byte for each character, and zeros between them."""
     try:
         text = "\0".join(cells)

@@ -50,6 +50,17 @@ def unpacked(cells: Array) -> list[str]:
     return from_bytes(codes.tobytes().translate(None, b"\0")).split("\x1a")[:-1]
 
 
+def digits_of(codes: Array) -> Array:
+    """For each row of bytes, its digits as one whole number, whatever stands between them."""
+    figures = np.ascontiguousarray(codes.T) - ord("0")
+    digits = (figures < 10).view(np.uint8)
+    whole = np.zeros(len(codes), np.uint32 if digits.any(axis=1).sum() < 10 else float)
+    for figure, factor in zip(figures * digits, 9 * digits + 1, strict=True):
+        whole *= factor
+        whole += figure
+    return whole
+
+
 def distinct(cells: Array, expected: int) -> tuple[Array, Array]:
     """Where each distinct cell first stands, and which of these each cell is. `expected` is a hint."""
     if cells.dtype == object:

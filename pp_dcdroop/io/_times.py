@@ -72,7 +72,9 @@ class Times:
         )
 
     def _numbers(self, column: int) -> Array:
-        cells, codes = self.read.texts[column].cells, self.read.texts[column].codes
+        cells, _, codes = self.read.texts[column]
+        if isinstance(cells, range):
+            return np.arange(cells.start, cells.stop, dtype=float)[codes]
         values = try_array(cells if self.file.sheet.delimiter else list(map(str, cells)), on_fail=np.nan)
         for at in np.flatnonzero(np.isnan(values)):
             number, month = parse_number(str(cells[at])), month_number(text_of(cells[at]))

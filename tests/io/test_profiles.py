@@ -322,3 +322,10 @@ def test_numbers_are_right_or_refused(tmp_path_factory, values, form, marks):
         assert read(folder, text)[KEY][13].tolist() == expected
     except dcd.InvalidFile as error:
         assert error.keyword == "decimal"
+
+
+@pytest.mark.parametrize("steps", ["0 1 2", "1 2 3", "1 2 4", "1 02 3", "0 .1 2", "0 1 2e1"])
+def test_steps_that_count_up_and_others_like_them(tmp_path, steps):
+    text = "step,Farm [kW]\n" + "".join(f"{step},1\n" for step in steps.split())
+    found = dcd.read_profiles(text_file(tmp_path, text), net_with_loads("Farm"))
+    assert found["load_dc", "p_dc_mw"].index.tolist() == list(map(float, steps.split()))
