@@ -71,7 +71,7 @@ class Buses:
         """`labels` has the from-bus and the to-bus of each branch in turn."""
         self.labels, self.file, texts = labels, labels[0].file, [label.text for label in labels]
         if "" in texts:
-            raise self._error(texts.index(""), "the bus is missing: fill it in, or remove the row")
+            raise labels[texts.index("")].error("the bus is missing: fill it in, or remove the row")
         self.numbered = not any(_NUMBER.fullmatch(text) is None for text in texts)
         self.exact = exact
         codes, keys = pd.factorize(np.array([self._key(text) for text in texts], object), sort=self.numbered)
@@ -84,17 +84,13 @@ class Buses:
             self.names = self.names[self._first]
             self._check_spellings(texts, codes)
         if len(loops := np.flatnonzero(self.ends[:, 0] == self.ends[:, 1])):
-            raise self._error(
-                2 * loops[0] + 1, f"the branch ends at {texts[2 * loops[0]]!r}, where it starts"
-            )
+            at = 2 * loops[0]
+            raise labels[at + 1].error(f"the branch ends at {texts[at]!r}, where it starts")
 
     def _key(self, text: str) -> int | str:
         if self.numbered and (number := _NUMBER.fullmatch(text)):
             return int(number[1])
         return text if self.exact else fold(text)
-
-    def _error(self, cell: int, message: str, keyword: str | None = None) -> InvalidFile:
-        return self.labels[cell].error(message, keyword)
 
     def _check_spellings(self, texts: list[str], codes: Array) -> None:
         """Two spellings are one bus, unless the branches suggest that they are two."""
@@ -108,7 +104,7 @@ class Buses:
                     f"{texts[cell]!r} and {other!r} may be one bus or two: spell them alike, "
                     "or keep them apart with exact_names=True"
                 )
-                raise self._error(cell, message, "exact_names")
+                raise self.labels[cell].error(message, "exact_names")
 
     def find(self, text: str) -> int | None:
         return self._positions.get(self._key(text))
@@ -147,12 +143,12 @@ class Buses:
             roots = np.setdiff1d(self.ends[on, 0], self.ends[on, 1])
         if not len(roots):
             message = "a branch enters every bus, so none is plainly the source: name it with source_bus="
-            raise self._error(0, message, "source_bus")
+            raise self.labels[0].error(message, "source_bus")
         if len(roots) > 1:
             roots = roots[np.argsort(self._first[roots])]
             message = (
                 f"no branch enters any of {self.names[roots[:10]].tolist()}: mend a misspelt bus, or name "
                 "the one or more that are fed with source_bus="
             )
-            raise self._error(self._first[roots[1]], message, "source_bus")
+            raise self.labels[self._first[roots[1]]].error(message, "source_bus")
         return roots

@@ -12,7 +12,7 @@ from pp_dcdroop.io._errors import InvalidFile, warn
 from pp_dcdroop.io._numbers import is_number
 from pp_dcdroop.io._table import Likeness, Table
 from pp_dcdroop.io._text import fold, readings, text_of, word_key
-from pp_dcdroop.io._units import Unit, find_unit, splits, stated_unit, unit_in
+from pp_dcdroop.io._units import Unit, find_unit, quantity_of, splits, stated_unit, unit_in
 
 
 class Role(NamedTuple):
@@ -120,13 +120,9 @@ class Headings:
 
     def positions(self, kind: Kind) -> dict[str, int]:
         """The columns of a table without a header, which is one whose keys are given as whole numbers."""
-        whole = {
-            role: int(at)
-            for role, at in self.given.items()
-            if isinstance(at, Integral) and role in kind.roles
-        }
-        whole = {role: at for role, at in whole.items() if kind is not BRANCHES or role not in self.elsewhere}
-        whole.pop("name" if kind is LOADS else "", None)
+        others = self.elsewhere if kind is BRANCHES else ("name",)
+        given = {role: self.given.get(role) for role in kind.roles if role not in others}
+        whole = {role: int(at) for role, at in given.items() if isinstance(at, Integral)}
         if not kind.keys or not set(kind.keys) <= set(whole):
             return {}
         if min(whole.values()) < 0:
@@ -138,21 +134,15 @@ class Headings:
         ways = [way for text in readings(cell).values() for way in splits(text) if way[0]]
         known = [way for way in ways if find_unit(way[1])]
         for role, heading in self.given.items():
-            if (
-                heading is not None
-                and role in kind.roles
-                and any(fold(name) == fold(str(heading)) for name, _ in ways)
-            ):
-                bracketed = [way for way in ways if way[1] and fold(way[0]) == fold(str(heading))]
-                return role, (known or bracketed or ways)[0][1], 0
+            fitting = [way for way in ways if fold(way[0]) == fold(str(heading))]
+            if fitting and heading is not None and role in kind.roles:
+                return role, (known or [way for way in fitting if way[1]] or ways)[0][1], 0
         for rank in (1, 2):
             for name, unit in (*known, *ways[::-1]):
                 for role in kind.roles:
                     pattern = ROLES[role].headings if rank == 1 else ROLES[role].second_best
                     if re.fullmatch(pattern, word_key(name)) and (role in MEASURED or not find_unit(unit)):
-                        reactive = (
-                            role == "p" and getattr(find_unit(unit), "quantity", "") == "reactive power"
-                        )
+                        reactive = role == "p" and quantity_of(unit) == "reactive power"
                         return "q" if reactive else role, unit or unit_in(name), rank
         return None
 
@@ -162,11 +152,8 @@ class Headings:
         if positions:
             numbers = {role for role, at in positions.items() if at < len(cells) and is_number(cells[at])}
             wide = len(cells) > max(positions.get(role, 0) for role in (*kind.keys, kind.signs[0]))
-            return (
-                Likeness(True, ())
-                if wide and (numbers - {*kind.keys, "name"} or numbers >= set(kind.keys))
-                else None
-            )
+            has_values = numbers - {*kind.keys, "name"} or numbers >= set(kind.keys)
+            return Likeness(True, ()) if wide and has_values else None
         roles = {found[0] for cell in cells[:200] if cell != "" and (found := self.role(cell, kind))}
         if len(roles) < 2 or not (kind is BRANCHES or roles >= {*kind.keys, *kind.signs}):
             return None
@@ -180,23 +167,21 @@ class Roles:
         self.file, self.headings, self.columns = file, headings, columns
         self.of = {c: found for c in columns if (found := headings.role(file.header.cells[c], kind))}
         for role, column in ({} if any(file.headings) else headings.positions(kind)).items():
-            if column >= file.width or column in self.of:
-                fault = (
-                    f"has only {file.width} columns"
-                    if column >= file.width
-                    else "has one role for each column"
-                )
-                raise InvalidFile(
-                    f"{file.place} {fault}: mend {role!r} in columns=, from 0", keyword="columns"
-                )
+            if (beyond := column >= file.width) or column in self.of:
+                fault = f"has only {file.width} columns" if beyond else "has one role for each column"
+                message = f"{file.place} {fault}: mend {role!r} in columns=, from 0"
+                raise InvalidFile(message, keyword="columns")
             self.of[column] = role, "", 0
         self.used: set[int] = set()
 
-    def all(self, role: str) -> list[int]:
-        """The columns with the best claim to a role."""
-        ranks = {column: rank for column, (own, _, rank) in self.of.items() if own == role}
-        best = 0 if role in self.headings.given else min(ranks.values(), default=0)
-        return [column for column, rank in ranks.items() if rank == best]
+    def all(self, *roles: str) -> list[int]:
+        """The columns with the best claim to each of these roles."""
+        found = []
+        for role in roles:
+            ranks = {column: rank for column, (own, _, rank) in self.of.items() if own == role}
+            best = 0 if role in self.headings.given else min(ranks.values(), default=0)
+            found += [column for column, rank in ranks.items() if rank == best]
+        return found
 
     def take(self, role: str) -> int | None:
         """The one column of a role."""
@@ -217,13 +202,11 @@ class Roles:
         return column
 
     def missing(self, role: str, more_advice: str = "") -> InvalidFile:
-        file = self.file
-        fault = (
-            f"none of the headings {file.headings} is" if any(file.headings) else "no position is given for"
-        )
+        file, way = self.file, "heading" if any(self.file.headings) else "position"
+        fault = f"none of the headings {file.headings} is" if way == "heading" else "no position is given for"
         message = (
             f"{file.place}, row {file.header.number}: {fault} the {ROLES[role].meaning}: name it with "
-            f"columns={{{role!r}: {'heading' if any(file.headings) else 'position'}}}{more_advice}"
+            f"columns={{{role!r}: {way}}}{more_advice}"
         )
         return InvalidFile(message, keyword="columns")
 
@@ -234,11 +217,8 @@ class Roles:
     def report(self, rows: list[Row]) -> None:
         """Warn of the columns that are not read, but for those of a role that the caller has settled."""
         settled = self.used | {c for c, (role, _, _) in self.of.items() if role in self.headings.given}
-        left = [
-            self.file.headings[c] or f"column {c + 1}"
-            for c in self.filled(rows)
-            if c not in settled and (c or self.file.headings[c])
-        ]
+        unread = [c for c in self.filled(rows) if c not in settled and (c or self.file.headings[c])]
+        left = [self.file.headings[c] or f"column {c + 1}" for c in unread]
         if left:
             warn(f"{self.file.place}: the columns {left} are left out; if one matters, name it with columns=")
 

@@ -90,9 +90,8 @@ def from_branch_table(
     def second_table(keyword: str, source: Source | None, kind: Kind) -> list[Part]:
         if source is None:
             return []
-        return parts_of(
-            open_feeder_table(*_file_and_sheet(keyword, source, path), kind, options), kind, options
-        )
+        table = open_feeder_table(*_file_and_sheet(keyword, source, path), kind, options)
+        return parts_of(table, kind, options)
 
     file = open_feeder_table(path, sheet, BRANCHES, options)
     within = loads_within(file, options)
@@ -108,10 +107,8 @@ def from_branch_table(
             roles.remove(role)
         part.read([role for role in roles if role != "pf" or needs_power_factor(part)])
     if inline:
-        demand = [part.having(("bus", "p", "q")) if part.roles.all("bus") else part for part in lines]
-        lines = [
-            part.having(("from_bus", "to_bus", "r")) if part.roles.all("bus") else part for part in lines
-        ]
+        demand = [part.having("bus", "p", "q") if part.roles.all("bus") else part for part in lines]
+        lines = [part.having("from_bus", "to_bus", "r") if part.roles.all("bus") else part for part in lines]
     for part in types or lines:
         part.roles.require("r", ", or the table of line codes with line_types=" * (not types))
     for part in demand if headings.given.get("p", "") is not None else ():
@@ -198,27 +195,15 @@ def _build_ac(
 ) -> None:
     pp.create_buses(net, len(buses.index), vn_kv, index=buses.index, name=buses.names)
     start, end = buses.index[buses.ends].T
-    length, r, x, max_i, name, on = (
-        branches[c].to_numpy() for c in ("length", "r", "x", "max_i", "name", "on")
-    )
+    branches = branches.assign(start=start, end=end)
     # pandapower cannot solve a line without impedance.
-    joint = length * np.hypot(r, x) == 0
-    if len(k := np.flatnonzero(~joint)):
-        pp.create_lines_from_parameters(
-            net,
-            start[k],
-            end[k],
-            length[k],
-            r[k],
-            x[k],
-            0.0,
-            max_i[k],
-            name=name[k],
-            index=k,
-            in_service=on[k],
-        )
-    for row in np.flatnonzero(joint):
-        pp.create_switch(net, start[row], end[row], "b", on[row], name=name[row], index=row, in_ka=max_i[row])
+    joint = branches["length"] * np.hypot(branches["r"], branches["x"]) == 0
+    if len(lines := branches[~joint]):
+        columns = (lines[c].to_numpy() for c in ("start", "end", "length", "r", "x", "max_i", "name", "on"))
+        *route, max_i, name, on = columns
+        pp.create_lines_from_parameters(net, *route, 0.0, max_i, name=name, index=lines.index, in_service=on)
+    for row in branches[joint].itertuples():
+        pp.create_switch(net, row.start, row.end, "b", row.on, name=row.name, index=row[0], in_ka=row.max_i)
     if len(loads):
         p, q = loads[["p", "q"]].to_numpy().T
         pp.create_loads(net, buses.index[loads.index], p, q, name=loads["name"].to_numpy())

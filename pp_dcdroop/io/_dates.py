@@ -85,12 +85,9 @@ def day_numbers(year: Array, month: Array | int, day: Array | int) -> Array:
 
 def stamp_kind(cell: Any) -> str | None:
     """ "date" for a cell that is spelt like a date, with or without a time; "clock" for a time of day."""
-    text = _latin([cell])
-    forms = _forms(text.translate(_TO_SHAPE), True) if len(text) < 100 else ()
-    if not forms or (
-        _COMPACT.fullmatch(text.translate(_TO_SHAPE).decode("latin-1"))
-        and not _COMPACT_DAY.match(text_of(cell))
-    ):
+    shape = _latin([cell]).translate(_TO_SHAPE)
+    forms = _forms(shape, True) if len(shape) < 100 else ()
+    if not forms or (_COMPACT.fullmatch(shape.decode("latin-1")) and not _COMPACT_DAY.match(text_of(cell))):
         return None
     return "date" if forms[0].date else "clock"
 

@@ -48,10 +48,8 @@ class Steps:
             found = found if found.shape[1] == 1 else found[:, columns]
             found = np.where(np.isnan(found), np.nanmedian(found, axis=0), found)
             if hours is not None and (off := np.abs(found - hours) > 1e-6).any():
-                at = int(off.any(axis=1).argmax())
-                raise readings.time_error(
-                    at, f"begins a period that is not {hours:g} h long: leave out hours=", "hours"
-                )
+                message = f"begins a period that is not {hours:g} h long: leave out hours="
+                raise readings.time_error(off.any(axis=1), message, "hours")
             return found
         if hours is not None:
             return np.full((1, 1), hours)
@@ -91,9 +89,7 @@ class Steps:
             changes = clocks_change(index[at].tz_localize(None) + pd.Timedelta(hours=usual), back)
             lengths[at[changes], column[changes]] = usual
         if (backwards := lengths <= 0).any():
-            raise self.readings.time_error(
-                int(backwards.any(axis=1).argmax()), "does not end after it begins"
-            )
+            raise self.readings.time_error(backwards.any(axis=1), "does not end after it begins")
         return lengths
 
     def _require_gaps(self, column: int) -> None:
@@ -116,11 +112,9 @@ class Steps:
         """The one step of the file, or its days or months."""
         self._require_gaps(column)
         index, odd = self.readings.index, np.flatnonzero(~np.isclose(self.gaps, self.usual, rtol=1e-3))
-        for offset in (pd.DateOffset(days=1), pd.DateOffset(months=1)) if self.usual >= 23 else ():
-            if (
-                isinstance(index, pd.DatetimeIndex)
-                and (index[self.order[:-1]] + offset == index[self.order[1:]]).all()
-            ):
+        calendar = self.usual >= 23 and isinstance(index, pd.DatetimeIndex)
+        for offset in (pd.DateOffset(days=1), pd.DateOffset(months=1)) if calendar else ():
+            if (index[self.order[:-1]] + offset == index[self.order[1:]]).all():
                 return ((index + offset - index).total_seconds() / 3600).to_numpy()[:, None]
         if len(odd):
             steps, at = self.gaps[odd] / self.usual, self.order[odd[0] + 1]

@@ -13,7 +13,7 @@ from pp_dcdroop.io._branch_buses import Buses
 from pp_dcdroop.io._branch_columns import ROLES
 from pp_dcdroop.io._feeder_tables import Part
 from pp_dcdroop.io._text import fold, text_of
-from pp_dcdroop.io._units import find_unit
+from pp_dcdroop.io._units import quantity_of
 
 LINE_ROLES = ("r", "x", "length", "max_i")
 LOAD_ROLES = ("p", "q", "pf")
@@ -29,9 +29,8 @@ def branches_of(part: Part, types: list[Part], ac: bool) -> pd.DataFrame:
     frame = pd.DataFrame({"x": 0.0, "length": 1.0, "max_i": np.nan}, range(len(part.rows)))
     if "length" in part.numbers:
         by_row = part.roles.all("length_unit") and not part.roles.unit_text("length")
-        frame["length"] = part.values("length", "km" if by_row else "")[0] * (
-            part.km_by_row() if by_row else 1
-        )
+        frame["length"] = part.values("length", "km" if by_row else "")[0]
+        frame["length"] *= part.km_by_row() if by_row else 1
     length = frame["length"].to_numpy()
     units = [part.roles.unit_text(role) for role in ("r", "x") if role in part.numbers]
     per_unit = bool(part.options.bases) and not re.search("ohm|ω", " ".join(units + part.file.notes).lower())
@@ -51,17 +50,13 @@ def branches_of(part: Part, types: list[Part], ac: bool) -> pd.DataFrame:
         if len(rows := np.flatnonzero(np.isnan(own))):
             own[rows] = _of_codes(part.subset(rows), types[0], role)
         frame[role] = own
-    frame["name"] = [label.text or None for label in part.labels("name")] if part.roles.all("name") else None
-    frame["on"] = True
-    if part.roles.all("in_service"):
-        for label in (labels := part.labels("in_service")):
-            if label.text.casefold() not in _STATES:
-                message = (
-                    f"{label.text!r} does not say whether the branch is in service: write 1 or 0, "
-                    "or leave the column out with columns={'in_service': None}"
-                )
-                raise label.error(message, "columns")
-        frame["on"] = [_STATES[label.text.casefold()] for label in labels]
+    frame["name"] = part.names()
+    states = part.labels("in_service") if part.roles.all("in_service") else []
+    for label in states:
+        if label.text.casefold() not in _STATES:
+            message = f"{label.text!r} does not say whether the branch is in service: write 1 or 0, or leave "
+            raise label.error(message + "the column out with columns={'in_service': None}", "columns")
+    frame["on"] = [_STATES[label.text.casefold()] for label in states] or True
     return frame
 
 
@@ -113,7 +108,7 @@ def _of_codes(lines: Part, types: Part, role: str) -> Array:
 def needs_power_factor(part: Part) -> bool:
     """Where the load is apparent power, or a table of loads has no Q; or if the caller names it."""
     roles = part.roles
-    apparent = getattr(find_unit(roles.unit_text("p")), "quantity", "") == "apparent power"
+    apparent = quantity_of(roles.unit_text("p")) == "apparent power"
     return apparent or (not roles.all("q") and bool(roles.all("bus") or "pf" in roles.headings.given))
 
 
@@ -129,7 +124,7 @@ def require_own_loads(part: Part) -> None:
     start, to, p = (roles.all(role)[0] for role in ("from_bus", "to_bus", "p"))
     filled = roles.filled(part.rows)
     apart = [c for c in range(min(to, p), max(to, p)) if c not in filled]
-    of_lines = [start, to, *(column for role in ("r", "x") for column in roles.all(role))]
+    of_lines = roles.all("from_bus", "to_bus", "r", "x")
     for column in [c for c in filled if c not in roles.used and roles.of.get(c, ("name",))[0] == "name"]:
         beside = apart and (column > apart[0] if p > to else column < apart[-1])
         leads = column < p and not any(column < other < p for other in of_lines)
@@ -151,9 +146,9 @@ def loads_of(part: Part, buses: Buses, ac: bool, named: bool) -> pd.DataFrame:
         at: list[Any] = buses.positions(part.labels("bus"))
     else:
         at = [buses.find(text_of(row.cells[part.roles.all("to_bus")[0]])) for row in part.rows]
-    frame = pd.DataFrame({"bus": np.array(at, int), "p": 0.0, "q": 0.0, "name": None})
-    if named and part.roles.all("name"):
-        frame["name"] = [label.text or None for label in part.labels("name")]
+    frame = pd.DataFrame(
+        {"bus": np.array(at, int), "p": 0.0, "q": 0.0, "name": part.names() if named else None}
+    )
     if "p" not in part.numbers and "q" not in part.numbers:
         return frame
     p, quantity = part.values("p") if "p" in part.numbers else (np.zeros(len(frame)), "")

@@ -60,17 +60,19 @@ class Part:
         numbers = {role: values[kept] for role, values in self.numbers.items()}
         return Part(self.roles, [self.rows[at] for at in kept], self.options, numbers)
 
-    def having(self, roles: tuple[str, ...]) -> Part:
+    def having(self, *roles: str) -> Part:
         """The rows that fill a column of these roles, without their own last row of totals."""
-        columns = [column for role in roles for column in self.roles.all(role)]
+        columns = self.roles.all(*roles)
         kept = [at for at, row in enumerate(self.rows) if any(text_of(row.cells[c]) for c in columns)]
         last = self.rows[kept[-1]].cells[columns[0]] if kept else ""
-        return self.subset(
-            kept[:-1] if is_summary(last) and sum(r.cells.count(last) for r in self.rows) == 1 else kept
-        )
+        totals = is_summary(last) and sum(row.cells.count(last) for row in self.rows) == 1
+        return self.subset(kept[:-1] if totals else kept)
 
     def labels(self, *roles: str) -> list[Label]:
         return read_labels(self.file, self.rows, [self.roles.require(role) for role in roles])
+
+    def names(self) -> list[str | None] | None:
+        return [label.text or None for label in self.labels("name")] if self.roles.all("name") else None
 
     def error(self, rows: Array, role: str, message: str, keyword: str | None = None) -> InvalidFile:
         """The error for the first of the rows that a mask has."""
@@ -119,11 +121,8 @@ def open_feeder_table(path: Any, sheet: Any, kind: Kind, options: Options) -> Ta
     judge = partial(options.headings.judge, kind, positions)
     keywords = {"sheet": sheet, "encoding": options.encoding, "max_bytes": options.max_bytes}
     file = open_table(path, judge, (missing, "columns"), headed=not positions, **keywords)
-    if (
-        positions
-        and list(map(text_of, file.first.cells)) == list(map(str, range(file.width)))
-        and file.stop > file.start + 1
-    ):
+    counts = list(map(text_of, file.first.cells)) == list(map(str, range(file.width)))
+    if positions and counts and file.stop > file.start + 1:
         warn(f"{file.place}, row {file.start}: the numbers from 0 are taken for pandas' headings")
         return Table(file.path, file.sheet, file.start)
     return file
@@ -157,9 +156,9 @@ def parts_of(file: Table, kind: Kind, options: Options) -> list[Part]:
     edges = [0, *(start - starts[0] for start in starts[1:] if repeated), file.width]
     panels = [Roles(file, options.headings, kind, range(*edge)) for edge in pairwise(edges)]
     firsts = [roles.require(role) for roles in panels for role in kind.keys][:: len(kind.keys) or 1]
-    keys = [column for role in (*kind.keys, "bus") for column in whole.all(role)]
-    firsts = [*firsts, *whole.all("bus")] or whole.all("code") + whole.all("name")
-    values = [column for role in MEASURED for column in whole.all(role)]
+    keys = whole.all(*kind.keys, "bus")
+    firsts = [*firsts, *whole.all("bus")] or whole.all("code", "name")
+    values = whole.all(*MEASURED)
 
     def complete(cells: list[Any]) -> bool:
         labelled = any(text_of(cells[column]) and not is_summary(cells[column]) for column in firsts)
@@ -172,4 +171,4 @@ def parts_of(file: Table, kind: Kind, options: Options) -> list[Part]:
     )
     rows = [file.fitted(row) for row in file.rows()]
     parts = [Part(roles, rows, options, {}) for roles in panels]
-    return [part.having(kind.roles) for part in parts] if repeated else parts
+    return [part.having(*kind.roles) for part in parts] if repeated else parts

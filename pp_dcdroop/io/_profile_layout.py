@@ -82,7 +82,8 @@ class Layout:
 
         taken = {*self.time.values(), *self.across, *self.meters}
         taken |= {c for c in others if time_word(headings[c]) or is_end(headings[c], first[c])}
-        named = [c for c in sorted({*range(file.width)} - {*free} - taken) if self._elements(c)]
+        matches = {c: names.match(file.header.cells[c]) for c in {*range(file.width)} - {*free} - taken}
+        named = [column for column, match in matches.items() if match and match.groups]
         self.unnamed = [column for column in others if column not in taken and not headings[column]]
         rest = [column for column in others if column not in taken and headings[column]]
         top = [file.fitted(row).cells for row in islice(file.rows(), 20)] if rest else []
@@ -93,23 +94,15 @@ class Layout:
         if not named and not self.meters:
             known = [c for c in labels + texts if any(names.match(row[c]) for row in top if row[c] != "")]
             self.meters = (known or [column for column in labels if column in texts] or labels)[:1]
-        self.units = [
-            c for c in texts if c not in self.meters and _says_unit(headings[c], text_of(first[c]))
-        ][:1]
+        units = [c for c in texts if c not in self.meters and _says_unit(headings[c], text_of(first[c]))]
+        self.units = units[:1]
         rest = [column for column in rest if column not in self.meters + self.units]
-        self.remarks = [
-            c for c in rest if c in texts + labels or _NOTE_WORDS.fullmatch(word_key(headings[c]))
-        ]
-        given = not self.meters and all(
-            getattr(names.match(headings[c]), "way", "") == "given" for c in named
-        )
+        notes = [c for c in rest if _NOTE_WORDS.fullmatch(word_key(headings[c]))]
+        self.remarks = [column for column in rest if column in texts + labels + notes]
+        given = not self.meters and all(names.is_given(headings[c]) for c in named)
         self.one_meter = [c for c in labels if given and word_key(headings[c]) not in ("id", "name")][:1]
         self.values = sorted(named + [column for column in rest if column not in self.remarks])
         self.spare = sorted({*range(file.width)} - taken - {*named, *self.meters, *self.units})
-
-    def _elements(self, column: int) -> bool:
-        match = self.names.match(self.file.header.cells[column])
-        return bool(match and match.groups)
 
     def _is_free(self, column: int) -> bool:
         """Whether a heading names no element. A word for the time does so only if it is the very name."""
@@ -137,10 +130,9 @@ class Layout:
     def in_turns(self, series: list[Series], meters: Array, index: pd.Index) -> Array:
         """The meters, with those made one that the caller gives to one element and that never have the same
         time, such as the registers for day and night. `series` has one for each meter."""
-        matches = [self.names.match(one.name) for one in series]
         keys = [
-            repr((match, series[at].unit) if match and match.groups and match.way == "given" else at)
-            for at, match in enumerate(matches)
+            repr((self.names.match(one.name), one.unit) if self.names.is_given(one.name) else at)
+            for at, one in enumerate(series)
         ]
         joint, distinct = pd.factorize(pd.Series(keys))
         if len(distinct) == len(keys):
@@ -170,7 +162,7 @@ class Layout:
         worded = [c for c in self.values if _VALUE_WORDS.fullmatch(word_key(file.headings[c]))]
         for column in self.values:
             heading = file.headings[column]
-            if self._elements(column) and getattr(self.names.match(heading), "way", "") == "given":
+            if self.names.is_given(heading):
                 message = f"each row names its element, so this column cannot: take {heading!r} out of names="
                 raise file.heading_error(column, message, "names")
             unit = find_unit(stated_unit(unit_in(heading), file.units[column]))

@@ -90,11 +90,9 @@ def read_profiles(
             raise InvalidFile(f"{keyword} is True or False, not {flag!r}", keyword=keyword)
     if not (np.isfinite(empty or 0) if pd.api.types.is_number(empty) else empty in (None, *_FILLS)):
         raise InvalidFile(f"empty is a number or one of {_FILLS}, not {empty!r}", keyword="empty")
-    if isinstance(hours, str):
-        _arguments.choice("hours", hours, BY_SPACING)
-    step = (
-        hours if hours is None or isinstance(hours, str) else _arguments.number("hours", hours, positive=True)
-    )
+    step = _arguments.choice("hours", hours, BY_SPACING) if isinstance(hours, str) else hours
+    if step is not None and not isinstance(step, str):
+        step = _arguments.number("hours", step, positive=True)
     year = None if year is None else _arguments.whole_number("year", year, 1700)
     options = TimeOptions(dayfirst, time_format, find_zone(timezone), year, step)
     known = Names(net, table, {} if names is None else names)
@@ -178,20 +176,16 @@ def _read(
 def _without_percent_signs(readings: Readings, percent: Array, targets: list[Target]) -> None:
     """A cell such as 50% becomes a number in its column's unit."""
     marked: Any = percent.any(axis=0) if percent.any() else np.zeros(len(readings.series), bool)
+    hidden = "percent" in readings.file.sheet.hides
     for column, unit in {target.series: target.unit for target in targets}.items():
         values = readings.values[:, column]
         if marked[column] and unit.quantity != "share":
             at = int(percent[:, column].argmax())
-            raise readings.error(
-                at, column, f"{values[at]:g}% is a share, but its column holds {unit.quantity}"
-            )
+            message = f"{values[at]:g}% is a share, but its column holds {unit.quantity}"
+            raise readings.error(at, column, message)
         if marked[column]:
             values[percent[:, column]] /= unit.size / 0.01
-        elif (
-            unit == find_unit("%")
-            and "percent" in readings.file.sheet.hides
-            and 0 < np.nan_to_num(values).max() <= 2
-        ):
+        elif hidden and unit == find_unit("%") and 0 < np.nan_to_num(values).max() <= 2:
             message = "in this kind of workbook, 50% cannot be told from 0.5: save it as .xlsx"
             raise readings.error(int(np.nanargmax(values)), column, message)
 

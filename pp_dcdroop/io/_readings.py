@@ -73,7 +73,7 @@ class Readings:
                 message = (
                     f"is skipped by the clocks of {own}: give the zone that the file is in with timezone="
                 )
-                raise self.time_error(int(self.index.isna().argmax()), message, "timezone")
+                raise self.time_error(self.index.isna(), message, "timezone")
         self.index = self.index if zone is None else self.index.tz_convert(zone)
 
     def position(self, at: int) -> int:
@@ -89,7 +89,9 @@ class Readings:
         column = self.across[position % len(self.across)] if self.across else which.values
         return self.file.error(int(self.times.read.rows[position]), column, message, keyword)
 
-    def time_error(self, at: int, message: str, keyword: str | None = None) -> InvalidFile:
+    def time_error(self, at: Any, message: str, keyword: str | None = None) -> InvalidFile:
+        """The error for a row's time, or for that of the first row that a mask has."""
+        at = int(at.argmax() if np.ndim(at) else at)
         roles = self.times.roles
         column = next(roles[r] for r in ("clock", "hour", "period", "date", "step", "day") if r in roles)
         return self.times.error(column, self.position(at), message, keyword)

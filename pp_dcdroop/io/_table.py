@@ -6,7 +6,7 @@ import os
 import re
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from itertools import islice, pairwise, zip_longest
+from itertools import islice, pairwise, takewhile, zip_longest
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -26,7 +26,7 @@ _CELLS_AT_ONCE = 2**15
 _SUMMARY = re.compile(
     "(grand)?totals?|sum|summe|gesamt|totaal|totale|somme|suma|average|avg|mean|mittel(wert)?|(min|max)(imum)?"
 )
-_TIMES = re.compile(r"\d+[-./:][\d./:-]+|\d+ (hours|days)")
+_TIMES = re.compile(r"\d+([-./])\d\d?\1\d+|\d+:\d\d(:\d\d)?|\d+ hours")
 _SHEET_ERROR = re.compile(r"#(REF!|DIV/0!|VALUE!|NAME\?|NUM!|NULL!|N/A|SPILL!|CALC!)")
 
 
@@ -78,12 +78,10 @@ class Table:
     def skip_repeated_headers(self) -> None:
         """Leave out the header where it comes again, as for each day, with the titles that it first had."""
         titles = {_TIMES.sub("", note) for note in self.notes}
-        for number in self.sheet.repeats(self.header.number):
-            self._skipped.add(number)
-            for row in self.sheet.rows(range(number - 1, self.first.number, -1)):
-                if _TIMES.sub("", _note(row)) not in titles:
-                    break
-                self._skipped.add(row.number)
+        for number in [n for n in self.sheet.repeats(self.header.number) if n > self.first.number]:
+            above = self.sheet.rows(range(number - 1, self.first.number, -1))
+            titled = takewhile(lambda row: _TIMES.sub("", _note(row)) in titles, above)
+            self._skipped |= {number, *(row.number for row in titled)}
 
     def blocks(self) -> Iterator[Block]:
         """The rows of data, nearly in order: the plain ones of a stretch come before the others."""
@@ -110,9 +108,8 @@ class Table:
             raise InvalidFile(f"{self.place}, row {row.number}: a quotation mark is never closed")
         for column in range(self.width, len(cells)):
             if text := text_of(cells[column]):
-                hint = "; a decimal comma in a comma-separated file needs quotes" * (
-                    self.sheet.delimiter == ","
-                )
+                commas = self.sheet.delimiter == ","
+                hint = "; a decimal comma in a comma-separated file needs quotes" if commas else ""
                 raise self.error(row.number, column, f"{text!r} stands beyond the last heading{hint}")
         if len(cells) < self.width and isinstance(self.sheet, Spaced):
             full, extents = self._ruler
@@ -132,9 +129,7 @@ class Table:
         """Some rows that have no empty cell, and from where to where they and the header fill each column."""
         assert isinstance(self.sheet, Spaced)
         rows = islice(self.rows(), 10 * _HEADER_WITHIN)
-        full = list(
-            islice((r for r in rows if len(r.cells) == self.width and any(map(is_number, r.cells))), 50)
-        )
+        full = [row for row in rows if len(row.cells) == self.width and any(map(is_number, row.cells))][:50]
         spans = np.array([self.sheet.spans(row) for row in [self.header] * any(self.headings) + full])
         return full, np.column_stack([spans[..., 0].min(axis=0), spans[..., 1].max(axis=0)])
 
@@ -186,17 +181,12 @@ class Table:
         return f"cell {_address(row, column)} (row {row}, column {repr(heading) if heading else column + 1})"
 
     def error(self, row: int, column: int, message: str, keyword: str | None = None) -> InvalidFile:
-        if (
-            row == self.header.number
-            and column < self.width
-            and "utf-8" not in readings(self.header.cells[column])
-        ):
-            message += (
-                ". The file is not UTF-8: if the heading looks wrong, name its code page with encoding="
-            )
-        return InvalidFile(
-            f"{self.place}, {self.where(row, column)}: {message}", _address(row, column), keyword
-        )
+        heading = self.header.cells[column] if row == self.header.number and column < self.width else ""
+        if "utf-8" not in readings(heading):
+            message += ". The file is not UTF-8: if the heading looks wrong, name its code page with "
+            message += "encoding="
+        message = f"{self.place}, {self.where(row, column)}: {message}"
+        return InvalidFile(message, _address(row, column), keyword)
 
     def heading_error(self, column: int, message: str, keyword: str | None = None) -> InvalidFile:
         return self.error(self.header.number, column, message, keyword)

@@ -60,6 +60,14 @@ def _lettered(name: str) -> tuple[str, str]:
     return name, "q" * bool(re.search("reactive|blind", name, re.IGNORECASE))
 
 
+def _ways(heading: str) -> Iterator[tuple[str, str, str]]:
+    """Each way to read a heading as a name, a unit's text and a letter; first those without a letter."""
+    yield from ((name, unit, "") for name, unit in splits(heading))
+    for name, unit in splits(heading):
+        if (parts := _lettered(name))[0] != name:
+            yield parts[0], unit, parts[1]
+
+
 def _labels(frame: pd.DataFrame, column: str) -> Iterator[tuple[Any, str, str]]:
     """Each row's index, text and folded text. It is much quicker to fold all at once."""
     labels = frame[column].dropna() if column in frame else pd.Series()
@@ -99,16 +107,11 @@ class Names:
             if not isinstance(one, tuple):
                 found = self._named(text_of(one))
             else:
-                found = (
-                    [one]
-                    if len(one) == 2 and one[0] in _POWER and one[1] in frame_index(net, one[0])
-                    else None
-                )
+                exists = len(one) == 2 and one[0] in _POWER and one[1] in frame_index(net, one[0])
+                found = [one] if exists else None
             if not found:
-                message = (
-                    f"names= maps {heading!r} to {one!r}, which is no load, generator or storage of the net"
-                )
-                raise InvalidFile(message, keyword="names")
+                fault = "which is no load, generator or storage of the net"
+                raise InvalidFile(f"names= maps {heading!r} to {one!r}, {fault}", keyword="names")
             groups += [found] * (found not in groups)
         return groups
 
@@ -120,22 +123,19 @@ class Names:
             self._matches[cell] = next(self._fitting(cell), None)
         return self._matches[cell]
 
+    def is_given(self, cell: Any) -> bool:
+        """Whether the caller has said which elements a heading or a meter is for."""
+        return bool((match := self.match(cell)) and match.groups and match.way == "given")
+
     def _fitting(self, cell: Any) -> Iterator[Match]:
         for text in dict.fromkeys(readings(cell).values()):
-
-            def ways(text: str = text) -> Iterator[tuple[str, str, str]]:
-                yield from ((name, unit, "") for name, unit in splits(text))
-                for name, unit in splits(text):
-                    if (parts := _lettered(name))[0] != name:
-                        yield parts[0], unit, parts[1]
-
-            for name, unit, letter in ways() if self.given else ():
+            for name, unit, letter in _ways(text) if self.given else ():
                 if (given := self.given.get(fold(name))) is not None:
                     yield Match(given, unit or unit_in(text), letter, "given")
-            for name, unit, letter in ways():
+            for name, unit, letter in _ways(text):
                 if found := self._named(name):
                     yield Match([found], unit, letter)
-            for name, unit, letter in ways():
+            for name, unit, letter in _ways(text):
                 if found := self.profiles.get(fold(name)):
                     yield Match([[element] for element in found], unit, letter, "profile")
                 for words, tables in _BESIDE.items() if unit else ():

@@ -27,6 +27,7 @@ _PARTS = {
 }
 _TIME_WORDS = re.compile("|".join(f"(?P<{part or 'time'}>{words})" for part, words in _PARTS.items()))
 _END = re.compile(r"(?<![a-z])(to|tot|till?|bis|ende?|einde?|fin|until|stop)(date|datum|time|zeit)?(?![a-z])")
+_MOMENTS = ({"date"}, {"clock"}, {"month", "day"}, {"day", "hour"}, {"hour", "minute"})
 _START = re.compile("(?i)from|von|start")
 _EDITED = re.compile("(?i)update|revis|creat|modif|publish")
 
@@ -74,17 +75,10 @@ def find_time(file: Table, free: list[int], wanted: Sequence[str]) -> dict[str, 
     roles |= {words[column]: column for column in reversed(numbers) if words[column] != "time"}
     if list(roles) == ["date"] and numbers and text_of(first[numbers[0]]) in ("0", "1"):
         roles["period"] = numbers[0]
-    if not (
-        {"date", "clock"} & set(roles)
-        or {"month", "day"} <= set(roles)
-        or ("hour" in roles and {"day", "minute"} & set(roles))
-    ):
+    if not any(enough <= set(roles) for enough in _MOMENTS):
         found = [column for column in numbers if words[column] not in ("year", "month", "day")] or numbers
-        found = (
-            found
-            or [column for column in free if words[column]]
-            or [0] * (not headings[0] and text_of(first[0]) != "")
-        )
+        found = found or [column for column in free if words[column]]
+        found = found or [0] * (not headings[0] and text_of(first[0]) != "")
         if not found:
             message = "there is no time column: name the time column's heading with time="
             raise file.heading_error(0, message, "time")

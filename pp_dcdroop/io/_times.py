@@ -76,11 +76,12 @@ class Times:
         if isinstance(cells, range):
             return np.arange(cells.start, cells.stop, dtype=float)[codes]
         values = try_array(cells if self.file.sheet.delimiter else list(map(str, cells)), on_fail=np.nan)
-        for at in np.flatnonzero(np.isnan(values)):
+        for at in np.flatnonzero(np.isnan(values)).tolist():
             number, month = parse_number(str(cells[at])), month_number(text_of(cells[at]))
-            values[at] = (
-                month if month and column == self.roles.get("month") else number.value if number else np.nan
-            )
+            if month and column == self.roles.get("month"):
+                values[at] = month
+            elif number:
+                values[at] = number.value
         if not np.isfinite(values[0]):
             raise self._unknown(column, 0)
         if not np.isfinite(values).all():
@@ -129,9 +130,7 @@ class Times:
         if "clock" not in roles and not seconds.any() and not self.options.time_format:
             seconds = self._seconds_of_parts(days)
         self._measure(days, seconds, offset, end)
-        if days is None or (
-            not {"date", "step", "month", "year"} & set(roles) and not self.options.time_format
-        ):
+        if days is None or not (self.options.time_format or {"date", "step", "month", "year"} & set(roles)):
             return _index(None, seconds + DAY * (0 if days is None else days))
         index = _index(days, seconds)
         if (bare := np.isnan(offset)).all():
@@ -202,13 +201,10 @@ class Times:
         allowed = list(ORDERS) if dayfirst is None else ["dmy" if dayfirst else "mdy"]
         fails = {order: int(np.append(np.isnan(days[order]), True).argmax()) for order in allowed}
         if not (orders := [order for order in allowed if fails[order] == len(cells)]):
+            at = max(fails.values())
             if dayfirst is None:
-                raise self._error(
-                    column, max(fails.values()), "has day and month in another order than the dates above it"
-                )
-            raise self._error(
-                column, max(fails.values()), f"is not a date with dayfirst={dayfirst}", "dayfirst"
-            )
+                raise self._error(column, at, "has day and month in another order than the dates above it")
+            raise self._error(column, at, f"is not a date with dayfirst={dayfirst}", "dayfirst")
         self.order, chosen = orders[0], days[orders[0]]
         differ = np.any([days[order] != chosen for order in orders], axis=0)
         # Nobody writes the month first with points.
@@ -268,12 +264,8 @@ class Times:
         seconds += 3600 * step * (number - (ending and number.min() >= 1))
         if self.options.zone is not None:
             # Where a day has as many periods as its 23 or 25 hours hold, they count from midnight.
-            midnight, next_midnight = (
-                _index(days + k, 0.0).tz_localize(
-                    self.options.zone, ambiguous=False, nonexistent="shift_forward"
-                )
-                for k in (0, 1)
-            )
+            way = {"tz": self.options.zone, "ambiguous": False, "nonexistent": "shift_forward"}
+            midnight, next_midnight = (_index(days + k, 0.0).tz_localize(**way) for k in (0, 1))
             last = pd.Series(seconds).groupby(days).transform("max").to_numpy() + 3600 * step
             counted = last == (next_midnight - midnight).total_seconds()
             wall = (midnight + pd.to_timedelta(seconds, "s")).tz_localize(None).asi8 / 1e9 - DAY * days

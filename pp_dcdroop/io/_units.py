@@ -90,11 +90,14 @@ def find_unit(text: str) -> Unit | None:
 
 def _hours(text: str) -> float | None:
     for spelling, hours in _DURATIONS.items():
-        if hours and (
-            match := re.search(rf"(?<![a-z]){spelling}(?![a-z])", text.lower().replace("per", " "))
-        ):
+        match = re.search(rf"(?<![a-z]){spelling}(?![a-z])", text.lower().replace("per", " "))
+        if hours and match:
             return hours * float(((match.groups() or [""])[0] or "1").replace(",", "."))
     return None
+
+
+def quantity_of(text: str) -> str:
+    return unit.quantity if (unit := find_unit(text)) else ""
 
 
 def is_unit(text: str) -> bool:
@@ -122,9 +125,8 @@ def splits(heading: str) -> Iterator[tuple[str, str]]:
     within = [(match, match[1].strip()) for match in brackets if is_unit(match[1].strip())]
     for match in _AMONG_WORDS.finditer(heading):
         rating = re.search(r"\d ?$", heading[: match.start()]) and not match["hour"]  # As in "PV 10 kW east".
-        if not rating and (
-            match["prefix"] or match["hour"] or match["unit"] == heading or "/" in match["unit"]
-        ):
+        plain = match["prefix"] or match["hour"] or match["unit"] == heading or "/" in match["unit"]
+        if plain and not rating:
             within.append((match, match["unit"]))
     for match, unit in within:
         name = f"{heading[: match.start()]} {heading[match.end() :]}"

@@ -642,3 +642,7 @@ def test_a_number_for_the_time_of_day_is_not_dropped(tmp_path):
     found = read(tmp_path, rows("Date,Time,House [kWh]", ["2024-01-13"] * 48, range(1, 49), [1, 2] * 24))
     assert kw_of(found) == {"House": [2, 4] * 24}
     assert index_of(found).equals(pd.date_range("2024-01-13", periods=48, freq="30min"))
+
+
+def test_a_header_twice_and_nothing_else(tmp_path):
+    refusal("B2", None, read, tmp_path, "Time,House [kW]\n" * 2)
