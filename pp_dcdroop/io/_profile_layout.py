@@ -33,7 +33,7 @@ _METER_WORDS = re.compile(
     r"(serial)?(id|no|nr|number|nummer|name)?|(load|lcl)(id|name)|id|name"
     r"|mprn|mpan|nmi|ean(code)?|cups|prm|pod|malo|melo|esiid"
 )
-_PERIOD = re.compile(r"(?i)(h[her]?|hour|qh|sp|period|interval|)[ _]?(\d\d?)")
+_PERIOD = re.compile(r"(?i)(h[her]?|hour|qh|sp|period|interval|)[ _]?(\d{1,3})")
 
 
 def judge_header(names: Names, time: Sequence[str], cells: list[Any], below: list[Any]) -> Likeness | None:
@@ -202,9 +202,11 @@ def _times_of_day(file: Table, free: list[int]) -> dict[int, Any]:
     by_row = any(_METER_WORDS.fullmatch(word_key(file.headings[c])) for c in free)
     matches = ((c, _PERIOD.fullmatch(file.headings[c])) for c in free)
     periods = {c: int(match[2]) for c, match in matches if match and (match[1] or by_row)}
-    count, whole_days = len(periods), not any(":" in str(cell) for cell in file.first.cells)
+    # The columns for the hour that a long day has more are left to the caller.
+    count = {25: 24, 50: 48, 100: 96}.get(len(periods), len(periods))
+    whole_days = not any(":" in str(cell) for cell in file.first.cells)
     if whole_days and count in (24, 48, 96) and (np.diff(list(periods.values())) == 1).all():
-        return {c: timedelta(days=1) * at / count for at, c in enumerate(periods)}
+        return {c: timedelta(days=1) * at / count for at, c in enumerate(list(periods)[:count])}
     return clocks if len(clocks) > 3 else {}
 
 

@@ -48,7 +48,7 @@ class Table:
         self.path, self.sheet, self.start, self.stop = path, sheet, start + headed, len(sheet.lines) + 1
         self.place = str(path) if sheet.title is None else f"{path}, sheet {sheet.title!r}"
         self._skipped: set[int] = set()
-        top = list(islice(self.rows(), 2 if headed and not isinstance(sheet, Spaced) else _HEADER_WITHIN))
+        top = list(islice(self.rows(), 3 if headed and not isinstance(sheet, Spaced) else _HEADER_WITHIN))
         if not top:
             raise InvalidFile(f"{self.place} has no rows under its header in row {start}")
         widest = max(len(row.cells) for row in top if row is top[0] or any(map(is_number, row.cells[2:4])))

@@ -61,6 +61,10 @@ SHAPES = {
         + BARE.replace(" ", ","),
         {},
     ),
+    "a header of two rows, and units": (
+        "From,To,Impedance,,Load,\n,,R,X,P,Q\n,,Ω,Ω,kW,kvar\n" + BARE.replace(" ", ","),
+        {},
+    ),
     "i and j": ("i j Rij[ohm] Xij[ohm] Pj[kW] Qj[kvar]\n" + BARE, {}),
     "loads above": ("Load data\n" + LOADS + "\nLine data\n" + LINES, {}),
     "a second file": (LINES, {"loads": LOADS}),

@@ -646,3 +646,10 @@ def test_a_number_for_the_time_of_day_is_not_dropped(tmp_path):
 
 def test_a_header_twice_and_nothing_else(tmp_path):
     refusal("B2", None, read, tmp_path, "Time,House [kW]\n" * 2)
+
+
+def test_the_spare_periods_of_a_long_day(tmp_path):
+    text = "MPAN,Date," + ",".join(f"HH{k}" for k in range(1, 51)) + "\nHouse,2024-01-13" + ",1,3" * 24 + ",,"
+    assert "{'HH49': None}" in refusal("AY1", "names", read, tmp_path, text, unit="kWh")
+    found = read(tmp_path, text, unit="kWh", names={"HH49": None, "HH50": None})
+    assert kw_of(found) == {"House": [2, 6] * 24}
