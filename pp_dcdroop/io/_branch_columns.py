@@ -240,9 +240,8 @@ class Roles:
             message += f": if the numbers as they stand are in one such as {ROLES[role].units}, say which "
             message += f"with units={{{role!r}: unit}}; if not, convert them"
             raise self.file.heading_error(column, message, "units")
-        if unit.quantity not in ROLES[role].quantities and not (
-            unit.quantity == "apparent power" and role == "p" and self.all("pf")
-        ):
+        with_pf = unit.quantity == "apparent power" and role == "p" and self.all("pf")
+        if unit.quantity not in ROLES[role].quantities and not with_pf:
             message = (
                 f"a {meaning} cannot be read in {text_of(text)}: convert it, or name another column with "
                 f"columns={{{role!r}: heading or None}}"

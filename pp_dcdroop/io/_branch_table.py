@@ -156,9 +156,8 @@ def _file_and_sheet(keyword: str, source: Source, main: str | os.PathLike[str]) 
 
 
 def _is_ac(tables: list[Part], grid: str | None) -> bool:
-    x, q = (
-        [np.nan_to_num(part.numbers[role]).any() for part in tables if role in part.numbers] for role in "xq"
-    )
+    x = [np.nan_to_num(part.numbers["x"]).any() for part in tables if "x" in part.numbers]
+    q = [np.nan_to_num(part.numbers["q"]).any() for part in tables if "q" in part.numbers]
     ac = grid == "ac" or (grid is None and bool(x) and any(x + q))
     if not ac and any(q):
         place = tables[0].file.place
@@ -170,9 +169,8 @@ def _fills(empty: float | Mapping[str, float] | None) -> dict[str, float]:
     if empty is None:
         return {}
     fills = dict(empty) if isinstance(empty, Mapping) else {"p": empty, "q": empty}
-    if not all(
-        role in MEASURED and pd.api.types.is_number(v) and np.isfinite(v) for role, v in fills.items()
-    ):
+    finite = all(pd.api.types.is_number(value) and np.isfinite(value) for value in fills.values())
+    if not (finite and set(fills) <= set(MEASURED)):
         message = f"empty is a number, or a dict of numbers with keys from {MEASURED}, not {empty!r}"
         raise InvalidFile(message, keyword="empty")
     return fills

@@ -160,9 +160,7 @@ class Spaced(Delimited):
     def cells(self, number: int) -> list[Any]:
         line = to_bytes(self.lines[number - 1].strip().replace("\xa0", " ")) + b"\n"
         starts, sizes, _ = self._cut(np.frombuffer(line + bytes(WIDEST), np.uint8), np.array([len(line) - 1]))
-        return [
-            from_bytes(line[a : a + n]) for a, n in zip(starts.tolist(), sizes.tolist(), strict=True)
-        ] or [""]
+        return [from_bytes(line[a:b]) for a, b in zip(starts, starts + sizes, strict=True)] or [""]
 
     def _cut(self, text: Array, line_ends: Array) -> tuple[Array, Array, Array]:
         blank = (text == _SPACE) | (text == _TAB) | (text == _NEWLINE) | (text == 0)
@@ -172,9 +170,8 @@ class Spaced(Delimited):
             parted = (starts[1:] - ends[:-1] > 1) | (text[ends[:-1]] != _SPACE)
         else:  # A unit stays with its heading, and a time of day with its date.
             colon = text == ord(":")
-            stays = (
-                (text == ord("["))[:-2] | (text == ord("("))[:-2] | colon[1:-1] | (colon[2:] & ~blank[1:-1])
-            )
+            bracket = (text == ord("[")) | (text == ord("("))
+            stays = bracket[:-2] | colon[1:-1] | (colon[2:] & ~blank[1:-1])
             parted = ~stays[starts[1:]]
             after = np.searchsorted(starts, line_ends) - 1
             parted[after[(after >= 0) & (after < len(parted))]] = True

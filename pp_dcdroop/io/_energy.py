@@ -101,9 +101,8 @@ class Steps:
         self._require_gaps(column)
         if (self.gaps <= 0).any():
             at = self.order[int((self.gaps <= 0).argmax()) + 1]
-            raise self.readings.time_error(
-                at, "is no later than the time before it: give hours= a number", "hours"
-            )
+            message = "is no later than the time before it: give hours= a number"
+            raise self.readings.time_error(at, message, "hours")
         lengths = np.empty((len(self.order), 1))
         lengths[self.order, 0] = np.pad(self.gaps, (0, 1) if way == "to_next" else (1, 0), "edge")
         return lengths
@@ -149,10 +148,10 @@ class Steps:
     def differences(self, columns: list[int]) -> Array:
         """Turn running totals into the energy until the next row, and return those hours."""
         readings, order = self.readings, self.order
-        numbered = isinstance(self.hours, float) and np.isnan(self.usual)
-        lengths = (
-            np.full((len(order), 1), self.hours) if numbered else self._by_spacing(columns[0], "to_next")
-        )
+        if isinstance(self.hours, float) and np.isnan(self.usual):
+            lengths = np.full((len(order), 1), self.hours)
+        else:
+            lengths = self._by_spacing(columns[0], "to_next")
         rises = np.diff(readings.values[order[:, None], columns], axis=0)
         if len(falls := np.argwhere(rises < 0)):
             message = "the running total falls here: split the file where the meter was changed or reset"

@@ -146,9 +146,8 @@ def loads_of(part: Part, buses: Buses, ac: bool, named: bool) -> pd.DataFrame:
         at: list[Any] = buses.positions(part.labels("bus"))
     else:
         at = [buses.find(text_of(row.cells[part.roles.all("to_bus")[0]])) for row in part.rows]
-    frame = pd.DataFrame(
-        {"bus": np.array(at, int), "p": 0.0, "q": 0.0, "name": part.names() if named else None}
-    )
+    frame = pd.DataFrame({"bus": np.array(at, int), "p": 0.0, "q": 0.0})
+    frame["name"] = part.names() if named else None
     if "p" not in part.numbers and "q" not in part.numbers:
         return frame
     p, quantity = part.values("p") if "p" in part.numbers else (np.zeros(len(frame)), "")

@@ -47,9 +47,8 @@ class Part:
     def read(self, roles: list[str]) -> None:
         """Read the numbers of those roles that the table has. An optional column without any is none."""
         at = {role: column for role in roles if (column := self.roles.take(role)) is not None}
-        read = read_columns(
-            self.file, [*at.values()], (), self.options.decimal, [self.file.block_of(self.rows)]
-        )
+        block = self.file.block_of(self.rows)
+        read = read_columns(self.file, [*at.values()], (), self.options.decimal, [block])
         for role, values, percent in zip(at, read.values.T, read.percent.T, strict=True):
             if percent.any():
                 raise self.error(percent, role, f"{values[percent][0]:g}% is not a finite number")
@@ -76,9 +75,8 @@ class Part:
 
     def error(self, rows: Array, role: str, message: str, keyword: str | None = None) -> InvalidFile:
         """The error for the first of the rows that a mask has."""
-        return self.file.error(
-            self.rows[int(rows.argmax())].number, self.roles.all(role)[0], message, keyword
-        )
+        row = self.rows[int(rows.argmax())]
+        return self.file.error(row.number, self.roles.all(role)[0], message, keyword)
 
     def values(self, role: str, default: str = "", optional: bool = False) -> tuple[Array, str]:
         """A role's numbers in pandapower's unit, and what they measure, by `default` if none is said."""
@@ -144,13 +142,11 @@ def loads_within(file: Table, options: Options) -> Table | None:
 def parts_of(file: Table, kind: Kind, options: Options) -> list[Part]:
     """The rows of a table: as one part, or as several where it goes on beside itself, as in a paper."""
     whole = Roles(file, options.headings, kind, range(file.width))
-    if sum(map(is_number, file.headings)) > file.width / 2:
-        for column in whole.all(kind.signs[0]):
-            if is_number(file.headings[column]) and file.headings[column] != str(column):
-                message = (
-                    "this row holds values, not headings: give columns= positions from 0, without quotes"
-                )
-                raise file.heading_error(column, message, "columns")
+    numeric = sum(map(is_number, file.headings)) > file.width / 2
+    for column in whole.all(kind.signs[0]):
+        if numeric and is_number(file.headings[column]) and file.headings[column] != str(column):
+            message = "this row holds values, not headings: give columns= positions from 0, without quotes"
+            raise file.heading_error(column, message, "columns")
     starts = whole.all(kind.keys[0]) if kind.keys else []
     repeated = len(whole.all(kind.signs[0])) == len(starts) > 1
     edges = [0, *(start - starts[0] for start in starts[1:] if repeated), file.width]

@@ -34,9 +34,8 @@ def gather(text: Array, starts: Array, sizes: Array) -> Array:
     width = sizes.max(initial=0) // 8 * 8 + 8
     if width > WIDEST:
         spans = zip(starts.flat, sizes.flat, strict=True)
-        return np.array([from_bytes(text[a : a + n].tobytes()) for a, n in spans], object).reshape(
-            sizes.shape
-        )
+        strings = [from_bytes(text[start : start + size].tobytes()) for start, size in spans]
+        return np.array(strings, object).reshape(sizes.shape)
     cells = np.ndarray(len(text) - width + 1, f"S{width}", text.data, strides=(1,))[starts]
     masks = (np.tri(width, k=-1, dtype=np.uint8) * 255).view(cells.dtype).ravel()
     cells.view(np.uint64)[:] &= masks.take(sizes).view(np.uint64)

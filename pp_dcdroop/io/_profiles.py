@@ -209,9 +209,12 @@ def _check_order(readings: Readings, layout: Layout, allow_repeats: bool, drops:
             raise readings.time_error(at, message, "meter")
         whole = (readings.source[stray] >= 0).all()
         if not (allow_repeats and (whole or drops)):
-            keep = "both with allow_repeats=True" if whole else "one with allow_repeats=True and empty='drop'"
             message = f"repeats the time of row {twin}, and no clock change explains it: remove one, or keep "
-            raise readings.time_error(at, message + keep, "allow_repeats")
+            if whole:
+                message += "both with allow_repeats=True"
+            else:
+                message += "only the repeats that every meter has, with allow_repeats=True and empty='drop'"
+            raise readings.time_error(at, message, "allow_repeats")
     once = np.flatnonzero(~again)
     if len(back := once[1:][index[once[1:]] < index[once[:-1]]]):
         said = readings.time_error(back[0], "is earlier")

@@ -54,10 +54,8 @@ class Readings:
 
     def into_zone(self, zone: Any) -> None:
         """Give the index its time zone. A row without values at a time that the clocks skip is none."""
-        roles = self.times.roles
-        stated = stated_zone(
-            self.file.headings[roles.get("clock", next(iter(roles.values())))], self.file.notes
-        )
+        column = self.times.roles.get("clock", next(iter(self.times.roles.values())))
+        stated = stated_zone(self.file.headings[column], self.file.notes)
         if not isinstance(self.index, pd.DatetimeIndex):
             if zone is not None:
                 raise self.time_error(0, "has no date, so timezone= does not apply", "timezone")

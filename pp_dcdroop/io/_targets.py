@@ -72,9 +72,8 @@ def _labels(frame: pd.DataFrame, column: str) -> Iterator[tuple[Any, str, str]]:
     """Each row's index, text and folded text. It is much quicker to fold all at once."""
     labels = frame[column].dropna() if column in frame else pd.Series()
     texts = list(map(text_of, labels.tolist()))
-    return compress(
-        zip(labels.index.tolist(), texts, fold("\0".join(texts)).split("\0"), strict=False), texts
-    )
+    folded = fold("\0".join(texts)).split("\0")
+    return compress(zip(labels.index.tolist(), texts, folded, strict=False), texts)
 
 
 class Names:
@@ -165,10 +164,8 @@ def find_targets(
     remarks: list[str],
 ) -> list[Target]:
     """What the series set. One that names no element is refused, or else left out with a warning."""
-    skipped = [names.given.get(fold(text_of(one.unit))) == [] for one in series]
-    matches = [
-        Match([]) if skip else names.match(one.name) for one, skip in zip(series, skipped, strict=True)
-    ]
+    skipped = {label for label, groups in names.given.items() if not groups}
+    matches = [Match([]) if fold(text_of(one.unit)) in skipped else names.match(one.name) for one in series]
     sure = {
         group[0] for match in matches if match and match.way in ("name", "given") for group in match.groups
     }
@@ -226,9 +223,8 @@ def _twice(file: Table, series: Series, other: Series) -> InvalidFile:
 def _measure(file: Table, series: Series, match: Match, default: str | None) -> tuple[Unit, str]:
     """The unit of a series, and its letter."""
     label = text_of(series.name)
-    text = stated_unit(
-        stated_unit(unit_in(series.heading), match.unit), unit_in(text_of(series.unit)) or series.unit
-    )
+    in_headings = stated_unit(unit_in(series.heading), match.unit)
+    text = stated_unit(in_headings, unit_in(text_of(series.unit)) or series.unit)
     unit, given, letter = find_unit(text), find_unit(default or ""), match.letter
     row, column = (file.header.number, series.values) if series.heading else series[1:3]
     if not text:
@@ -248,13 +244,12 @@ def _measure(file: Table, series: Series, match: Match, default: str | None) -> 
         unit = find_unit("pu")
     if unit is None:
         fault = f"{text!r} is not a known unit" if text else "it has no unit"
-        named = f", together with names={{{label!r}: {match.groups[0][0]}}}" * (
-            text != "" and match.way != "given" and not series.heading
-        )
         message = (
             f"{fault}: say with unit= whether the values are a power ('W', 'kW', 'MW', 'kvar'), the "
-            f"energy of a step ('Wh', 'kWh') or a share ('pu', '%'){named}"
+            "energy of a step ('Wh', 'kWh') or a share ('pu', '%')"
         )
+        if text and match.way != "given" and not series.heading:
+            message += f", together with names={{{label!r}: {match.groups[0][0]}}}"
         raise file.error(row, column, message, "unit")
     return unit, letter
 
@@ -280,7 +275,6 @@ def _part(
             f"it measures {unit.quantity}, which cannot be set on {what} {index}: convert it, or skip it "
             f"with names={{{series.heading or label!r}: None}}"
         )
-        raise file.error(
-            *((file.header.number, series.values) if series.heading else series[1:3]), message, "names"
-        )
+        place = (file.header.number, series.values) if series.heading else (series.row, series.column)
+        raise file.error(*place, message, "names")
     return parts[unit.quantity]

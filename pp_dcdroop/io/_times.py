@@ -67,9 +67,8 @@ class Times:
 
     def _error(self, column: int, at: Any, message: str, keyword: str | None = None) -> InvalidFile:
         """The same for one of a column's distinct cells."""
-        return self.error(
-            column, self.read.texts[column].first[at.argmax() if np.ndim(at) else at], message, keyword
-        )
+        position = self.read.texts[column].first[at.argmax() if np.ndim(at) else at]
+        return self.error(column, position, message, keyword)
 
     def _numbers(self, column: int) -> Array:
         cells, _, codes = self.read.texts[column]
@@ -96,9 +95,8 @@ class Times:
         """Steps or hours as they are, and a spreadsheet's day numbers as dates."""
         steps = self._numbers(column)
         whole, heading = (steps == steps.round()).all(), word_key(self.file.headings[column])
-        is_day = "dat" in heading or (
-            not whole and heading in ("", "time", "timestamp", "start", "zeit", "zeitstempel")
-        )
+        timed = heading in ("", "time", "timestamp", "start", "zeit", "zeitstempel")
+        is_day = "dat" in heading or (timed and not whole)
         if is_day and steps.min() >= _SERIAL_1970 and steps.max() <= _SERIAL_2100:
             return _index(0.0, ((steps - _SERIAL_1970) * DAY).round())
         return pd.Index(steps.astype(np.int64) if whole and np.abs(steps).max() < 2**53 else steps)
@@ -158,9 +156,8 @@ class Times:
     def _by_row(self, stamps: Stamps, codes: Array) -> Stamps | None:
         if np.isnan(stamps.seconds).any():
             return None
-        return Stamps(
-            {self.order: stamps.days[self.order][codes]}, stamps.seconds[codes], stamps.offset[codes]
-        )
+        days = {self.order: stamps.days[self.order][codes]}
+        return Stamps(days, stamps.seconds[codes], stamps.offset[codes])
 
     def _formatted(self, time_format: str) -> tuple[Array, Array, Array, Stamps | None]:
         used = [self.roles[role] for role in ("date", "clock", "step") if role in self.roles]
@@ -225,20 +222,17 @@ class Times:
 
     def _days_of_parts(self) -> Array:
         """From columns for the day and perhaps the month and the year."""
-        day, month, year = (
-            self._numbers(self.roles[r]) if r in self.roles else None for r in ("day", "month", "year")
-        )
-        assert day is not None
+        day = self._numbers(self.roles["day"])
+        month, year = (self._numbers(self.roles[r]) if r in self.roles else None for r in ("month", "year"))
+        year = None if year is None else year + 2000 * (year < 100)
         if month is None:
-            return (
-                day - day.min() if year is None else day_numbers(year + 2000 * (year < 100), 1, 1) + day - 1
-            )
+            return day - day.min() if year is None else day_numbers(year, 1, 1) + day - 1
         if year is None:
             # A new year begins after December, unless the file goes on with another meter's January.
             turns = np.cumsum(np.append(0, np.diff(month) == -11)) * (month[0] != 1)
             leap = turns[(month == 2) & (day == 29)]
             year = turns + (self.options.year or (_LEAP_YEAR - leap[0] if len(leap) else _COMMON_YEAR))
-        days = day_numbers(year + 2000 * (year < 100), month, day)
+        days = day_numbers(year, month, day)
         if (faulty := np.isnan(days) | (day % 1 != 0) | (month % 1 != 0)).any():
             at = faulty.argmax()
             raise self.error(self.roles["day"], at, f"is no day of month {month[at]:g} in {year[at]:g}")
