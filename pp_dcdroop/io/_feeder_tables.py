@@ -128,10 +128,13 @@ def open_feeder_table(path: Any, sheet: Any, kind: Kind, options: Options) -> Ta
 
 def loads_within(file: Table, options: Options) -> Table | None:
     """A table of loads below the branches, or above those that have no loads. The upper one ends there."""
+
+    def heads(kind: Kind, row: Row) -> bool:
+        return (like := options.headings.judge(kind, {}, row.cells, [])) is not None and like.certain
+
     above = not Roles(file, options.headings, BRANCHES, range(file.width)).all("p")
     for row in chain(file.rows(), file.rows(range(1, file.header.number * above))):
-        like = None if any(map(is_number, row.cells)) else options.headings.judge(LOADS, {}, row.cells, [])
-        if like is not None and like.certain:
+        if not any(map(is_number, row.cells)) and heads(LOADS, row) and not heads(BRANCHES, row):
             loads = Table(file.path, file.sheet, row.number)
             upper, lower = sorted((file, loads), key=lambda table: table.start)
             upper.stop = lower.header.number

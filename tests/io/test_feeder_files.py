@@ -339,3 +339,8 @@ def test_a_lined_up_total_that_is_also_a_bus(tmp_path):
     text = "No     From  To  R (ohm)  X (ohm)\n1      1     2   0.2      0.1\n2      2     3   0.4      0.3\n"
     text += "3      2     4   0.6      0.5\nTotal            1\n"
     assert feeder_of(read(tmp_path, text, loads=LOADS)) == FEEDER
+
+
+def test_a_header_that_comes_again_begins_no_table_of_loads(tmp_path):
+    head = "From,To,R (ohm),Bus,P (kW)\n"
+    refusal("C3", None, read, tmp_path, f"{head}1,2,0.2,1,5\n{head}2,3,0.4,2,80\n")
