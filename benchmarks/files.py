@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import tempfile
 import time
-import tracemalloc
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -12,7 +11,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from _common import Report, dc_feeder, duration, require_agreement
+from _common import Report, dc_feeder, duration, peak_bytes, require_agreement
 
 import pp_dcdroop as dcd
 
@@ -42,7 +41,7 @@ def run(report: Report) -> None:
         sizes = []
         for loads in (100, 1000):
             _year(loads).to_csv(path, float_format="%.3f")
-            sizes.append(_peak_bytes(ours) / (loads * STEPS))
+            sizes.append(peak_bytes(ours) / (loads * STEPS))
         _compare(report, "1,000 loads", ours, peer, 2)
         figure = f"{sizes[0]:.0f} bytes a value for 100 loads, {sizes[1]:.0f} for 1,000"
         report.line("memory at its peak", figure, "linear", sizes[1] <= 1.1 * sizes[0])
@@ -90,11 +89,3 @@ def _compare(report: Report, work: str, ours: Callable[[], Any], peer: Callable[
     mine, theirs = map(min, times)
     figure = f"{duration(mine)} against {duration(theirs)}: {mine / theirs:.2f} of pandas' time"
     report.line(work, figure, f"at most {most}", mine <= most * theirs)
-
-
-def _peak_bytes(work: Callable[[], Any]) -> int:
-    tracemalloc.start()
-    work()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak

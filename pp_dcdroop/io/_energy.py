@@ -134,13 +134,13 @@ class Steps:
         """Refuse a column that looks like a meter's running total."""
         values, series = self.readings.values[self.order, column], self.readings.series[column]
         rises = np.diff(values := values[~np.isnan(values)])
-        if not len(rises) or np.count_nonzero(rises < 0) > len(rises) / 50 or not (rises > 0).any():
+        if not len(rises) or np.count_nonzero(rises < 0) > len(rises) / 50 or not values.any():
             return
         named = _COUNTER.search(word_key(series.heading + text_of(series.name)))
         steady = (rises > 0).sum() > 20 * max(1, int((rises < 0).sum()))
-        if named or steady or values[0] > 50 * rises.max():
+        if named or steady or values[0] > 50 * rises.max() > 0:
             message = (
-                "these energies only rise: pass cumulative=True if they are a meter's running total, or "
+                "these energies never fall: pass cumulative=True if they are a meter's running total, or "
                 "cumulative=False if each is the energy of one step"
             )
             raise self.readings.file.error(series.row, series.column, message, "cumulative")

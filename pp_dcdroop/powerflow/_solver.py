@@ -99,8 +99,10 @@ class Solution:
         rows, blamed = _blamed(parts)
         if len(rows):
             circuit = self._flow.circuit.over(self.inputs.take(rows))
-            dark = _darkness.find(circuit, blamed, lambda inputs: _blamed(self._flow.solve(inputs)._parts))
-            rest = self._flow.solve(_darkness.without(circuit, dark))
+            rest = self._flow.solve(_darkness.without(circuit, blamed))
+            if len(_blamed(rest._parts)[0]):
+                dark = _darkness.find(circuit, blamed, lambda x: _blamed(self._flow.solve(x)._parts))
+                rest = self._flow.solve(_darkness.without(circuit, dark))
             parts += [replace(part.darkened(), rows=rows[part.rows]) for part in rest._parts]
         return Solution(self._flow, self.inputs, parts, darkened=True)
 

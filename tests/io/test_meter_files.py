@@ -164,6 +164,14 @@ def test_keywords_that_do_not_apply(tmp_path, keywords):
     refusal(None, *keywords, read, tmp_path, "t,House [kW]\n0,1", **keywords)
 
 
+def test_a_register_that_never_moves_is_no_steady_load(tmp_path):
+    text = rows("Meter,Time,Meter reading [kWh]", ["House"] * 3, QUARTERS, [4651.78] * 3)
+    with pytest.raises(dcd.InvalidFile, match="cumulative=True"):
+        read(tmp_path, text)
+    assert kw_of(read(tmp_path, text, cumulative=True)) == {"House": [0, 0]}
+    assert kw_of(read(tmp_path, rows("Time,House [kWh]", QUARTERS, [2] * 3))) == {"House": [8] * 3}
+
+
 def test_a_running_total_that_falls(tmp_path):
     text = rows("Time,House [kWh]", QUARTERS, [9000, 9001, 3])
     assert "falls" in refusal("B4", None, read, tmp_path, text, cumulative=True)
