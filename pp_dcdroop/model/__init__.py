@@ -29,11 +29,11 @@ from pp_dcdroop.model._limits import (
     worst_excess,
 )
 from pp_dcdroop.model._load_scenarios import sample_loads, scale_loads
-from pp_dcdroop.model._pandapower import BRANCH_TABLES, NO_NETWORK
+from pp_dcdroop.model._pandapower import BRANCH_TABLES
 from pp_dcdroop.model._profiles import read_steps
 from pp_dcdroop.model._scenarios import Scenarios, per_scenario, read_scenarios, read_weights
 from pp_dcdroop.model._scope import AC_DEMANDS, BUSES, DC_DEVICES, Scope
-from pp_dcdroop.model._supply import Supplied, consumers, supply_node, wanted_mw
+from pp_dcdroop.model._supply import Supplied, consumers, supply_node
 from pp_dcdroop.model._tally import Tallies, add_tallies, tally
 from pp_dcdroop.model._unsupplied import may_shed, unsupplied_mw, without_branches
 from pp_dcdroop.model._write import clear_results, transaction, write_results

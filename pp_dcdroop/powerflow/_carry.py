@@ -15,7 +15,7 @@ import numpy as np
 
 from pp_dcdroop._arrays import plain
 from pp_dcdroop._types import Array
-from pp_dcdroop.devices import DEVICES, STEP_HOURS, Elements
+from pp_dcdroop.devices import STEP_HOURS
 from pp_dcdroop.laws import CAPACITY, LIMITED, MOST_PIECES, SET, Laws, Stores
 from pp_dcdroop.model import Circuit, DcGrid, Grid, spans_of
 from pp_dcdroop.powerflow import _ac_kernel, _coupled, _dc_work
@@ -34,10 +34,9 @@ Charge = dict[str, Array]
 """By table with batteries: the `soc_percent` of its units, in one row or a row per scenario."""
 
 
-def stores_of(inputs: Inputs) -> dict[str, Stores]:
+def stores_of(circuit: Circuit) -> dict[str, Stores]:
     """By table that has batteries."""
-    found = {name: x.store(Elements(inputs, name)) for name, x in DEVICES.items() if x.store}
-    return {name: stores for name, stores in found.items() if stores is not None}
+    return circuit.dc.stores | circuit.ac.stores
 
 
 def as_steps(inputs: Inputs, hours: Array, charge: Mapping[str, Array]) -> Inputs:
@@ -54,8 +53,6 @@ def charge_after(solution: Solution, tables: Mapping[str, Array]) -> Charge:
 
 def carry(flow: PowerFlow, inputs: Inputs, hours: Array, charge: Charge) -> tuple[Solution, Charge]:
     """The steps' solution, with the islands that fail dark, and the charge at its end."""
-    if not charge:
-        return flow.solve(inputs).darkened(), charge
     n, spans = len(hours), spans_of((table, soc.shape[1]) for table, soc in charge.items())
     soc = np.repeat(np.hstack(list(charge.values())), n + 1, axis=0)
 
@@ -80,7 +77,7 @@ def carry(flow: PowerFlow, inputs: Inputs, hours: Array, charge: Charge) -> tupl
 
 def _walk(flow: PowerFlow, inputs: Inputs, spans: dict[str, slice], soc: Array) -> None:
     """Fill all rows of `soc` but the first."""
-    stores = np.concatenate([x.parameters for x in stores_of(inputs).values()], axis=1)
+    stores = np.concatenate([x.parameters for x in stores_of(flow.circuit.over(inputs)).values()], axis=1)
     stores = plain(np.broadcast_to(stores, (inputs.n_scenarios, *stores.shape[1:])))
     endless = inputs.replace({(table, "max_e_mwh"): np.full(len(inputs[table]), np.nan) for table in spans})
     runs = []

@@ -9,7 +9,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from pp_dcdroop._progress import Progress, ProgressBar
-from pp_dcdroop._types import Array, Key, Net, ScenarioFrames
+from pp_dcdroop._types import Key, Net, ScenarioFrames
 from pp_dcdroop._warn import warn
 from pp_dcdroop.errors import FailedScenariosWarning
 from pp_dcdroop.model import Scenarios, Scope, read_steps
@@ -34,7 +34,7 @@ class ProfileRun:
         tolerance_mva = min(read_options(net, options).tolerance_mva, _TOLERANCE_MVA)
         self.flow = flow = PowerFlow(net, **{**options, "tolerance_mva": tolerance_mva})
         self.steps, self.hours = read_steps(net, flow.inputs, profiles, hours)
-        self.start: Charge = {table: x.soc for table, x in stores_of(flow.inputs).items()}
+        self.start: Charge = {table: x.soc for table, x in stores_of(flow.circuit).items()}
         if self.start:
             warn_of_swings(flow.circuit, self.steps, self.hours.max())
 
@@ -44,16 +44,17 @@ class ProfileRun:
         """Those of these chunks of steps, in which islands without an operating point are dark."""
         charge = self.start
         if not charge:
-            jobs = ((self.flow, self.steps.part(rows, copy), self.hours[rows]) for rows in slices)
+            jobs = ((self.flow, self.steps.part(rows, copy)) for rows in slices)
             yield from run_chunks(_solve_alone, jobs, min(workers, len(slices)), None)
-        for rows in slices if charge else ():
+            return
+        for rows in slices:
             inputs = self.steps.part(rows, copy).over(self.flow.inputs)
             solution, charge = carry(self.flow, inputs, self.hours[rows], charge)
             yield solution
 
 
-def _solve_alone(flow: PowerFlow, steps: Scenarios, hours: Array) -> Solution:
-    return carry(flow, steps.over(flow.inputs), hours, {})[0]
+def _solve_alone(flow: PowerFlow, steps: Scenarios) -> Solution:
+    return flow.solve(steps.over(flow.inputs)).darkened()
 
 
 def run_profiles(
