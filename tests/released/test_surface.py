@@ -104,6 +104,19 @@ def test_a_changed_function_is_noticed(monkeypatch, stand_in, fault):
     assert any(fault in text for text in found) if fault else not found
 
 
+@pytest.fixture
+def members_keep_their_order(monkeypatch):
+    """monkeypatch puts a deleted member back as the last, and the reference lists members in their order."""
+    classes = dcd.BatchResult, dcd.SimulationResult
+    members = [(kind, name, x) for kind in classes for name, x in vars(kind).items() if name[0] != "_"]
+    yield
+    monkeypatch.undo()
+    for kind, name, member in members:
+        delattr(kind, name)
+        setattr(kind, name, member)
+
+
+@pytest.mark.usefixtures("members_keep_their_order")
 def test_what_is_missing_is_noticed(monkeypatch):
     release = copy.deepcopy(RELEASES["surface_8594f37"])
     release["names"]["pp_dcdroop.InvalidNet"]["bases"].append("KeyError")
