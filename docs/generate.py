@@ -17,7 +17,7 @@ from pp_dcdroop.model._grid import Branches, NodeDemand, Sources
 from pp_dcdroop.model._limits import Breach
 from pp_dcdroop.model._scope import SCOPES, declarable
 from pp_dcdroop.tables._read import Table
-from pp_dcdroop.tables._schema import LATER_RESULTS, SCHEMA
+from pp_dcdroop.tables._schema import SCHEMA, is_later_result
 from pp_dcdroop.tables._version import FORMAT_KEY, FORMAT_VERSION
 
 NOTICE = "<!-- Written by docs/generate.py; do not edit. -->\n"
@@ -147,7 +147,7 @@ def tables_page():
             for c in table.columns:
                 name = f"`{c.name}`{'†' * (c.since > 1)}"
                 lines.append(f"| {name} | {KINDS.get(c.kind, '')} | {_empty(c)} | {c.meaning} |")
-            results = ", ".join(f"`{column}`{'†' * (column in LATER_RESULTS)}" for column in table.results)
+            results = ", ".join(f"`{x}`{'†' * is_later_result(table.name, x)}" for x in table.results)
             lines.append(f"\n`res_{table.name}`: {results}.\n" if results else "")
     return "\n".join(lines)
 

@@ -63,6 +63,8 @@ class Device:
     """On AC, its Q over voltage. Without one it gives no Q by a law."""
     forms_grid: bool = False
     """Whether its law can give an island a voltage. If not, it works only where something else does."""
+    coupling: Callable[[Elements], Array] | None = None
+    """On AC, by element: the impedance in ohm between its bus and the node at which its laws hold, or 0."""
     store: Callable[[Elements], Stores | None] | None = None
     """The energy behind its law, if some element has a limited one. See `_battery.py`."""
     band: tuple[str, str] | None = None

@@ -16,7 +16,7 @@ from pp_dcdroop.devices._device import INJECTS, Device, define, feature_of
 from pp_dcdroop.devices._terminals import Elements, Push, Terminal
 from pp_dcdroop.errors import InvalidNet, Problem
 from pp_dcdroop.laws import BASE, CURRENT_DROOP, DEADBAND, GAIN, KIND, MAX_I, MIN_I, SET, pack
-from pp_dcdroop.tables import IN_SERVICE, Column, Finding, Inputs, Table, TableSchema, add_rows, limits
+from pp_dcdroop.tables import IN_SERVICE, Column, Finding, Inputs, Kind, Table, TableSchema, add_rows, limits
 
 
 def _gains_resolvable(units: Table, inputs: Inputs) -> Iterator[Finding]:
@@ -37,6 +37,34 @@ def require_gains(inputs: Inputs) -> None:
         raise InvalidNet(problems)
 
 
+def _doubts(units: Table, inputs: Inputs) -> Iterator[Finding]:
+    if "tau_s" in units.columns:
+        yield units["tau_s"] >= 5, "tau_s", "but is taken as seconds, not as ms or rad/s"
+    for column in (name for name in COUPLING if name in units.columns):
+        per_unit = units[column] * units["max_p_mw"] / inputs["bus"]["vn_kv"][:, units["bus"]] ** 2
+        yield per_unit > 0.5, column, "but is taken as ohm, and is then over 0.5 pu on the unit's max_p_mw"
+
+
+def _data(name: str, kind: Kind, meaning: str) -> Column:
+    return Column(name, kind, nan, meaning, varies=False, since=2)
+
+
+_COUPLING = (
+    _data("r_ohm", "non_negative", "resistance of the coupling, behind which its laws hold"),
+    _data("x_ohm", "non_negative", "reactance of the coupling at `net.f_hz`"),
+)
+_INNER_LOOPS = (
+    _data("filter_r_ohm", "non_negative", "resistance of the LC filter's coil"),
+    _data("filter_l_mh", "positive", "inductance of that coil"),
+    _data("filter_c_uf", "positive", "capacitance of the filter, a phase in star"),
+    _data("kp_v", "non_negative", "voltage loop, in A/V"),
+    _data("ki_v", "positive", "voltage loop, in A/Vs"),
+    _data("kp_i", "positive", "current loop, in V/A"),
+    _data("ki_i", "non_negative", "current loop, in V/As"),
+    _data("feedforward", "non_negative", "share of the output current that is fed forward"),
+)
+COUPLING, INNER_LOOPS = (tuple(column.name for column in part) for part in (_COUPLING, _INNER_LOOPS))
+
 _SCHEMA = TableSchema(
     "droop_ac",
     "An AC unit with P-f and Q-V droop; injection is positive. "
@@ -52,10 +80,14 @@ _SCHEMA = TableSchema(
         Column("q_set_mvar", "number", 0.0, "reactive power at `vm_set_pu`"),
         *limits("p_mw", "power"),
         *limits("q_mvar", "reactive power"),
+        *_COUPLING,
+        _data("tau_s", "positive", "time constant of the filter on its measured powers"),
+        *_INNER_LOOPS,
         IN_SERVICE,
     ),
     ours=True,
     rules=(_gains_resolvable,),
+    doubts=(_doubts,),
 )
 
 
@@ -79,6 +111,10 @@ def _q_law(units: Elements) -> Array:
     return _line(units, units["vm_set_pu"], "droop_pu_per_mvar", "q_set_mvar", "q_mvar")
 
 
+def _coupling(units: Elements) -> Array:
+    return np.nan_to_num(units["r_ohm"][0]) + 1j * np.nan_to_num(units["x_ohm"][0])
+
+
 def _by_p_gain(at: Terminal) -> Push:
     return Push(p=at.p_regulates * (at.elements["p_set_mw"] - at.p) / at.elements["droop_hz_per_mw"])
 
@@ -95,12 +131,14 @@ define(
             law=_p_law,
             reactive_law=_q_law,
             forms_grid=True,
+            coupling=_coupling,
             results={
                 **POWERS,
                 "vm_pu": lambda at: at.vm,
                 "f_hz": lambda at: at.f_hz,
                 "p_at_limit": lambda at: at.p_at_limit,
                 "q_at_limit": lambda at: at.q_at_limit,
+                "pl_mw": lambda at: at.coupling_loss,
             },
             slopes={
                 "f_set_hz": lambda at: Push(p=at.p_regulates / at.elements["droop_hz_per_mw"]),

@@ -131,6 +131,8 @@ class Terminal:
     """The complex voltage."""
     inner_v: Array
     """That behind the element's own impedance."""
+    coupling_loss: Array
+    """Of a device with a coupling. All else of such a one is behind that."""
     f_hz: Array
     p_dc: Array
     """Of a `vsc`: the power into its DC terminal, and the voltage there, which is NaN unless it works."""

@@ -221,6 +221,8 @@ class _Conversion:
                 f"a battery that follows its voltage now, {_VOLTAGE_PER_FREQUENCY:g} % for 1 % of frequency"
             )
             self._note("droop_ac", rows.index, text, "droop_hz_per_mw")
+            lossy = units.reindex(index=rows.index, columns=["r_ohm"])["r_ohm"].astype(float) > 0
+            self._note("droop_ac", rows.index[lossy], "its coupling is dropped, with its losses", "r_ohm")
 
     def add_sources(self, vn_kv: float, vm_pu: float | None) -> None:
         ac, parts = self.ac, {}

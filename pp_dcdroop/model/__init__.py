@@ -1,6 +1,7 @@
 """From a net and its scenarios to arrays, and from a solved state back to result tables."""
 
 from pp_dcdroop.model._ac import WINDINGS, AcGrid
+from pp_dcdroop.model._ac_columns import ac_column
 from pp_dcdroop.model._ac_results import AcState, VscFlows
 from pp_dcdroop.model._check import check_net, checked_inputs, rule_problems
 from pp_dcdroop.model._circuit import Circuit

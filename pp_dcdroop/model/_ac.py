@@ -39,7 +39,7 @@ class AcGrid(Grid):
     """The AC grids of a circuit.
 
     A node is a bus, several that closed switches join, the star point of a `trafo3w`, the inside of an
-    `xward`, or the loose end of a branch at an open switch.
+    `xward` or of a unit with a coupling, or the loose end of a branch at an open switch.
     """
 
     buses = "bus"
@@ -51,6 +51,19 @@ class AcGrid(Grid):
         super().__init__(inputs, options)
         self.network, self.slack_mw = network, slack_mw
         self.bus_node, self.node_kv = network.bus_node, network.node_kv
+
+    def node(self, table: str) -> Array:
+        """The node of each element of a device's table: that of its bus, or the one behind its coupling."""
+        node = super().node(table)
+        if (coupled := self.network.coupled.get(table)) is not None:
+            node[coupled] = self.network.end[self.network.spans[table]]
+        return node
+
+    def of_couplings(self, table: str, values: Array, others: Array | float = 0.0) -> Array:
+        """By element: the value of its coupling among `values` by branch, and without a coupling `others`."""
+        found = np.zeros((*values.shape[:-1], len(self.inputs[table])), values.dtype) + others
+        found[..., self.network.coupled.get(table, [])] = values[..., self.network.span(table)]
+        return found
 
     @property
     def _inner_nodes(self) -> dict[str, Array]:

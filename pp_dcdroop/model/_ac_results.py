@@ -1,28 +1,27 @@
-"""The AC result columns, each worked out from the voltages when it is asked for, as `runpp` defines it."""
+"""A solved AC side, and the powers and currents that follow from its voltages, as `runpp` defines them."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from pp_dcdroop._arrays import nan_to_zero, plain, sum_at
 from pp_dcdroop._lazy import lazy
-from pp_dcdroop._types import Array, Key
+from pp_dcdroop._types import Array
 from pp_dcdroop.devices import DEVICES
-from pp_dcdroop.laws import NO_CURVES, SLOPED, Laws, evaluate, stretches, tabulate
+from pp_dcdroop.laws import NO_CURVES, Laws, evaluate, stretches, tabulate
 from pp_dcdroop.model._ac import WINDINGS, AcGrid
 from pp_dcdroop.model._dc import line_rating_ka
-from pp_dcdroop.model._dc_results import GridTerminal, through_joints
+from pp_dcdroop.model._dc_results import through_joints
 from pp_dcdroop.tables import locate
 
 _NO_Q_LIMIT = 1e9
 """What pandapower takes for a generator without limits when it shares a bus's reactive power."""
 
-_ENDS = {"line": ("from", "to"), "impedance": ("from", "to"), **WINDINGS}
+ENDS = {"line": ("from", "to"), "impedance": ("from", "to"), **WINDINGS}
 
 
 class VscFlows(NamedTuple):
@@ -54,14 +53,6 @@ class AcState:
     @lazy
     def laws(self) -> Laws:
         return self.known_laws or tabulate(self.grid.units.parameters, NO_CURVES)
-
-    def column(self, key: Key) -> Array:
-        table = key[0].removeprefix("res_")
-        if table not in DEVICES:
-            return _COLUMNS[key](self)
-        if table not in self.grid.elements:
-            return np.zeros((len(self.v), 0))
-        return DEVICES[table].results[key[1]](AcTerminal(self, table))
 
     @lazy
     def vm(self) -> Array:
@@ -155,19 +146,23 @@ class AcState:
                 flows.append(nan_to_zero(np.where(on, own * current.conj(), 0)))
         return flows[0], flows[1]
 
-    def _by_bus(self, power: Callable[[str], Array]) -> Array:
+    def _by_bus(self, power: Callable[[str], Array], couplings: bool) -> Array:
+        """A unit behind a coupling counts with what flows into that, or without `couplings` not at all."""
         inputs = self.grid.inputs
         total = np.zeros((len(self.v), len(inputs["bus"])), complex)
         # As in runpp, a bus's power leaves out the ends of a dcline. Those of a vsc are in `link_s`.
         for table in (name for name in self.grid.elements if len(DEVICES[name].terminals) == 1):
-            total += sum_at(inputs[table][DEVICES[table].terminals[0]], power(table), total.shape[1])
+            s = power(table)
+            if table in self.grid.network.coupled:
+                s = self.grid.of_couplings(table, self._flows_by_voltage[0] * couplings, s)
+            total += sum_at(inputs[table][DEVICES[table].terminals[0]], s, total.shape[1])
         return total if self.link_s is None else total + self.link_s
 
     @lazy
     def _need(self) -> Array:
         """By node: the power that sources and branches without impedance must bring."""
         network, n, (start, end) = self.grid.network, self.grid.n_nodes, self._flows_by_voltage
-        need = sum_at(network.bus_node, self._by_bus(self.consumed), n)
+        need = sum_at(network.bus_node, self._by_bus(self.consumed, couplings=False), n)
         return need + sum_at(network.start, start, n) + sum_at(network.end, end, n)
 
     @lazy
@@ -211,20 +206,19 @@ class AcState:
 
     @lazy
     def bus_s(self) -> Array:
-        return np.where(
-            self.grid.inputs["bus"]["in_service"], self._by_bus(self.reported), complex(np.nan, np.nan)
-        )
+        total = self._by_bus(self.reported, couplings=True)
+        return np.where(self.grid.inputs["bus"]["in_service"], total, complex(np.nan, np.nan))
 
-    def _terminal(self, table: str, side: str) -> tuple[Array, Array]:
+    def terminal(self, table: str, side: str) -> tuple[Array, Array]:
         """The branch of each element's terminal on a side, and the node there."""
         network, branches = self.grid.network, self.grid.terminal_branches(table, side)
         return branches, (network.start if side in ("from", "hv") else network.end)[branches]
 
     def terminal_node(self, table: str, side: str) -> Array:
-        return self._terminal(table, side)[1]
+        return self.terminal(table, side)[1]
 
     def terminal_s(self, table: str, side: str) -> Array:
-        return self.flows[side not in ("from", "hv")].take(self._terminal(table, side)[0], axis=1)
+        return self.flows[side not in ("from", "hv")].take(self.terminal(table, side)[0], axis=1)
 
     def terminal_ka(self, table: str, side: str) -> Array:
         node = self.terminal_node(table, side)
@@ -233,7 +227,7 @@ class AcState:
         )
 
     def loss(self, table: str) -> Array:
-        return np.sum([self.terminal_s(table, side) for side in _ENDS[table]], axis=0)
+        return np.sum([self.terminal_s(table, side) for side in ENDS[table]], axis=0)
 
     def largest_ka(self, table: str) -> Array:
         return np.maximum(self.terminal_ka(table, "from"), self.terminal_ka(table, "to"))
@@ -281,121 +275,3 @@ class AcState:
 def rescaled(values: Array, per_nominal: Array, rises: Array) -> Array:
     """Complex values whose imaginary part rises with the frequency, or else falls with it."""
     return values.real + 1j * (values.imag * np.where(rises, per_nominal, 1 / per_nominal))
-
-
-class AcTerminal(GridTerminal):
-    def __init__(self, state: AcState, table: str) -> None:
-        super().__init__(state.grid, table)
-        self._state, self._node = state, state.grid.node(table)
-
-    @lazy
-    def v(self) -> Array:
-        return self._state.v.take(self._node, axis=1)
-
-    @lazy
-    def vm(self) -> Array:
-        return self._state.vm_at(self._node)
-
-    @lazy
-    def inner_v(self) -> Array:
-        return self._state.v.take(self._state.terminal_node(self._table, "to"), axis=1)
-
-    @lazy
-    def f_hz(self) -> Array:
-        return self._state.hz_at(self._node)
-
-    @property
-    def _vsc(self) -> VscFlows:
-        assert self._state.vsc is not None
-        return self._state.vsc
-
-    @lazy
-    def _s(self) -> Array:
-        s = self._vsc.s if self._table == "vsc" else self._state.reported(self._table)
-        return s if DEVICES[self._table].sign > 0 else 0.0 - s
-
-    def _of_law(self, values: Array, reactive: bool) -> Array:
-        return self._state.grid.units.of(self._table, np.split(values, 2, axis=1)[reactive])
-
-    @lazy
-    def p(self) -> Array:
-        return self._s.real
-
-    @lazy
-    def q(self) -> Array:
-        return self._s.imag
-
-    @lazy
-    def p_dc(self) -> Array:
-        return self._vsc.p_dc
-
-    @lazy
-    def vm_dc(self) -> Array:
-        return self._vsc.vm_dc
-
-    @lazy
-    def p_at_limit(self) -> Array:
-        return self._of_law(self._state.unit_state[2], False)
-
-    @lazy
-    def q_at_limit(self) -> Array:
-        return self._of_law(self._state.unit_state[2], True)
-
-    @lazy
-    def p_regulates(self) -> Array:
-        return self._of_law(self._state.unit_stretch, False) == SLOPED
-
-    @lazy
-    def q_regulates(self) -> Array:
-        return self._of_law(self._state.unit_stretch, True) == SLOPED
-
-
-_COLUMNS: dict[Key, Callable[[AcState], Array]] = {}
-
-
-def _powers(table: str, p: str, q: str, power: Callable[[AcState], Array]) -> None:
-    _COLUMNS[f"res_{table}", p] = lambda s: power(s).real
-    _COLUMNS[f"res_{table}", q] = lambda s: power(s).imag
-
-
-def _voltages(table: str, infix: str, node: Callable[[AcState], Array]) -> None:
-    _COLUMNS[f"res_{table}", f"vm{infix}_pu"] = lambda s: s.vm_at(node(s))
-    _COLUMNS[f"res_{table}", f"va{infix}_degree"] = lambda s: s.va_at(node(s))
-
-
-def _terminal_columns(table: str, side: str) -> None:
-    _powers(table, f"p_{side}_mw", f"q_{side}_mvar", lambda s: s.terminal_s(table, side))
-    _voltages(table, f"_{side}", lambda s: s.terminal_node(table, side))
-    _COLUMNS[f"res_{table}", f"i_{side}_ka"] = lambda s: s.terminal_ka(table, side)
-
-
-def _switch_columns(side: str) -> None:
-    _COLUMNS["res_switch", f"p_{side}_mw"] = lambda s: s.switch_flow(s.terminal_s("switch", side).real)
-    _COLUMNS["res_switch", f"q_{side}_mvar"] = lambda s: s.switch_flow(s.terminal_s("switch", side).imag)
-
-
-def _define_columns() -> None:
-    for table, sides in _ENDS.items():
-        _powers(table, "pl_mw", "ql_mvar", partial(AcState.loss, table=table))
-        for side in sides:
-            _terminal_columns(table, side)
-    for table in WINDINGS:
-        _COLUMNS[f"res_{table}", "loading_percent"] = partial(AcState.trafo_loading, table=table)
-    for side in ("from", "to"):
-        _switch_columns(side)
-    _powers("bus", "p_mw", "q_mvar", lambda s: s.bus_s)
-    _voltages("bus", "", lambda s: s.grid.network.bus_node)
-    _voltages("trafo3w", "_internal", lambda s: s.grid.network.end[s._terminal("trafo3w", "hv")[0]])
-    _COLUMNS.update(
-        {
-            # Not in pandapower's res_bus, and so never written to a net.
-            ("res_bus", "f_hz"): lambda s: s.hz_at(s.grid.network.bus_node),
-            ("res_line", "i_ka"): lambda s: s.largest_ka("line"),
-            ("res_line", "loading_percent"): AcState.line_loading,
-            ("res_switch", "i_ka"): lambda s: s.switch_ka,
-            ("res_switch", "loading_percent"): AcState.switch_loading,
-        }
-    )
-
-
-_define_columns()

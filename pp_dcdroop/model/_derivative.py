@@ -13,7 +13,7 @@ from pp_dcdroop._lazy import lazy
 from pp_dcdroop._types import Array, Key
 from pp_dcdroop.devices import DEVICES
 from pp_dcdroop.model._ac import WINDINGS
-from pp_dcdroop.model._ac_results import AcTerminal
+from pp_dcdroop.model._ac_columns import AcTerminal
 from pp_dcdroop.model._dc_results import DcTerminal, through_joints
 from pp_dcdroop.model._equations import Equations, add_at
 from pp_dcdroop.model._limits import bus_table
@@ -116,6 +116,8 @@ class _Part:
             node = self._first[side] + (grid.bus_node if table == side else grid.node(table))
             if column in ("vm_pu", "f_hz"):
                 return self._dx[..., node if column == "vm_pu" else equations.f[node]]
+            if column == "pl_mw" and table in DEVICES and DEVICES[table].coupling:
+                return equations.ac_grid.of_couplings(table, np.add(*self._flow(side)).real)
             if table in grid.units.spans or (side == "bus_dc" and table in grid.sources.spans):
                 return self._output(table, column, node)
         elif column == "loading_percent" and table != "switch":

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from pandapower.pypower import idx_brch as branch_column
 from pandapower.pypower import idx_bus as bus_column
 
 from pp_dcdroop._types import Array, Net
+from pp_dcdroop.devices import ON_BUSES, Elements
 from pp_dcdroop.errors import InvalidNet, Problem
 from pp_dcdroop.model._graph import components
 from pp_dcdroop.model._transformers import Transformers
@@ -67,6 +69,8 @@ class AcNetwork:
     """False where `calculate_voltage_angles` drops phase shifts and the angles of external grids."""
     gaps: tuple[Gap, ...] = ()
     """The faults of the transformers' taps."""
+    coupled: dict[str, Array] = field(default_factory=dict)
+    """By table: the row positions of the units behind a coupling, which is a branch from their bus."""
 
     def span(self, table: str) -> slice:
         return self.spans.get(table, slice(0, 0))
@@ -89,7 +93,24 @@ class AcNetwork:
         """The table and row position that a branch comes from."""
         table, span = next(item for item in self.spans.items() if item[1].start <= branch < item[1].stop)
         at = branch - span.start
-        return table, int(self.switches[at] if table == "switch" else at % len(inputs[table]))
+        rows = self.switches if table == "switch" else self.coupled.get(table)
+        return table, int(at % len(inputs[table]) if rows is None else rows[at])
+
+    def with_couplings(self, table: str, bus: Array, ohm: Array, usable: Array) -> AcNetwork:
+        """With a branch and an inner node for each element whose impedance is not zero.
+
+        The branch stays while its element is off: it then carries nothing, and no scenario is wired anew.
+        """
+        if not (n := len(at := np.flatnonzero(ohm))):
+            return self
+        start, first = self.bus_node[bus[at]], len(self.start)
+        z, nothing = ohm[at] / self.node_kv[start] ** 2, np.zeros(n)
+        added = {"node_kv": self.node_kv[start], "start": start, "end": len(self.node_kv) + np.arange(n)}
+        added |= {"z_from": z, "z_to": z, "tap": np.ones(n), "usable": usable[at]}
+        added |= dict.fromkeys(("node_shunt", "shunt_from", "shunt_to"), nothing)
+        longer: dict[str, Any] = {name: np.append(getattr(self, name), x) for name, x in added.items()}
+        spans = self.spans | {table: slice(first, first + n)}
+        return replace(self, **longer, spans=spans, coupled=self.coupled | {table: at})
 
     def impedance_problems(self, inputs: Inputs, on: Array) -> list[Problem]:
         """The branches among `on` whose data give no usable admittance."""
@@ -148,7 +169,7 @@ def ac_network(net: Net, inputs: Inputs, options: Options) -> AcNetwork:
 
     z, y = pair("BR_R", "BR_X"), pair("BR_G", "BR_B")
     ratio, shift = branches[:, branch_column.TAP], np.deg2rad(branches[:, branch_column.SHIFT])
-    return AcNetwork(
+    network = AcNetwork(
         bus_node=node[: len(bus_on)],
         node_kv=node_kv,
         node_shunt=node_shunt,
@@ -165,6 +186,11 @@ def ac_network(net: Net, inputs: Inputs, options: Options) -> AcNetwork:
         has_angles=bool(work._options["calculate_voltage_angles"]),
         gaps=gaps,
     )
+    for device in ON_BUSES["bus"]:
+        if device.coupling and len(units := Elements(inputs, device.name)):
+            bus = units[device.terminals[0]]
+            network = network.with_couplings(device.name, bus, device.coupling(units), bus_on[bus])
+    return network
 
 
 @cache

@@ -23,7 +23,10 @@ _LOSSES = {
         *((table, "pl_mw") for table in ("line_dc", "line", "trafo", "trafo3w", "impedance")),
         *(("switch", "p_from_mw"), ("switch", "p_to_mw")),
     ),
-    "converter_loss_mwh": (("droop_dc", "pl_mw"), ("dcline", "pl_mw"), ("vsc", "p_mw"), ("vsc", "p_dc_mw")),
+    "converter_loss_mwh": (
+        *((table, "pl_mw") for table in ("droop_dc", "droop_ac", "dcline")),
+        *(("vsc", "p_mw"), ("vsc", "p_dc_mw")),
+    ),
 }
 
 

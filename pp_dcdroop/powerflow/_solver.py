@@ -14,7 +14,7 @@ import numpy as np
 from pp_dcdroop._types import Array, Key, Net
 from pp_dcdroop.devices import require_gains
 from pp_dcdroop.errors import NoOperatingPoint
-from pp_dcdroop.model import AcState, Circuit, DcState, Derivative, Equations, bus_table
+from pp_dcdroop.model import AcState, Circuit, DcState, Derivative, Equations, ac_column, bus_table
 from pp_dcdroop.powerflow import _coupled, _darkness, _dc, _diagnosis
 from pp_dcdroop.powerflow._ac_kernel import SOLVED
 from pp_dcdroop.powerflow._dc_layout import DcLayout, dc_layout
@@ -37,7 +37,7 @@ class _Part:
     def column(self, key: Key) -> Array:
         if bus_table(key[0].removeprefix("res_")) == "bus_dc":
             return self.dc.column(key)
-        return np.zeros((len(self.rows), 0)) if self.ac is None else self.ac.column(key)
+        return np.zeros((len(self.rows), 0)) if self.ac is None else ac_column(self.ac, key)
 
     def fresh(self) -> _Part:
         if format_of(self.circuit.inputs) == 1:

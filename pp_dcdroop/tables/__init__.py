@@ -5,6 +5,7 @@ from pp_dcdroop.tables._columns import (
     SCALING,
     Column,
     Finding,
+    Kind,
     TableSchema,
     choice_column,
     each,

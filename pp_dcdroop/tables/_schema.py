@@ -73,5 +73,7 @@ def declare(table: TableSchema) -> None:
 FLAG_RESULTS = frozenset({"at_limit", "p_at_limit", "q_at_limit"})
 """The result columns that hold True or False."""
 
-LATER_RESULTS = frozenset({"soc_percent", "shed_mw", "curtailed_mw"})
-"""The result columns that a net of the first format goes without."""
+
+def is_later_result(table: str, column: str) -> bool:
+    """Whether a net of the first format goes without this result column."""
+    return column in ("soc_percent", "shed_mw", "curtailed_mw") or (table, column) == ("droop_ac", "pl_mw")

@@ -7,10 +7,10 @@ from numbers import Real
 from pp_dcdroop._types import Net
 from pp_dcdroop.errors import InvalidNet, Problem
 from pp_dcdroop.tables._read import Inputs, frame_index, read_table
-from pp_dcdroop.tables._schema import LATER_RESULTS, SCHEMA
+from pp_dcdroop.tables._schema import SCHEMA, is_later_result
 
 FORMAT_VERSION = 2
-"""2 brought batteries, curtailment and load shedding, which a reader of 1 would overlook."""
+"""2 brought batteries, curtailment, load shedding and couplings, which a reader of 1 would overlook."""
 FORMAT_KEY = "dcdroop_format_version"
 
 
@@ -54,4 +54,4 @@ def format_of(inputs: Inputs) -> int:
 def result_columns(name: str, version: int) -> tuple[str, ...]:
     """Those that a net of this format gets."""
     results = SCHEMA[name].results
-    return results if version > 1 else tuple(column for column in results if column not in LATER_RESULTS)
+    return results if version > 1 else tuple(x for x in results if not is_later_result(name, x))
