@@ -25,7 +25,16 @@ from pp_dcdroop.devices import (
     create_zip_loads_dc,
     fit_converter_losses,
 )
-from pp_dcdroop.dynamics import SimulationResult, SmallSignalResult, simulate_dc, small_signal_dc
+from pp_dcdroop.dynamics import (
+    GainMarginResult,
+    SimulationResult,
+    SmallSignalResult,
+    fill_inverter_data,
+    gain_margin_ac,
+    simulate_dc,
+    small_signal_ac,
+    small_signal_dc,
+)
 from pp_dcdroop.errors import (
     DcDroopError,
     DcDroopWarning,
@@ -95,6 +104,7 @@ __all__ = [
     "FeedbackDiverged",
     "FeedbackResult",
     "FeedbackUnit",
+    "GainMarginResult",
     "Infeasible",
     "InputWarning",
     "InvalidFile",
@@ -130,8 +140,10 @@ __all__ = [
     "estimate_sensitivity",
     "evaluate_droop_ac",
     "extend",
+    "fill_inverter_data",
     "fit_converter_losses",
     "from_branch_table",
+    "gain_margin_ac",
     "measure_sensitivity",
     "networks",
     "optimize",
@@ -151,6 +163,7 @@ __all__ = [
     "scale_loads",
     "simulate_dc",
     "site_generators",
+    "small_signal_ac",
     "small_signal_dc",
     "sweep_droop_dc",
     "to_dc",

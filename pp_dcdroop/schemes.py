@@ -9,9 +9,12 @@ import numpy as np
 
 from pp_dcdroop._arguments import choice, frequency_band, with_older_spellings
 from pp_dcdroop._types import Array, Net
+from pp_dcdroop._warn import quiet, warn
 from pp_dcdroop.costs import Cost, read_costs
-from pp_dcdroop.errors import InvalidNet, Problem
-from pp_dcdroop.model import checked_inputs, with_voltage_limits
+from pp_dcdroop.dynamics import AcStability, has_dynamic_data
+from pp_dcdroop.errors import InvalidNet, Problem, ResultTooLarge
+from pp_dcdroop.model import checked_inputs, transaction, with_voltage_limits
+from pp_dcdroop.powerflow import PowerFlow
 from pp_dcdroop.tables import Inputs, stamp_format, warn_of
 
 __all__ = ["apply_droop_scheme"]
@@ -36,7 +39,8 @@ def apply_droop_scheme(
     With "traditional", each unit falls through the frequency band and its bus's voltage band over its
     range of P and of Q, so units share by rating. "max_cost" and "average_cost" scale both gains by the
     unit's cost relative to the dearest unit's, so cheap units take more. `min_vm_pu` and `max_vm_pu`
-    override the buses' limits.
+    override the buses' limits. Where the units have the data for `small_signal_ac`, a warning says if the
+    result is not stable at the net's own loads.
     """
     inputs = with_voltage_limits(checked_inputs(net), "bus", min_vm_pu, max_vm_pu)
     choice("scheme", scheme, SCHEMES)
@@ -52,8 +56,31 @@ def apply_droop_scheme(
             )
     old = net["droop_ac"].reindex(columns=list(settings))
     kept = {column: np.where(on, values[0], old[column]) for column, values in settings.items()}
-    net["droop_ac"] = net["droop_ac"].assign(**kept)
-    stamp_format(net)
+    with transaction(net):
+        net["droop_ac"] = net["droop_ac"].assign(**kept)
+        stamp_format(net)
+        if has_dynamic_data(inputs) and (doubt := _instability(net)):
+            warn(f"the scheme {scheme!r} was written, but {doubt}")
+
+
+def _instability(net: Net) -> str:
+    """In words, unless the net is stable."""
+    try:
+        with quiet():
+            flow = PowerFlow(net)
+        check = AcStability(flow.circuit)
+        (damping, *_), *_ = check.modes(flow, flow.inputs, np.arange(1))
+    except (InvalidNet, ResultTooLarge) as error:
+        return f"its stability was not checked: {error}"
+    if not damping.converged:
+        return "its stability was not checked, as the net's own loads have no operating point"
+    if not damping.stable:
+        state = "on the edge of stability" if damping.marginal else "unstable"
+        return (
+            f"it is {state}: a mode of {damping.f_hz:.3g} Hz has the real part {damping.real_per_s:+.3g} "
+            "1/s. gain_margin_ac gives the gains that are stable, and design_droop_ac keeps to them"
+        )
+    return check.unchecked and f"its {check.unchecked}"
 
 
 class Bands(NamedTuple):

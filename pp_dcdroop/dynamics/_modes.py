@@ -1,150 +1,216 @@
-"""The eigenvalues of the averaged model at the power flow."""
+"""The result of a small-signal analysis, AC or DC, and the search for the worst of some scenarios."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import eig, eigh, eigvals, eigvalsh
-from scipy.sparse import diags_array
-from scipy.sparse.csgraph import connected_components
 
-from pp_dcdroop._arguments import number
-from pp_dcdroop._memory import free_bytes
-from pp_dcdroop._types import Array, Net
-from pp_dcdroop.dynamics._model import DEFAULT_C_FARAD, Averaged, require_supply, steady_state
-from pp_dcdroop.errors import ResultTooLarge
-from pp_dcdroop.model import DC_DEVICES, Scope
+from pp_dcdroop._progress import Progress, ProgressBar
+from pp_dcdroop._types import Array, ScenarioFrames
+from pp_dcdroop.dynamics._spectrum import Spectrum
+from pp_dcdroop.errors import NoOperatingPoint
+from pp_dcdroop.model import read_scenarios
 from pp_dcdroop.powerflow import PowerFlow, Solution
 from pp_dcdroop.results import Result, draw
+from pp_dcdroop.tables import Inputs
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_SCOPE = Scope("small_signal_dc", "dc", DC_DEVICES)
-MARGIN_PU = 1e-3
-_ROUNDING = 1e-13
-"""A real part counts as zero if it is this small beside the largest eigenvalue of its island."""
-_BUSES_NAMED = 5
-_BYTES_PER_ENTRY = 80
+_NAMED = 5
+_LEAST_PART = 0.01
+"""An element with a smaller share in a mode is not named."""
 
 
 @dataclass(frozen=True, eq=False)
 class SmallSignalResult(Result):
-    """The modes of the DC grids at their power flow, the least damped first."""
+    """The modes of the DC or the AC grids at their power flow, the least damped first.
+
+    With scenarios they are those of the worst, and the verdict is for all.
+    """
 
     eigenvalues: Array = field(repr=False)
     """Complex, in 1/s, by falling real part."""
     stable: bool
     """Whether every mode decays."""
     marginal: bool
-    """Whether the grid is on the edge: a mode neither grows nor decays, or all decay here but would not
-    with the voltages `margin_pu` lower or higher, where a unit may be at its limit."""
+    """Whether the grid is on the edge: a mode neither grows nor decays or, on DC, all decay here but would
+    not with the voltages `margin_pu` lower or higher, where a unit may be at its limit."""
     critical_buses: list[Hashable]
     """The buses that take most part in the mode that is unstable or on the edge, or else the least damped."""
     message: str
     modes: pd.DataFrame = field(repr=False)
-    """A row per eigenvalue: `real_per_s`, `imag_per_s`, `f_hz`, `damping_ratio`, `stable`, `buses`."""
+    """A row per eigenvalue: `real_per_s`, `imag_per_s`, `f_hz`, `damping_ratio`, `stable`, `buses`, and on
+    AC `units`."""
     participation: pd.DataFrame = field(repr=False)
     """Mode by bus: the share that each bus has in it. A row adds up to 1."""
     vm_pu: pd.Series = field(repr=False)
     """The operating point; NaN on buses without supply, which have no modes."""
     default_c_buses: list[Hashable] = field(repr=False)
-    """The buses whose `c_farad` is empty, so that the default was used."""
+    """The DC buses whose `c_farad` is empty, so that the default was used."""
+    critical_units: list[Hashable] = field(default_factory=list, repr=False)
+    """On AC, the `droop_ac` units that take most part in the mode of `critical_buses`."""
+    unit_participation: pd.DataFrame | None = field(default=None, repr=False)
+    """On AC, mode by `droop_ac` index: the share of each unit with its coupling. The rest is the grid's."""
+    notes: tuple[str, ...] = field(default=(), repr=False)
+    """What the model takes for granted."""
+    scenarios: pd.DataFrame | None = field(default=None, repr=False)
+    """With scenarios, a row for each: `converged`, `stable`, `marginal`, the `real_per_s` and `f_hz` of its
+    least damped mode, and its least `damping_ratio`."""
+    worst_scenario: Hashable | None = field(default=None, repr=False)
+    """The label of the scenario with the highest `real_per_s`."""
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the eigenvalues in the complex plane."""
         return draw(self, ax)
 
     def sheets(self) -> dict[str, pd.DataFrame]:
-        """The verdict, the modes and their participation."""
-        verdict = pd.Series({"stable": self.stable, "marginal": self.marginal, "message": self.message})
-        modes = self.modes.assign(buses=self.modes.buses.map(listed))
-        return {"summary": verdict.to_frame("value"), "modes": modes, "participation": self.participation}
+        """The verdict, the modes and their participation, and the scenarios."""
+        verdict = {"stable": self.stable, "marginal": self.marginal, "message": self.message}
+        summary = pd.Series(verdict | ({"notes": " ".join(self.notes)} if self.notes else {}))
+        named = {name: self.modes[name].map(listed) for name in ("buses", "units") if name in self.modes}
+        sheets = {"summary": summary.to_frame("value"), "modes": self.modes.assign(**named)}
+        for name in ("participation", "unit_participation", "scenarios"):
+            if (table := getattr(self, name)) is not None:
+                sheets[name] = table
+        return sheets
 
 
-def small_signal_dc(
-    net: Net, *, default_c_farad: float = DEFAULT_C_FARAD, margin_pu: float = MARGIN_PU
+class Damping(NamedTuple):
+    """The modes of one scenario in brief. The defaults are for one without an operating point."""
+
+    converged: bool = False
+    stable: bool = False
+    marginal: bool = False
+    real_per_s: float = np.nan
+    f_hz: float = np.nan
+    damping_ratio: float = np.nan
+
+    def decays_at(self, per_s: float) -> bool:
+        """Whether every mode decays, and at least so fast."""
+        return bool(self.stable and self.real_per_s <= -per_s)
+
+    @classmethod
+    def of(cls, spectrum: Spectrum, band_per_s: float = np.inf) -> Damping:
+        """The damping ratio is the least of the first mode and those within the band."""
+        if not len(values := spectrum.values):
+            return cls(True, True, False, -np.inf)
+        stable, ratios = bool(spectrum.decays.all()), spectrum.damping_ratio
+        least = ratios.min(where=np.abs(values) < band_per_s, initial=ratios[0])
+        marginal = not stable and not spectrum.grows.any()
+        return cls(True, stable, marginal, values[0].real, abs(values[0].imag) / (2 * np.pi), least)
+
+
+def modes_result(
+    spectrum: Spectrum,
+    owners: Any,
+    vm_pu: pd.Series,
+    units: pd.Index | None = None,
+    remarks: Sequence[str] = (),
+    edge: tuple[str, Spectrum] | None = None,
+    **more: Any,
 ) -> SmallSignalResult:
-    """Linearise the averaged model of the DC grids at their power flow. The net is left alone.
-
-    It reads `bus_dc.c_farad`, `line_dc.l_mh_per_km` and `droop_dc.tau_s`. A line without inductance and a
-    unit without lag are algebraic.
+    """The result for one power flow.
 
     Args:
-        default_c_farad: The capacitance of a bus whose `c_farad` is empty.
-        margin_pu: A stable grid is `marginal` if it would not be stable this far from its voltages.
-
-    Raises:
-        InvalidNet: The input has faults, or no DC bus is supplied.
-        NoOperatingPoint: There is no steady state.
+        owners: As for `Spectrum.shares`: each bus, and then each of the `units`.
+        vm_pu: By bus, with the name of their table on its index.
+        remarks: For the message.
+        edge: A nearby state in words, and its modes, if stability ends there.
     """
-    default_c_farad = number("default_c_farad", default_c_farad, positive=True)
-    margin_pu = number("margin_pu", margin_pu, positive=True, below=1)
-    flow = PowerFlow(net)
-    _SCOPE.require(flow.inputs)
-    return analyse(flow.solve().require(), default_c_farad, margin_pu)
-
-
-def analyse(solution: Solution, default_c_farad: float, margin_pu: float = MARGIN_PU) -> SmallSignalResult:
-    """The modes at a converged power flow."""
-    model = Averaged(solution.circuit, default_c_farad, knee_pu=1e-9)
-    require_supply(model, "small_signal_dc")
-    state = steady_state(solution)
-    y, index = model.pack(state), solution.inputs["bus_dc"].index
-    values, zero, shares = _spectrum(model, y)
-    decays, grows = values.real < -zero, values.real > zero
-    buses = [_leading(index, row) for row in shares]
-    worst = int(np.argmax(grows) if grows.any() else np.argmin(decays)) if len(values) else 0
-    critical, marginal = buses[worst] if buses else [], not decays.all() and not grows.any()
+    buses, values, brief = vm_pu.index, spectrum.values, Damping.of(spectrum)
+    by_bus, by_unit = np.split(spectrum.shares(owners), [len(buses)], axis=1)
+    named = {"buses": _leading(buses, by_bus)} | (
+        {} if units is None else {"units": _leading(units, by_unit)}
+    )
+    critical = {name: each[spectrum.critical] if each else [] for name, each in named.items()}
+    if edge:
+        critical["buses"] = _leading(buses, edge[1].take([0]).shares(owners))[0]
+    where = f"{buses.name} {listed(critical['buses'])}"
+    where = f"droop_ac {listed(critical['units'])}" if critical.get("units") else where
 
     if not len(values):
         message = "stable: sources hold every bus, so there are no modes"
-    elif grows.any():
-        message = f"unstable: a mode grows {_pace(values[worst])}, mostly on bus_dc {listed(critical)}"
-    elif marginal:
-        message = f"on the edge of stability: a mode of bus_dc {listed(critical)} neither grows nor decays"
-    elif edge := _edge(model, y, margin_pu):
-        marginal, critical = True, _leading(index, edge[1])
-        message = (
-            f"stable, but on the edge: with voltages {margin_pu:g} pu {edge[0]} "
-            f"a mode of bus_dc {listed(critical)} no longer decays"
-        )
+    elif spectrum.grows.any():
+        message = f"unstable: a mode grows {_pace(values[spectrum.critical])}, mostly on {where}"
+    elif brief.marginal:
+        message = f"on the edge of stability: a mode of {where} neither grows nor decays"
+    elif edge:
+        message = f"stable, but on the edge: with {edge[0]} a mode of {where} no longer decays"
     else:
-        message = f"stable: the slowest mode decays {_pace(values[0])}, mostly on bus_dc {listed(critical)}"
-    if len(dead := index[~model.supplied & solution.inputs["bus_dc"]["in_service"][0]]):
-        message += f"; bus_dc {listed(dead.tolist())} without supply left out"
-    if model.defaulted.any():
-        message += f"; c_farad taken as {default_c_farad:g} on {model.defaulted.sum()} bus(es)"
+        message = f"stable: the slowest mode decays {_pace(values[0])}, mostly on {where}"
 
+    index = pd.RangeIndex(len(values), name="mode")
     modes = {
         "real_per_s": values.real,
         "imag_per_s": values.imag,
         "f_hz": np.abs(values.imag) / (2 * np.pi),
-        "damping_ratio": -values.real / np.where(values == 0, 1.0, np.abs(values)),
-        "stable": decays,
-        "buses": pd.Series(buses, dtype=object),
+        "damping_ratio": spectrum.damping_ratio,
+        "stable": spectrum.decays,
+        **{name: pd.Series(each, index, dtype=object) for name, each in named.items()},
     }
     return SmallSignalResult(
         values,
-        bool(decays.all()),
-        bool(marginal),
-        critical,
-        message,
-        pd.DataFrame(modes).rename_axis("mode"),
-        pd.DataFrame(shares, columns=index.rename("bus_dc")).rename_axis("mode"),
-        pd.Series(state.bus_v, index, name="vm_pu"),
-        index[model.defaulted].tolist(),
+        brief.stable,
+        brief.marginal or edge is not None,
+        critical["buses"],
+        "; ".join([message, *remarks]),
+        pd.DataFrame(modes, index),
+        pd.DataFrame(by_bus, index, buses),
+        vm_pu,
+        critical_units=critical.get("units", []),
+        unit_participation=None if units is None else pd.DataFrame(by_unit, index, units),
+        **more,
     )
 
 
-def listed(buses: list[Hashable], most: int = 8) -> str:
-    """Bus indices for a message."""
-    more = f" and {len(buses) - most} more" if len(buses) > most else ""
-    return ", ".join(map(str, buses[:most])) + more
+def worst_of(
+    flow: PowerFlow,
+    scenarios: ScenarioFrames,
+    judge: Callable[[Inputs], Iterable[Damping]],
+    analyse: Callable[[Solution], SmallSignalResult],
+    progress: Progress,
+) -> SmallSignalResult:
+    """The analysis of the worst scenario, with a table of all. `judge` gives a row of that for each."""
+    cases = read_scenarios(flow.inputs, scenarios)
+    inputs, labels, rows = cases.over(flow.inputs), cases.labels, []
+    with ProgressBar(progress, len(cases), "Modes", "scenarios") as bar:
+        for row in judge(inputs):
+            rows.append(row)
+            bar.advance()
+    table = pd.DataFrame(rows, labels)
+    failed, real = ~table["converged"].to_numpy(), table["real_per_s"].to_numpy()
+    worst = 0 if failed.all() else int(np.flatnonzero(~failed)[real[~failed].argmax()])
+    solution = flow.solve(inputs.take(np.array([worst])))
+    if failed.all():
+        error = solution.error(0)
+        text = f"no scenario has an operating point. In scenario {labels[0]}, {error}"
+        raise NoOperatingPoint(text, error.cause, error.buses)
+    result, stable, on_edge = analyse(solution), table["stable"].to_numpy(), table["marginal"].to_numpy()
+    parts = [f"{result.message}; this is scenario {labels[worst]}, the worst of {len(labels)}"]
+    if failed.any():
+        parts[0] = f"no operating point in scenario {listed(labels[failed].tolist())}; else {parts[0]}"
+    for flags, state in ((~stable & ~on_edge & ~failed, "unstable"), (on_edge, "on the edge")):
+        if flags.sum() > flags[worst]:
+            parts.append(f"{state} in scenario {listed(labels[flags].tolist())}")
+    return replace(
+        result,
+        stable=bool(stable.all()),
+        marginal=bool(on_edge.any() and (stable | on_edge).all()),
+        message="; ".join(parts),
+        scenarios=table,
+        worst_scenario=labels[worst],
+    )
+
+
+def listed(indices: list[Hashable], most: int = 8) -> str:
+    """Indices for a message."""
+    more = f" and {len(indices) - most} more" if len(indices) > most else ""
+    return ", ".join(map(str, indices[:most])) + more
 
 
 def _pace(value: complex) -> str:
@@ -152,51 +218,9 @@ def _pace(value: complex) -> str:
     return f"at {abs(value.real):.4g} 1/s{swing}"
 
 
-def _leading(index: pd.Index, shares: Array) -> list[Hashable]:
-    """The few buses with the largest shares, none under a quarter of the first."""
-    order = np.argsort(-shares, kind="stable")[:_BUSES_NAMED]
-    return index[order[shares[order] >= 0.25 * shares[order[0]]]].tolist()
-
-
-def _blocks(model: Averaged, y: Array) -> Iterator[tuple[Array, Array, bool]]:
-    """Each independent part of the Jacobian: its states, a similar matrix, and whether that is symmetric."""
-    root = np.sqrt(model.inertia)
-    matrix = (diags_array(root) @ model.jacobian(0.0, y) @ diags_array(1 / root)).tocsr()
-    matrix.eliminate_zeros()
-    count, part = connected_components(matrix, directed=False)
-    for island in range(count):
-        states = np.flatnonzero(part == island)
-        if len(states) > 1000 and _BYTES_PER_ENTRY * len(states) ** 2 > free_bytes():
-            raise ResultTooLarge(f"the modes of an island with {len(states):,} states do not fit in memory")
-        yield states, matrix[states][:, states].toarray(), bool(states[-1] < model.n_voltages)
-
-
-def _spectrum(model: Averaged, y: Array) -> tuple[Array, Array, Array]:
-    """The eigenvalues by falling real part, the rounding error of each, and their shares by bus."""
-    values, zero = np.zeros(model.size, complex), np.zeros(model.size)
-    shares = np.zeros((model.size, len(model.live)))
-    by_bus = model.shares_by_bus().tocsc()
-    for states, matrix, symmetric in _blocks(model, y) if model.size else ():
-        if symmetric:
-            values[states], right = eigh(matrix)
-            factors = right**2
-        else:
-            values[states], left, right = eig(matrix, left=True)
-            factors = np.abs(left) * np.abs(right)
-            # In a defective mode the two vectors may have no state in common.
-            factors = np.where(factors.any(axis=0), factors, np.abs(right))
-        zero[states] = _ROUNDING * np.abs(values[states]).max()
-        shares[states] = (by_bus[:, states] @ (factors / factors.sum(axis=0))).T
-    order = np.lexsort((-values.imag, -values.real))
-    return values[order], zero[order], shares[order]
-
-
-def _edge(model: Averaged, y: Array, margin_pu: float) -> tuple[str, Array] | None:
-    """The side on which stability ends within the margin, and the shares of the mode that ends it."""
-    for side, shift in (("lower", -margin_pu), ("higher", margin_pu)):
-        near = y + shift * (np.arange(model.size) < model.n_voltages)
-        for _, matrix, symmetric in _blocks(model, near):
-            values = eigvalsh(matrix) if symmetric else eigvals(matrix)
-            if values.real.max() >= -_ROUNDING * np.abs(values).max():
-                return side, _spectrum(model, near)[2][0]
-    return None
+def _leading(index: pd.Index, shares: Array) -> list[list[Hashable]]:
+    """By mode: the few elements with the largest shares, none under a quarter of the first."""
+    order, labels = np.argsort(-shares, axis=1, kind="stable")[:, :_NAMED], index.tolist()
+    largest = np.take_along_axis(shares, order, axis=1)
+    counts = (largest >= 0.25 * largest[:, :1]).sum(axis=1) * (shares.sum(axis=1) >= _LEAST_PART)
+    return [[labels[k] for k in row[:n]] for row, n in zip(order.tolist(), counts.tolist(), strict=True)]

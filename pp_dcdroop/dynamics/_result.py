@@ -10,13 +10,15 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 import pandas as pd
 
-from pp_dcdroop.dynamics._modes import SmallSignalResult, analyse, listed
+from pp_dcdroop.dynamics._dc_modes import analyse
+from pp_dcdroop.dynamics._modes import SmallSignalResult, listed
 from pp_dcdroop.powerflow import Solution
 from pp_dcdroop.results import Result, draw
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+Quantity = Literal["vm_pu", "i_ka", "line_i_ka", "soc_percent"]
 SETTLED_PU = 1e-4
 _LAST_SHARE = 0.05
 
@@ -44,10 +46,14 @@ class SimulationResult(Result):
     """The buses whose `c_farad` is empty, so that the default was used."""
     _final: Solution = field(repr=False)
     _default_c_farad: float = field(repr=False)
+    line_i_ka: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
+    """Time by `line_dc` index: the current from `from_bus_dc` to `to_bus_dc`."""
+    soc_percent: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
+    """Time by the `droop_dc` index of each battery."""
 
     @property
     def steady_vm_pu(self) -> pd.Series:
-        """The power flow after the last event that the run reached; NaN where there is none."""
+        """The power flow after the last event reached, at the batteries' last charge; NaN without one."""
         return pd.Series(self._final["res_bus_dc", "vm_pu"][0], self.vm_pu.columns, name="vm_pu", copy=True)
 
     @cached_property
@@ -93,12 +99,13 @@ class SimulationResult(Result):
         goal = self.steady_vm_pu.fillna(tail.iloc[-1])
         return float(np.nan_to_num(np.abs(tail.to_numpy() - goal.to_numpy())).max())
 
-    def plot(self, ax: Axes | None = None, quantity: Literal["vm_pu", "i_ka"] = "vm_pu") -> Axes:
-        """Draw the voltages, or the units' currents, over time with their limits and the events."""
+    def plot(self, ax: Axes | None = None, quantity: Quantity = "vm_pu") -> Axes:
+        """Draw "vm_pu", "i_ka", "line_i_ka" or "soc_percent" over time, with its limits and the events."""
         return draw(self, ax, quantity, inputs=self._final.inputs)
 
     def sheets(self) -> dict[str, pd.DataFrame]:
-        """The outcome, the voltages and the currents."""
+        """The outcome, the voltages, the currents and the batteries' charge."""
         names = ("t_s", "settled", "marginal", "collapsed", "collapse_t_s", "message")
         summary = pd.Series({name: getattr(self, name) for name in names}).to_frame("value")
-        return {"summary": summary, "vm_pu": self.vm_pu, "i_ka": self.i_ka}
+        sheets = {"summary": summary, "vm_pu": self.vm_pu, "i_ka": self.i_ka, "line_i_ka": self.line_i_ka}
+        return sheets | ({"soc_percent": self.soc_percent} if self.soc_percent.shape[1] else {})

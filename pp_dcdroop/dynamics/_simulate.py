@@ -12,21 +12,23 @@ from pp_dcdroop._arguments import choice, number
 from pp_dcdroop._memory import free_bytes
 from pp_dcdroop._progress import Progress, ProgressBar
 from pp_dcdroop._types import Array, Net
-from pp_dcdroop.dynamics._model import (
+from pp_dcdroop.dynamics._dc_model import (
     DEFAULT_C_FARAD,
     Averaged,
     State,
+    dc_scope,
     require_supply,
     steady_state,
 )
 from pp_dcdroop.dynamics._result import SimulationResult
 from pp_dcdroop.errors import InvalidNet, Problem, ResultTooLarge, SolverFailed
-from pp_dcdroop.model import DC_DEVICES, Event, Scope, event_list, timeline
+from pp_dcdroop.model import BRANCH_TABLES, Event, event_list, timeline
 from pp_dcdroop.powerflow import PowerFlow
 
-_SCOPE = Scope("simulate_dc", "dc", DC_DEVICES)
+_SCOPE = dc_scope("simulate_dc")
 RUNAWAY_PU = 3.0
 """Above the 2 pu to which a lossless line may ring when it is switched on."""
+_CHARGE = "droop_dc", "soc_percent"
 _EVEN_ROWS = 1000
 _BYTES_PER_CELL = 64
 
@@ -46,7 +48,8 @@ def simulate_dc(
     """Simulate the averaged model of the DC grids from time 0 to `t_end_s`. The net is left alone.
 
     It reads `bus_dc.c_farad`, `line_dc.l_mh_per_km` and `droop_dc.tau_s`. A line without inductance and a
-    unit without lag are algebraic. A voltage collapse is no error: the result's `collapsed` reports it.
+    unit without lag are algebraic. Batteries fill and empty. A voltage collapse is no error: the result's
+    `collapsed` reports it.
 
     Args:
         events: Changes during the run, such as a load step or a unit or line that trips.
@@ -61,7 +64,7 @@ def simulate_dc(
         progress: True or False for a bar, or a function of the simulated time and `t_end_s`.
 
     Raises:
-        InvalidNet: The input has faults, or no DC bus is ever supplied.
+        InvalidNet: The input has faults, no DC bus is ever supplied, or a converter's AC side is an island.
         NoOperatingPoint: `init` is "steady" but there is no steady state.
         SolverFailed: The integrator cannot go on.
     """
@@ -73,22 +76,18 @@ def simulate_dc(
     flow = PowerFlow(net)
     listed = event_list(events)
     stages = [(0.0, flow.inputs), *timeline(flow.inputs, listed, t_end_s)]
-    _refuse_ac_events(listed)
-    buses, units = flow.inputs["bus_dc"], flow.inputs["droop_dc"]
-    times = _even_times(t_end_s, step_s, len(buses) + len(units) + len(flow.inputs["line_dc"]))
+    buses, units, lines = (flow.inputs[table] for table in ("bus_dc", "droop_dc", "line_dc"))
+    _refuse_ac_events(
+        listed, has_ac_side=len(flow.inputs["vsc"]) > 0 or bool((units["supply_bus"] >= 0).any())
+    )
+    times = _even_times(t_end_s, step_s, len(buses) + 2 * len(units) + len(lines))
 
     # Every stage is built first, so that a fault in a late one does not wait for the run to get there.
     models: list[Averaged] = []
     for _, inputs in stages:
         _SCOPE.require(inputs)
-        models.append(
-            Averaged(
-                flow.circuit.over(inputs),
-                default_c_farad,
-                collapse_vm_pu,
-                models[-1].live if models else None,
-            )
-        )
+        circuit, charged = flow.circuit.over(inputs), models[-1].live if models else None
+        models.append(Averaged(circuit, default_c_farad, collapse_vm_pu, charged, carries_charge=True))
     require_supply(max(models, key=lambda model: bool(model.supplied.any())), "simulate_dc")
     state = steady_state(flow.solve().require()) if init == "steady" else models[0].nominal()
 
@@ -97,16 +96,27 @@ def simulate_dc(
         run = _Run(state, times, step_s is None, collapse_vm_pu, tolerance, bar)
         for reached, model in enumerate(models):
             last = reached + 1 == len(models)
+            for event in listed if reached else ():
+                if event.t_s == starts[reached] and (event.table, event.column) == _CHARGE:
+                    run.recharge(units.index == event.index, model.inputs["droop_dc"]["soc_percent"][0])
             run.advance(model, t_end_s if last else starts[reached + 1], last)
             if run.ended:
                 break
 
     index = pd.Index(np.concatenate(run.times), name="t_s")
-    kv = buses["vn_kv"][0, units["bus_dc"]]
+    kv, record = buses["vn_kv"][0], State(*map(np.vstack, zip(*run.records, strict=True)))
+    by_unit, final = units.index.rename("droop_dc"), model.inputs
+    batteries = np.any([m.inputs["droop_dc"].uses("max_e_mwh")[0] for m in models], axis=0)
+    if batteries.any():
+        final = final.replace({_CHARGE: model.resting_soc(model.pack(run.state))})
     fell = np.flatnonzero(np.isfinite(run.fell_at))
     return SimulationResult(
-        vm_pu=pd.DataFrame(np.vstack(run.bus_v), index, buses.index.rename("bus_dc")),
-        i_ka=pd.DataFrame(np.vstack(run.unit_i) / kv, index, units.index.rename("droop_dc")),
+        vm_pu=pd.DataFrame(record.bus_v, index, buses.index.rename("bus_dc")),
+        i_ka=pd.DataFrame(record.unit_i / kv[units["bus_dc"]], index, by_unit),
+        line_i_ka=pd.DataFrame(
+            record.line_i / kv[lines["from_bus_dc"]], index, lines.index.rename("line_dc")
+        ),
+        soc_percent=pd.DataFrame(record.soc[:, batteries], index, by_unit[batteries]),
         t_s=run.t,
         collapsed=bool(len(fell)),
         collapse_t_s=float(run.fell_at.min()) if len(fell) else None,
@@ -114,14 +124,18 @@ def simulate_dc(
         runaway_buses=buses.index[run.ran_away].tolist(),
         event_t_s=starts[1 : reached + 1],
         default_c_buses=buses.index[np.any([m.defaulted for m in models], axis=0)].tolist(),
-        _final=flow.solve(model.inputs),
+        _final=flow.solve(final),
         _default_c_farad=default_c_farad,
     )
 
 
-def _refuse_ac_events(events: list[Event]) -> None:
+def _refuse_ac_events(events: list[Event], has_ac_side: bool) -> None:
+    """A stiff AC side reaches the DC grids only by being there or not."""
+    switched = ("ext_grid", "gen", "bus", "vsc", *BRANCH_TABLES) if has_ac_side else ()
+    felt = {("vsc", "control_value_dc"), *((table, "in_service") for table in switched)}
     text = "simulate_dc models only the DC grids, on which this event has no effect"
-    if problems := [Problem(e.table, e.index, e.column, text) for e in events if not e.table.endswith("_dc")]:
+    idle = (e for e in events if not e.table.endswith("_dc") and (e.table, e.column) not in felt)
+    if problems := [Problem(e.table, e.index, e.column, text) for e in idle]:
         raise InvalidNet(problems)
 
 
@@ -140,18 +154,17 @@ class _Run:
     def __init__(
         self, state: State, even: Array, every_step: bool, low: float, tolerance: float, bar: ProgressBar
     ) -> None:
-        self._state, self._even, self._every_step = state, even, every_step
+        self.state, self._even, self._every_step = state, even, every_step
         self._low, self._tolerance, self._bar = low, tolerance, bar
         self.t, self.ended = 0.0, False
         self.times: list[Array] = []
-        self.bus_v: list[Array] = []
-        self.unit_i: list[Array] = []
+        self.records: list[State] = []
         self.fell_at = np.full(len(state.bus_v), np.inf)
         self.ran_away = np.zeros(len(state.bus_v), bool)
 
     def advance(self, model: Averaged, until: float, last: bool) -> None:
         """Go on with this model until its time is up or the run ends."""
-        start, y = self.t, model.pack(self._state)
+        start, y = self.t, model.pack(self.state)
         rows = [(np.array([start]), y[None])]
         if until > start and model.size:
             y = self._integrate(model, y, until, rows)
@@ -160,10 +173,10 @@ class _Run:
             rows.append((times, np.zeros((len(times), 0))))
             self._bar.advance(until - start)
             self.t = until
-        self._state = State(*(part[0] for part in model.unpack(y[None])))
+        self.state = State(*(part[0] for part in model.unpack(y[None])))
         if last and not self.ended:
             # A bus that was switched on but never rose has not crossed the threshold.
-            down = model.supplied & (self._state.bus_v <= self._low) & (until > start)
+            down = model.supplied & (self.state.bus_v <= self._low) & (until > start)
             self.fell_at[down] = np.minimum(self.fell_at[down], self.t)
 
         times, states = (np.concatenate(part) for part in zip(*rows, strict=True))
@@ -173,10 +186,11 @@ class _Run:
         times, states = times[keep], states[keep]
         if closes or (self._every_step and end >= start):
             times, states = np.append(times, end), np.vstack([states, y])
-        record = model.unpack(states)
         self.times.append(times)
-        self.bus_v.append(record.bus_v)
-        self.unit_i.append(record.unit_i)
+        self.records.append(model.unpack(states))
+
+    def recharge(self, batteries: Array, soc: Array) -> None:
+        self.state = self.state._replace(soc=np.where(batteries, soc, self.state.soc))
 
     def _even_between(self, start: float, end: float) -> Array:
         return self._even[np.searchsorted(self._even, start, "right") : np.searchsorted(self._even, end)]

@@ -12,7 +12,16 @@ from pp_dcdroop._types import Array, Key, Net, ScenarioFrames
 from pp_dcdroop._warn import warn
 from pp_dcdroop.costs import Cost, read_costs
 from pp_dcdroop.devices import create_droops_dc, create_sgens_dc
-from pp_dcdroop.errors import DcDroopError, Infeasible, InvalidNet, NoOperatingPoint, Problem, SolverFailed
+from pp_dcdroop.dynamics import AcModes, AcStability
+from pp_dcdroop.errors import (
+    DcDroopError,
+    Infeasible,
+    InvalidNet,
+    NoOperatingPoint,
+    Problem,
+    ResultTooLarge,
+    SolverFailed,
+)
 from pp_dcdroop.extend._clock import Clock, TimeUp
 from pp_dcdroop.extend._confirm import Claim, Figure, deliver, refutation
 from pp_dcdroop.extend._dense import Point, minimize_dense
@@ -58,6 +67,8 @@ __all__ = [
     "GAMMA",
     "SCHEMES",
     "TOLERANCE",
+    "AcModes",
+    "AcStability",
     "Array",
     "Bands",
     "ByUnit",
@@ -91,6 +102,7 @@ __all__ = [
     "Progress",
     "ProgressBar",
     "Result",
+    "ResultTooLarge",
     "Run",
     "ScenarioFrames",
     "Scope",

@@ -52,6 +52,8 @@ class Claim:
     """By the name of the result's field."""
     operation: Callable[[Inputs, slice], Inputs] | None = None
     """Changes the inputs of some scenarios, where the design is run differently from how it is written."""
+    further: Callable[[PowerFlow, Inputs, slice], str | None] | None = None
+    """Checks anything else on the net with the design, in some scenarios, and says what is wrong."""
 
 
 def deliver(run: Run, study: Study, result: R, *claims: Claim) -> R:
@@ -100,6 +102,8 @@ def refutation(study: Study, result: OptimizationResult, claim: Claim) -> str | 
         # This power flow and the routine's may differ by their accuracy.
         if broken := breaches(solution, (claim.limits or study.limits)(inputs), claim.tolerance + ACCURACY):
             return describe(broken, part.labels)
+        if claim.further and (fault := claim.further(flow, solution.inputs, rows)):
+            return fault
         for name, figure in claim.figures.items():
             totals[name] += float(figure.measure(solution) @ figure.weights[rows])
     for name, total in totals.items():

@@ -70,6 +70,10 @@ from pp_dcdroop.laws._pieces import (
 from pp_dcdroop.laws._store import (
     CAPACITY,
     DISCHARGING,
+    HOURS,
+    LEAK,
+    MAX_SOC,
+    MIN_SOC,
     SHIFT,
     Stores,
     limit_by_store,

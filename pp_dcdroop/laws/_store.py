@@ -38,10 +38,15 @@ class Stores(NamedTuple):
         """The states of charge at the end of a step with these outputs; NaN without a store."""
         return _soc_after_all(self.parameters, self.soc, np.array(p, order="C"))
 
+    def percent_per_mwh(self, p: Array) -> Array:
+        """What each MWh of these outputs adds to the state of charge."""
+        x = np.moveaxis(self.parameters, -1, 0)
+        return np.asarray(-100 / x[CAPACITY] * np.where(p > 0, 1 / x[DISCHARGING], x[CHARGING]))
+
     def loss(self, p: Array) -> Array:
         """The energy that such a step loses, in MWh."""
         x = np.moveaxis(self.parameters, -1, 0)
-        taken = p * x[HOURS] * np.where(p > 0, 1 / x[DISCHARGING], x[CHARGING])
+        taken = -self.percent_per_mwh(p) / 100 * x[CAPACITY] * p * x[HOURS]
         leaked = (self.soc / 100 * x[CAPACITY] - taken) * np.minimum(x[LEAK] * x[HOURS], 1)
         return np.nan_to_num(taken - p * x[HOURS] + leaked)
 

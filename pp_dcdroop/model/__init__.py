@@ -2,11 +2,11 @@
 
 from pp_dcdroop.model._ac import WINDINGS, AcGrid
 from pp_dcdroop.model._ac_columns import ac_column
-from pp_dcdroop.model._ac_results import AcState, VscFlows
+from pp_dcdroop.model._ac_results import AcState, VscFlows, rescaled
 from pp_dcdroop.model._check import check_net, checked_inputs, rule_problems
 from pp_dcdroop.model._circuit import Circuit
 from pp_dcdroop.model._dc import DcGrid, line_rating_ka
-from pp_dcdroop.model._dc_results import DcState
+from pp_dcdroop.model._dc_results import DcState, through_joints
 from pp_dcdroop.model._demand import Demand, demand, joined
 from pp_dcdroop.model._derivative import Derivative
 from pp_dcdroop.model._equations import Equations

@@ -93,7 +93,7 @@ class AcState:
             return values
         return rescaled(values, self.hz_at(node) / self.grid.inputs.f_hz, rises)
 
-    def consumed(self, table: str) -> Array:
+    def consumed(self, table: str, shunts: bool = True) -> Array:
         """The power of each element of a table, but for what it gives as a source or passes to a DC grid."""
         grid, node = self.grid, self.grid.node(table)
         vm = self.vm_at(node)
@@ -102,7 +102,7 @@ class AcState:
             s += x.p_at(vm) + 1j * x.q_at(vm)
         if x := grid.constant_loads.get(table):
             s += x.p + 1j * x.q
-        if x := grid.shunt_loads.get(table):
+        if shunts and (x := grid.shunt_loads.get(table)):
             s += self.at_frequency(x.p + 1j * x.q, node, x.q < 0) * vm**2
         if table in grid.units.spans:
             s -= grid.units.of(table, self.unit_s)

@@ -38,10 +38,15 @@ _BY_SCENARIO = _SHARED | {
     "f_hz": "Frequency [Hz]",
     "min_vm_pu": "Lowest voltage [pu]",
     "max_vm_pu": "Highest voltage [pu]",
+    "decay_per_s": "Decay of the least damped mode [1/s]",
+    "damping_ratio": "Least damping ratio",
 }
 _SUMMARIES = _SHARED | {
     "max_excess_cost_percent": "Worst cost above central dispatch [%]",
     "scenarios_violated_percent": "Scenarios that break a limit [%]",
+    "scenarios_unstable_percent": "Scenarios that are not stable [%]",
+    "min_decay_per_s": "Decay of the least damped mode [1/s]",
+    "min_damping_ratio": "Least damping ratio",
 }
 
 
@@ -111,11 +116,15 @@ def plot_design(
 def plot_evaluation(
     result: DroopEvaluation, ax: Axes | None, quantity: str, *, limits: Mapping[str, Array]
 ) -> Axes:
-    choice("quantity", quantity, _BY_SCENARIO)
+    choice("quantity", quantity, [name for name in _BY_SCENARIO if name in result.scenarios])
     ax, table = _style.axes(ax, "Total load [MW]", _BY_SCENARIO[quantity]), result.scenarios
+    swings = (
+        table["decay_per_s"].notna() & ~table["stable"] if "stable" in table else table["converged"] & False
+    )
     for flags, marker, color, label in (
-        (table["within_limits"], "o", _style.BLUE, "Within the limits"),
+        (table["within_limits"] & ~swings, "o", _style.BLUE, "Within the limits"),
         (table["converged"] & ~table["within_limits"], "x", _style.LIMIT, "Breaks a limit"),
+        (swings, "+", _style.BLACK, "Not stable"),
     ):
         if flags.any():
             x, y = (table[column].to_numpy()[flags.to_numpy()] for column in ("load_mw", quantity))
@@ -137,7 +146,7 @@ def plot_evaluation(
 
 @draw.register(DroopComparison)
 def plot_comparison(result: DroopComparison, ax: Axes | None, quantity: str) -> Axes:
-    choice("quantity", quantity, _SUMMARIES)
+    choice("quantity", quantity, [name for name in _SUMMARIES if name in result.table])
     ax, table = _style.axes(ax, "Droop settings", _SUMMARIES[quantity]), result.table
     sets, kinds = (list(table.index.unique(level)) for level in ("scenarios", "settings"))
     width = 0.8 / len(sets)
@@ -146,14 +155,14 @@ def plot_comparison(result: DroopComparison, ax: Axes | None, quantity: str) -> 
         color = _style.COLORS[position % len(_style.COLORS)]
         bars = ax.bar(at, rows[quantity], width, color=color, label=_style.plain(name))
         ax.bar_label(bars, fmt="%.3g", fontsize="x-small", padding=2, rotation=90)
-        if (broken := (rows["scenarios_violated_percent"] > 0).to_numpy()).any():
-            look: dict[str, Any] = {
-                "fill": False,
-                "hatch": "///",
-                "edgecolor": _style.LIMIT,
-                "label": "Breaks a limit",
-            }
-            ax.bar(at[broken], rows[quantity][broken], width, **look)
+        for column, hatch, edge, label in (
+            ("scenarios_violated_percent", "///", _style.LIMIT, "Breaks a limit"),
+            ("scenarios_unstable_percent", "..", _style.BLACK, "Not stable"),
+        ):
+            if column in rows and (bad := (rows[column] > 0).to_numpy()).any():
+                ax.bar(
+                    at[bad], rows[quantity][bad], width, fill=False, hatch=hatch, edgecolor=edge, label=label
+                )
     ax.margins(y=0.15)
     _style.category_ticks(ax, kinds)
     _legend(ax)

@@ -135,6 +135,10 @@ class Solution:
         """The positions of scenarios that are wired alike, each with their equations and solved state."""
         return [(part.rows, Equations(part.circuit, part.dc, part.ac, part.failed)) for part in self._parts]
 
+    def ac_states(self) -> list[tuple[Array, AcState]]:
+        """The positions of scenarios that are wired alike, each with their solved AC side, if any."""
+        return [(part.rows, part.ac) for part in self._parts if part.ac is not None]
+
     def derivative(self, directions: Mapping[Key, Array]) -> Derivative:
         """The exact derivatives of the results as input columns move.
 

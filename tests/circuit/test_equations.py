@@ -12,6 +12,7 @@ from pp_dcdroop.extend import PowerFlow, excess_slopes, excesses, limits
 from support.ac import network
 from support.dc import grid_around_solution
 from support.hybrid import ac_dc_ac, add_vsc, everything, random_hybrid
+from support.inverters import random_island
 from support.storage import random_microgrid
 
 pytestmark = pytest.mark.filterwarnings("ignore::pp_dcdroop.DcDroopWarning")
@@ -87,6 +88,7 @@ CASES = {
     "q limits": (generators, {"enforce_q_lims": True}),
     "distributed slack": (generators, {"distributed_slack": True}),
     "converters": (converters_side_by_side, {}),
+    **{f"couplings {k}": (partial(random_island, k, pv=True), {}) for k in (1, 3)},
     "island": (dcd.networks.ac_island_33, {}),
 }
 SMOOTH = [name for name in CASES if not name.startswith("dc ")]

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pp_dcdroop as dcd
-from pp_dcdroop.dynamics._model import Averaged, steady_state
+from pp_dcdroop.dynamics._dc_model import Averaged, steady_state
 from pp_dcdroop.powerflow._solver import PowerFlow
 
 from support import assert_inputs_equal, empty_net, input_tables
@@ -125,10 +125,6 @@ def test_faults_are_named():
     for net in (dcd.networks.dc_microgrid_12(), empty_net()):
         with pytest.raises(dcd.InvalidNet, match="there is none"):
             dcd.small_signal_dc(net)
-    net = rlc_net(10)
-    dcd.create_droop_dc(net, 3, r_droop_ohm=1.0, supply_bus_dc=7)
-    with pytest.raises(dcd.InvalidNet, match="droop_dc, index 0, column supply_bus_dc"):
-        dcd.small_signal_dc(net)
 
 
 def test_net_is_left_alone_and_results_can_be_shown(tmp_path):

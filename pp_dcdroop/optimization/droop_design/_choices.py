@@ -7,6 +7,7 @@ A line lies inside its band if `gain <= top <= 1`.
 
 from __future__ import annotations
 
+import copy
 from contextlib import suppress
 
 import numpy as np
@@ -33,6 +34,18 @@ class DroopChoices:
         found = self.bands.settings(whole[:, GAINS], whole[:, TOPS])
         return of_units({column: np.where(self.used, values, 1.0) for column, values in found.items()})
 
+    def directions(self, changes: Array) -> dict[Key, Array]:
+        """How the columns move with each of some changes of a design."""
+        moved, constant = self.settings(changes), self.settings(0 * changes[:1])
+        return {key: step for key in moved if (step := moved[key] - constant[key]).any()}
+
+    def finer(self, factors: Array) -> DroopChoices:
+        """The same choices with the steps of the P gains, and of the Q gains, times these factors."""
+        found = copy.copy(self)
+        found.bands = self.bands._replace(span=self.bands.span / factors[:, None])
+        found.span = found.bands.span[:, self.used]
+        return found
+
     def on_steps(self, gain: Array) -> Array:
         return np.clip(np.round(gain * self.n_gains), 1, self.n_gains) / self.n_gains
 
@@ -52,8 +65,8 @@ class DroopChoices:
         exact = np.concatenate([self.designs(np.array(gains)), self.economic_starts()])
         return self.designs(self.on_steps(exact[:, GAINS]), exact[:, TOPS])
 
-    def on_the_net(self) -> Array:
-        """The allowed design that is nearest to the net's settings; none if a unit has no gains."""
+    def on_the_net(self, on_steps: bool = True) -> Array:
+        """The design that is nearest to the net's settings; none if a unit has no gains."""
         own, width = self._grid.own, self.high - self.low
         pairs = (
             ("f_set_hz", "vm_set_pu"),
@@ -65,7 +78,8 @@ class DroopChoices:
             return np.zeros((0, 2, 2, self.n_units))
         level[0] = np.nan_to_num(level[0], nan=own.f_hz)
         level += (output - self.start) * slope
-        return self.designs(self.on_steps(slope * self.span / width), (level - self.low) / width)[None]
+        gain = np.minimum(slope * self.span / width, 1)
+        return self.designs(self.on_steps(gain) if on_steps else gain, (level - self.low) / width)[None]
 
     def economic_starts(self) -> Array:
         """Designs in which a falling frequency calls on ever dearer power. Their gains are off the steps."""

@@ -12,6 +12,7 @@ import pandas as pd
 
 from pp_dcdroop.extend import (
     ACCURACY,
+    AcStability,
     Customize,
     Infeasible,
     InvalidNet,
@@ -20,6 +21,7 @@ from pp_dcdroop.extend import (
     OptimizationResult,
     Problem,
     Progress,
+    ResultTooLarge,
     Run,
     ScenarioFrames,
     TimeUp,
@@ -28,6 +30,7 @@ from pp_dcdroop.extend import (
     deliver,
     draw,
     none_found,
+    number,
     register_routine,
     relative_gap,
     stamp_format,
@@ -35,10 +38,17 @@ from pp_dcdroop.extend import (
     with_older_spellings,
     worst_excess,
 )
-from pp_dcdroop.optimization.droop_design._choices import DroopChoices
+from pp_dcdroop.optimization.droop_design._choices import GAINS, DroopChoices
 from pp_dcdroop.optimization.droop_design._dispatch import central_dispatch
-from pp_dcdroop.optimization.droop_design._microgrid import RANGES, Microgrid, microgrid_scope, unit_output
+from pp_dcdroop.optimization.droop_design._microgrid import (
+    RANGES,
+    Microgrid,
+    damping_columns,
+    microgrid_scope,
+    unit_output,
+)
 from pp_dcdroop.optimization.droop_design._search import BestDroopDesign, DroopGainSearch
+from pp_dcdroop.optimization.droop_design._stable import StableDroopDesign
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -47,6 +57,8 @@ _SCOPE = microgrid_scope("design_droop_ac")
 _DESIGNED = ("f_set_hz", "droop_hz_per_mw", "p_set_mw", "vm_set_pu", "droop_pu_per_mvar", "q_set_mvar")
 _DISPATCH_SHARE, _SEARCH_SHARE = 0.4, 0.9
 """The shares of the time that is left which these stages may take."""
+_STEADY_SHARE = 0.6
+"""Where stability is checked: what is left of those shares for the search and the model."""
 _LARGEST_MODEL = 30_000
 """The most buses times scenarios for which a model follows the search unasked."""
 
@@ -60,9 +72,10 @@ class DroopDesignResult(OptimizationResult):
             `droop_pu_per_mvar`, and the `p_set_mw` and `q_set_mvar` at which the lines start.
         central_cost: The weighted cost of central dispatch; NaN on a meshed island.
         excess_cost_percent: How far `objective` lies above it.
-        scenarios: By scenario: cost, frequency, voltages and loading.
+        scenarios: By scenario: cost, frequency, voltages, loading and, if it was checked, the damping.
         p_mw: Scenario by unit.
         q_mvar: Scenario by unit.
+        decay_per_s: That of the least damped mode in any scenario; NaN if stability was not checked.
     """
 
     central_cost: float
@@ -70,6 +83,7 @@ class DroopDesignResult(OptimizationResult):
     scenarios: pd.DataFrame
     p_mw: pd.DataFrame
     q_mvar: pd.DataFrame
+    decay_per_s: float = np.nan
     _picture: dict[str, Any]
     """What the plot needs beyond the fields above."""
 
@@ -113,6 +127,7 @@ def design_droop_ac(
     setpoints: Literal["free", "fixed"] = "free",
     n_gains: int = 10,
     method: Literal["both", "search", "micp"] = "both",
+    min_decay_per_s: float | None = 1.0,
     min_vm_pu: float | None = None,
     max_vm_pu: float | None = None,
     write: bool = True,
@@ -126,7 +141,8 @@ def design_droop_ac(
 
     The design holds every voltage and loading limit in the exact power flow of each scenario, and each
     line stays inside its band. The units need convex costs and both maxima, but no gains. An empty
-    `min_p_mw` counts as 0, and is written so.
+    `min_p_mw` counts as 0, and is written so. Where the units have the data for `small_signal_ac`, the
+    design is stable too; elsewhere a note says that this was not checked.
 
     Args:
         scenarios: None is the net as it stands.
@@ -137,6 +153,8 @@ def design_droop_ac(
         method: "search" on the exact power flow, the mixed-integer conic model ("micp") with no start, or
             "both": the model is started from the search. A meshed island has the search alone, as has
             one with over 30,000 buses times scenarios unless `solver` or `customize` is given.
+        min_decay_per_s: Every mode decays at least this fast in each scenario. If the cheapest design on
+            the steps does not, the gains leave the steps. None turns the check off.
         min_vm_pu: Overrides the buses' limits, as does `max_vm_pu`.
         write: Put the design into `droop_ac`, and run the net's power flow.
         solver: A Pyomo solver for the model; SCIP by default.
@@ -149,6 +167,7 @@ def design_droop_ac(
         InvalidNet: The net is tied to a grid, or a unit lacks a convex cost, a limit or a voltage band.
         Infeasible: No design holds the limits, or none was found; the message says which.
         SolverFailed: Time ran out before a design was found, or the design fails its replay on the net.
+        ResultTooLarge: Stability is to be checked on an island with more than 1,000 states.
     """
     shared: dict[str, Any] = {"solver": solver, "time_limit_s": time_limit_s, "gap": gap, "default_gap": 1e-4}
     with Run(_SCOPE.name, write=write, progress=progress, customize=customize, **shared) as run:
@@ -157,6 +176,7 @@ def design_droop_ac(
         choice("method", method, ("both", "search", "micp"))
         if method == "search" and (run.customized or solver is not None):
             raise bad_argument("method", 'is "search", which has no model for a solver or for customize')
+        least = None if min_decay_per_s is None else number("min_decay_per_s", min_decay_per_s)
         run.require_solver()
         bands = (min_vm_pu, max_vm_pu), (min_f_hz, max_f_hz)
         grid = Microgrid(net, _SCOPE, scenarios, weights, *bands, for_design=True)
@@ -165,6 +185,7 @@ def design_droop_ac(
             raise InvalidNet(Problem("droop_ac", None, column, text) for column in varied)
         best = BestDroopDesign(grid, DroopChoices(grid, n_gains, free), run)
         run.notes += grid.notes
+        stable = None if least is None else _stability(best, least)
         if method == "micp" or run.customized:
             if grid.obstacle is not None:
                 name = "customize" if run.customized else "method"
@@ -177,13 +198,33 @@ def design_droop_ac(
             run.notes.append(
                 "The search alone ran: a conic model this large is built only for a named solver."
             )
-        central_cost = _find(best, run, method)
-        return deliver(run, grid, _result(best, run, central_cost), grid.claim())
+        central_cost = _find(best, stable, method)
+        if stable is None:
+            return deliver(run, grid, _result(best, run, central_cost), grid.claim())
+        _take_stable(best, stable, central_cost)
+        result = _result(best, run, central_cost, stable)
+        return deliver(run, grid, result, grid.claim(further=stable.refutation))
 
 
-def _find(best: BestDroopDesign, run: Run, method: str) -> float:
+def _stability(best: BestDroopDesign, min_decay_per_s: float) -> StableDroopDesign | None:
+    """None if no island has the data."""
+    grid, check = best.grid, AcStability(best.grid.circuit)
+    best.run.notes += check.notes
+    if not check.checked.any():
+        return None
+    traditional = best.choices.settings(np.ones((1, 2, 2, best.choices.n_units)))
+    try:
+        check.require_size(grid.flow, grid.inputs.replace(traditional))
+    except ResultTooLarge as error:
+        advice = "With min_decay_per_s=None the design is not checked, and may oscillate"
+        raise ResultTooLarge(f"{error}. {advice}") from None
+    return StableDroopDesign(best, check, min_decay_per_s)
+
+
+def _find(best: BestDroopDesign, stable: StableDroopDesign | None, method: str) -> float:
     """Leave the design and its bound in `best`. Returns the cost of central dispatch, the first bound."""
-    grid, central_cost, listed = best.grid, np.nan, False
+    grid, run, central_cost, listed = best.grid, best.run, np.nan, False
+    steady = 1.0 if stable is None else _STEADY_SHARE
     if method != "micp":
         best.offer(best.choices.first_guesses())
     best.offer(best.choices.on_the_net())
@@ -200,16 +241,22 @@ def _find(best: BestDroopDesign, run: Run, method: str) -> float:
                 "Central dispatch, which gives the first bound, was not solved in the time allowed."
             )
     if method != "micp":
-        stage = run.stage(0.5 if run.customized else _SEARCH_SHARE if method == "both" else 1.0)
+        stage = run.stage(steady * (0.5 if run.customized else _SEARCH_SHARE if method == "both" else 1.0))
         with suppress(TimeUp):
             listed = DroopGainSearch(best, stage).run()
         if listed and grid.obstacle is None:
             best.bound = max(best.bound, best.cost)
+        if stable is not None and not run.customized and isfinite(best.cost):
+            with suppress(TimeUp):
+                stable.mend(best.design)
+            # The model knows only the steps, and nothing of modes.
+            if stable.found is None or stable.found.design is not best.design:
+                return central_cost
     if method != "search" and (run.customized or not best.proven) and best.bound < inf:
         from pp_dcdroop.optimization.droop_design._micp import solve_models
 
         with suppress(TimeUp):
-            solve_models(best, searched=method == "both")
+            solve_models(best, method == "both", run.stage(steady))
 
     if isfinite(best.cost):
         return central_cost
@@ -221,7 +268,31 @@ def _find(best: BestDroopDesign, run: Run, method: str) -> float:
     raise none_found(f"no design was found that holds {limits}", best.complaint())
 
 
-def _result(best: BestDroopDesign, run: Run, central_cost: float) -> DroopDesignResult:
+def _take_stable(best: BestDroopDesign, stable: StableDroopDesign, central_cost: float) -> None:
+    """Put the cheapest stable design in the place of the cheapest."""
+    run, choices = best.run, best.choices
+    with suppress(TimeUp):
+        stable.finish()
+    if stable.found is None:
+        wanted = f"whose modes decay at {stable.min_decay_per_s:g} 1/s"
+        tried = f"The highest real part was {-stable.fastest:.3g} 1/s at best. " * isfinite(stable.fastest)
+        if run.expired:
+            raise TimeUp(
+                f"{run.out_of_time()}. Designs hold them, but time ran out before one {wanted}. {tried}"
+            )
+        advice = "Larger couplings, a shorter tau_s or a lower min_decay_per_s would leave more room."
+        raise none_found(f"no design was found that holds the limits and {wanted}", tried + advice)
+    best.design, best.rank = stable.found.design, (0, stable.cost)
+    if best.choices is not choices or (choices.on_steps(best.design[GAINS]) != best.design[GAINS]).any():
+        best.bound = central_cost if isfinite(central_cost) else -inf
+        run.notes.append(
+            "The cheapest design on the steps of n_gains is not stable enough, so the gains left them."
+        )
+
+
+def _result(
+    best: BestDroopDesign, run: Run, central_cost: float, stable: StableDroopDesign | None = None
+) -> DroopDesignResult:
     grid, used, index = best.grid, best.grid.used, best.grid.index[best.grid.used]
     settings, solution = best.choices.settings(best.design[None]), best.solve(best.design)
     if not grid.flow.solve(grid.own.replace(settings)).converged[0]:
@@ -230,6 +301,7 @@ def _result(best: BestDroopDesign, run: Run, central_cost: float) -> DroopDesign
         cost = float(grid.cost(own) @ grid.weights)
         if relative_gap(best.cost, cost, best.zero) > run.gap:
             rules = ", or break the constraints of customize" * run.customized
+            rules += ", or are not stable enough" * (stable is not None)
             run.notes.append(
                 f"The settings that the net had hold the limits at a lower cost, {cost:.7g}, but "
                 f"are not among the designs that n_gains, setpoints and the bands allow{rules}."
@@ -239,12 +311,16 @@ def _result(best: BestDroopDesign, run: Run, central_cost: float) -> DroopDesign
     ranges = np.array([[grid.own["droop_ac"][column][0, used] for column in side] for side in RANGES])
     ranges = np.where(np.isfinite(ranges), ranges, np.minimum(output.min(axis=0), 0))
     bands = np.array([best.choices.low, best.choices.high])
+    table = grid.figures(solution)
+    if stable is not None and stable.found is not None:
+        table = table.assign(**damping_columns(stable.found.modes))
     return DroopDesignResult(
         **run.verdict(best.cost, best.bound, best.zero),
         units=pd.DataFrame({column: values[0, used] for (_, column), values in settings.items()}, index),
         central_cost=central_cost,
         excess_cost_percent=float(grid.excess_percent(best.cost, central_cost, grid.weights.sum())),
-        scenarios=grid.figures(solution),
+        scenarios=table,
+        decay_per_s=float(table["decay_per_s"].min()) if stable else np.nan,
         p_mw=pd.DataFrame(output[:, 0], grid.labels, index),
         q_mvar=pd.DataFrame(output[:, 1], grid.labels, index),
         _picture={"names": grid.names, "bands": bands, "levels": levels, "ranges": ranges},

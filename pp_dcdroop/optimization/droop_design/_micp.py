@@ -30,13 +30,13 @@ _MARGIN = 1e-5
 _SCIP_OPTIONS = {"heuristics/completesol/maxunknownrate": 1.0}
 
 
-def solve_models(best: BestDroopDesign, searched: bool) -> None:
+def solve_models(best: BestDroopDesign, searched: bool, clock: Clock) -> None:
     """The conic model and then, if it is solved but its replay leaves a gap, the exact equations.
 
     Unless the `best` design was `searched`, the first model has no start, and a model's gains change only if
     they break a limit. It may raise `TimeUp`.
     """
-    choices, run, search = best.choices, best.run, DroopGainSearch(best, best.run)
+    choices, run, search = best.choices, best.run, DroopGainSearch(best, clock)
     starts = [best.design] if searched and isfinite(best.cost) else []
     unchecked = [*starts, *choices.on_the_net()] * run.customized
     if run.customized:
@@ -46,7 +46,7 @@ def solve_models(best: BestDroopDesign, searched: bool) -> None:
         # Another solver may not take the exact model, so SCIP does, but only for want of any design.
         if best.proven or (isfinite(best.cost) and (margin or (exact and not nonconvex))):
             return
-        model, unit = design_model(best.grid, choices, run, exact, margin)
+        model, unit = design_model(best.grid, choices, clock, exact, margin)
         rules = run.customize(model)
         while unchecked:
             if _obeys(model, rules, best, design := unchecked.pop()):
@@ -58,7 +58,7 @@ def solve_models(best: BestDroopDesign, searched: bool) -> None:
         outcome = run.solve(
             model,
             "scip_direct",
-            clock=run.stage(_SOLVER_SHARE),
+            clock=clock.stage(_SOLVER_SHARE),
             warm_start=bool(starts),
             options=_SCIP_OPTIONS | (ACCURATE_SCIP if run.customized else {}),
             own=exact and not nonconvex,

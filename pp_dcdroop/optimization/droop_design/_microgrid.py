@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from statistics import median_low
 from typing import Any
 
@@ -12,6 +12,7 @@ import pandas as pd
 
 from pp_dcdroop.extend import (
     AC_DEMANDS,
+    AcModes,
     Array,
     Claim,
     Figure,
@@ -117,6 +118,22 @@ class Microgrid(Study):
             self.network = network_of(self.circuit, "bus")
         except InvalidNet as error:
             self.obstacle = error
+        else:
+            self._bound_inner_nodes()
+
+    def _bound_inner_nodes(self) -> None:
+        """Behind a coupling, the voltage differs from the bus's by at most the drop at the unit's limits."""
+        network, ac = self.network, self.circuit.ac
+        if (coupled := ac.network.coupled.get("droop_ac")) is None:
+            return
+        at = ac.network.span("droop_ac")
+        bus, inner, z = ac.network.start[at], ac.network.end[at], np.abs(ac.network.z_from[at])
+        power = np.hypot(*np.maximum(-self.least, self.most)[..., coupled].swapaxes(0, 1)) * z
+        low, high = network.min_vm[:, bus], network.max_vm[:, bus]
+        network.max_vm[:, inner] = (high + np.sqrt(high**2 + 4 * power)) / 2
+        network.min_vm[:, inner] = (
+            np.where(low**2 > 4 * power, low + np.sqrt(np.maximum(low**2 - 4 * power, 0)), 0) / 2
+        )
 
     def _range(self, columns: tuple[str, str], none: float) -> Array:
         """By scenario, P or Q, and unit; 0 for a unit at rest."""
@@ -264,6 +281,12 @@ def of_units(settings: Mapping[str, Array]) -> dict[Key, Array]:
 def unit_output(solution: Solution, columns: tuple[str, str] = ("p_mw", "q_mvar")) -> Array:
     """By scenario, P or Q, and unit; 0 where there is none."""
     return np.nan_to_num(np.stack([solution["res_droop_ac", column] for column in columns], axis=1))
+
+
+def damping_columns(modes: Iterable[AcModes]) -> dict[str, Array]:
+    """By scenario: the decay of the least damped mode and the least damping ratio; NaN without modes."""
+    real, ratio = np.array([(x.damping.real_per_s, x.damping.damping_ratio) for x in modes]).T
+    return {"decay_per_s": np.where(np.isfinite(real), -real, np.nan), "damping_ratio": ratio}
 
 
 def _only_supplying(inputs: Inputs) -> Inputs:

@@ -183,7 +183,6 @@ class DroopGainSearch:
         )
         low = np.array([np.full(self._shape, 1 / choices.n_gains), 0 * room])
         by_gain, by_place = np.eye(box.size)[moves.ravel()].reshape(-1, *box.shape).swapaxes(0, 1)
-        constant = choices.settings(0 * box[None])
 
         def design_at(x: Array) -> Array:
             box[moves] = x
@@ -192,8 +191,7 @@ class DroopGainSearch:
         def point(x: Array) -> SettingsPoint:
             settings = choices.settings(design_at(x))
             by_top = by_gain * (1 - box[TOPS]) + by_place * (1 - box[GAINS])
-            moved = choices.settings(np.stack([by_gain, by_top], axis=1))
-            directions = {key: step for key in moved if (step := moved[key] - constant[key]).any()}
+            directions = choices.directions(np.stack([by_gain, by_top], axis=1))
             return SettingsPoint(self._parts, settings, directions, self._best.scale, self._clock)
 
         options: dict[str, Any] = {"max_iteration": 80 if gains else 40, "tolerance": tolerance}
@@ -201,22 +199,22 @@ class DroopGainSearch:
         self._best.offer(found)
         return found[0]
 
-    def _pivot(self, design: Array) -> Array:
+    def pivot(self, design: Array) -> Array:
         """The output about which each line can turn with least effect: its mean while off its limits."""
         choices, solution = self._choices, self._best.solve(design)
         fraction = (unit_output(solution)[..., choices.used] - choices.start) / choices.span
         weight = np.where(unit_output(solution, ("p_at_limit", "q_at_limit"))[..., choices.used], 1e-3, 1.0)
         return (weight * fraction).sum(axis=0) / weight.sum(axis=0)
 
-    def _turned(self, design: Array, gains: Array, pivot: Array) -> Array:
+    def turned(self, design: Array, gains: Array, pivot: Array) -> Array:
         """The design with other gains. Lines that would leave the band at the top take the others down."""
         top = design[..., TOPS, :, :] + (gains - design[..., GAINS, :, :]) * pivot
         return self._choices.designs(gains, top - np.maximum(top.max(axis=-1, keepdims=True) - 1, 0))
 
     def _rounded(self, design: Array) -> Array:
         """The best of many roundings. Sharing hardly changes if all lines are stretched alike."""
-        choices, pivot, n = self._choices, self._pivot(design), _ROUNDINGS
-        exact, best = design, self._turned(design, choices.on_steps(design[GAINS]), pivot)
+        choices, pivot, n = self._choices, self.pivot(design), _ROUNDINGS
+        exact, best = design, self.turned(design, choices.on_steps(design[GAINS]), pivot)
         for kind in range(2):
             deepest = (1 - exact[TOPS, kind] + exact[GAINS, kind]).max()
             stretch = self._random.uniform(0.6, 1 / deepest if kind == 0 else min(1.5, 1 / deepest), (n, 1))
@@ -224,7 +222,7 @@ class DroopGainSearch:
             trials[:, GAINS, kind] = stretch * exact[GAINS, kind]
             trials[:, TOPS, kind] = 1 - stretch * (1 - exact[TOPS, kind])
             jitter = self._random.uniform(-0.25, 0.25, trials[:, GAINS].shape) / choices.n_gains
-            trials = self._turned(trials, choices.on_steps(trials[:, GAINS] + jitter), pivot)
+            trials = self.turned(trials, choices.on_steps(trials[:, GAINS] + jitter), pivot)
             trials = np.unique(np.concatenate([best[None], trials]), axis=0)
             best = trials[self._merit(trials, _SOFT).argmin()]
         return best
@@ -236,7 +234,7 @@ class DroopGainSearch:
             gains = np.where(hit, random.random(self._shape), design[GAINS])
         else:
             gains = design[GAINS] * random.uniform(0.5, 2, (2, 1)) + hit * random.normal(0, 0.1, self._shape)
-        return self._turned(design, choices.on_steps(gains), self._pivot(design))
+        return self.turned(design, choices.on_steps(gains), self.pivot(design))
 
     def settle(self, design: Array) -> None:
         """Descend, first across small violations and then, if it ends outside the limits, back into them."""
@@ -264,7 +262,7 @@ class DroopGainSearch:
 
     def _singles(self, design: Array, penalty: float) -> Array:
         """The best change of one line, that with the next best line's change as well, and so on."""
-        choices, pivot, lines = self._choices, self._pivot(design), 2 * self._choices.n_units
+        choices, pivot, lines = self._choices, self.pivot(design), 2 * self._choices.n_units
         coarse = np.unique(choices.on_steps(np.linspace(0, 1, _MOST_STEPS + 1)))
         near = np.array([-1, 1] if choices.n_gains > _MOST_STEPS else []) / choices.n_gains
         options = []
@@ -294,4 +292,4 @@ class DroopGainSearch:
         changes = np.einsum("kl,mu->kmlu", np.eye(2), steps).reshape(-1, *self._shape)
         changes = self._random.permutation(changes)[:_MOST_MOVES] / choices.n_gains
         gains = np.unique(choices.on_steps(design[GAINS] + changes), axis=0)
-        return self._turned(design, gains, self._pivot(design))
+        return self.turned(design, gains, self.pivot(design))

@@ -50,7 +50,7 @@ class DroopComparison(Result):
     notes: tuple[str, ...]
 
     def plot(self, ax: Axes | None = None, quantity: str = "excess_cost_percent") -> Axes:
-        """Draw a column of `table` as bars, hatched where limits are broken."""
+        """Draw a column of `table` as bars, hatched where limits are broken or a mode grows."""
         return draw(self, ax, quantity)
 
     def sheets(self) -> dict[str, pd.DataFrame]:
@@ -63,6 +63,7 @@ class DroopComparison(Result):
 
     def __repr__(self) -> str:
         shown = self.table[["cost", "excess_cost_percent", "scenarios_violated_percent", "max_violation_pu"]]
+        shown = shown.join(self.table.filter(["min_decay_per_s"]))
         return "\n".join([shown.to_string(float_format="{:.6g}".format), *self.notes])
 
 
@@ -82,6 +83,7 @@ def compare_droop_ac(
     seed: int | None = 0,
     further: Mapping[str, ScenarioFrames] | None = None,
     method: Literal["both", "search", "micp"] = "both",
+    min_decay_per_s: float | None = 1.0,
     min_vm_pu: float | None = None,
     max_vm_pu: float | None = None,
     solver: str | None = None,
@@ -101,6 +103,7 @@ def compare_droop_ac(
         low: With `high`, the range of levels and samples, in multiples of the net's loads. By default it
             is that of the design scenarios' total load.
         further: More sets of scenarios to evaluate on, by name, such as a measured year.
+        min_decay_per_s: For the designs. None also leaves the damping out of the evaluations.
         time_limit_s: For each of the two designs. It and the other arguments are `design_droop_ac`'s.
     """
     band_pu, band_hz = (min_vm_pu, max_vm_pu), (min_f_hz, max_f_hz)
@@ -139,6 +142,7 @@ def compare_droop_ac(
             notes.append(f"{scheme}: {error.problems[0]}.")
     shared |= {"min_f_hz": min_f_hz, "max_f_hz": max_f_hz, "min_vm_pu": min_vm_pu, "max_vm_pu": max_vm_pu}
     shared |= {"n_gains": n_gains, "method": method, "progress": progress, "write": False}
+    shared["min_decay_per_s"] = min_decay_per_s
     for kind in _DESIGNS:
         try:
             designs[kind] = design = design_droop_ac(net, scenarios, weights, setpoints=kind, **shared)
@@ -151,9 +155,12 @@ def compare_droop_ac(
 
     evaluations: dict[tuple[str, str], DroopEvaluation] = {}
     for name, each in grids.items():
-        evaluator = DroopEvaluator(each, progress)
+        evaluator = DroopEvaluator(each, progress, damping=min_decay_per_s is not None)
         evaluations |= {(name, kind): evaluator.evaluate(columns) for kind, columns in settings.items()}
-    notes += [f"{name}: {note}" for (name, _), found in evaluations.items() for note in found.notes]
+    for (name, label), found in evaluations.items():
+        for note in found.notes:
+            shared_by_all = all(note in evaluations[name, other].notes for other in settings)
+            notes.append(f"{name}: {note}" if shared_by_all else f"{name}, {label}: {note}")
     # Levels in the order of the rows, which slicing needs and unstacking keeps.
     levels = [list(grids), [*SCHEMES, *_DESIGNS]]
     codes = np.indices([len(level) for level in levels]).reshape(2, -1)

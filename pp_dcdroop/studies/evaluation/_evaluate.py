@@ -13,8 +13,10 @@ from pp_dcdroop._arguments import frequency_band, with_older_spellings
 from pp_dcdroop._progress import Progress, ProgressBar
 from pp_dcdroop._types import Array, Key, Net, ScenarioFrames
 from pp_dcdroop.devices import require_gains
+from pp_dcdroop.dynamics import AcStability, has_dynamic_data
+from pp_dcdroop.errors import ResultTooLarge
 from pp_dcdroop.model import ACCURACY, worst_excess
-from pp_dcdroop.optimization.droop_design import Microgrid, central_dispatch, microgrid_scope
+from pp_dcdroop.optimization.droop_design import Microgrid, central_dispatch, damping_columns, microgrid_scope
 from pp_dcdroop.results import Result, draw
 
 if TYPE_CHECKING:
@@ -31,7 +33,8 @@ class DroopEvaluation(Result):
         cost: The weighted cost; NaN if a scenario with a weight has no operating point.
         central_cost: That of central dispatch; NaN if it is not known in a scenario with a weight.
         excess_cost_percent: Of the weighted cost over central dispatch, in the scenarios that have both.
-        scenarios: A row per scenario, with cost, excess, frequency and violations.
+        scenarios: A row per scenario, with cost, excess, frequency and violations, and where the units
+            have the data for `small_signal_ac` with `stable`, `decay_per_s` and `damping_ratio`.
         summary: The figures above, and the worst or the weighted mean of the others.
         notes: Remarks, such as which scenarios failed and why.
     """
@@ -93,8 +96,11 @@ def evaluate_droop_ac(
 class DroopEvaluator:
     """Evaluates any number of settings on one set of scenarios, which it dispatches once."""
 
-    def __init__(self, grid: Microgrid, progress: Progress) -> None:
+    def __init__(self, grid: Microgrid, progress: Progress, damping: bool = True) -> None:
         self._grid, self._notes, n = grid, list(grid.notes), len(grid.labels)
+        self._progress, self._stability = progress, None
+        if damping and has_dynamic_data(grid.inputs):
+            self._stability = AcStability(grid.circuit)
         self._central, self._slack = np.full(n, np.nan), np.zeros(n, bool)
         if grid.obstacle is not None:
             self._notes.append(f"There is no central dispatch to compare with: {grid.why_no_model}.")
@@ -129,6 +135,8 @@ class DroopEvaluator:
                 f"There is no operating point in {grid.name(failed)}; the excess leaves that out: {reason}"
             )
 
+        table = table.assign(**self._damping(grid, settings, notes))
+
         weights, counts = grid.weights, grid.weights > 0
         both = counts & ~np.isnan(cost + central)
         share = weights[both]
@@ -140,11 +148,32 @@ class DroopEvaluator:
         }
         limits = {name: grid.inputs["bus"][name] for name in ("min_vm_pu", "max_vm_pu")}
         limits |= {
+            "decay_per_s": np.zeros(1),
             "f_hz": np.array(grid.band_hz),
             "max_loading_percent": grid.inputs["line"]["max_loading_percent"],
         }
         summary = pd.Series(totals | _summary(table))
         return DroopEvaluation(**totals, scenarios=table, summary=summary, notes=tuple(notes), _limits=limits)
+
+    def _damping(self, grid: Microgrid, settings: dict[Key, Array], notes: list[str]) -> dict[str, Array]:
+        """The columns on stability, if the units have the data. What there is to say goes to `notes`."""
+        if (check := self._stability) is None or not check.checked.any():
+            notes += check.notes if check else ()
+            return {}
+        n, modes = len(grid.labels), []
+        try:
+            with ProgressBar(self._progress, n, "Modes", "scenarios") as bar:
+                for found in check.modes(grid.flow, grid.inputs.replace(settings), np.arange(n)):
+                    modes.append(found)
+                    bar.advance()
+        except ResultTooLarge as error:
+            notes.append(f"Stability was not checked: {error}.")
+            return {}
+        columns, stable = damping_columns(modes), np.array([found.damping.stable for found in modes])
+        if (unstable := ~stable & ~np.isnan(columns["decay_per_s"])).any():
+            notes.append(f"The settings are not stable in {grid.name(unstable)}.")
+        notes += check.notes
+        return {"stable": stable & check.checked.any(axis=1), **columns}
 
 
 def _measures(grid: Microgrid, settings: dict[Key, Array]) -> pd.DataFrame:
@@ -171,7 +200,7 @@ def _summary(table: pd.DataFrame) -> dict[str, float]:
         weights = table["weight"].to_numpy() * values.notna().to_numpy()
         return float(np.average(values.fillna(0), weights=weights)) if weights.any() else np.nan
 
-    return {
+    found = {
         "max_excess_cost_percent": table["excess_cost_percent"].max(),
         "min_f_hz": table["f_hz"].min(),
         "max_f_hz": table["f_hz"].max(),
@@ -182,3 +211,9 @@ def _summary(table: pd.DataFrame) -> dict[str, float]:
         "sum_violation_pu": mean(table["sum_violation_pu"]),
         "max_loading_percent": table["max_loading_percent"].max(),
     }
+    if "stable" in table:
+        found["scenarios_unstable_percent"] = 100 * mean(
+            (1.0 - table["stable"]).where(table["decay_per_s"].notna())
+        )
+        found |= {f"min_{column}": table[column].min() for column in ("decay_per_s", "damping_ratio")}
+    return found
