@@ -7,7 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from pp_dcdroop._types import Array
-from pp_dcdroop.control._law import BEHIND, MU, Law, V, new_memory
+from pp_dcdroop.control._channel import Channel
+from pp_dcdroop.control._law import BEHIND, LAW, MU, Law, V, new_memory
+from pp_dcdroop.control._predictor import SEEN_I, age, filtered, lead
 from pp_dcdroop.control._task import SIDES, ControlProblem, Tuning
 
 
@@ -19,17 +21,37 @@ class _Central:
         self._heard = b""
         self.memory = memory.copy()
 
-    def advance(self, i: Array, heard: Array) -> tuple[Array, int]:
+    def advance(self, i: Array, heard: Array, channel: Channel | None) -> tuple[Array, int]:
         """The next set points, and the number of messages: a current up and a set point down per unit.
 
         The current of a unit that is not heard is zero.
         """
         if heard.tobytes() != self._heard:
             self._heard = heard.tobytes()
-            self.memory[:, ~heard] = new_memory(self.memory[V, ~heard])
+            self.memory[LAW, ~heard] = new_memory(self.memory[V, ~heard])
             self._prepare(among(self._whole, heard, self.memory[V]))
+        v = self.memory[V] if channel is None else channel.in_force(self.memory[V])
+        if self._tuning.reading_rate is not None:
+            i = self._predict(i, v, np.zeros(len(i), bool) if channel is None else channel.drops(heard))
+            self.memory[SEEN_I, ~heard] = np.nan
+        elif channel is not None:
+            i = np.array([channel.carry(at, i[at]) if heard[at] else 0.0 for at in range(len(i))])
         self._move(i)
+        if channel is not None:
+            channel.send(v, heard)
         return self.memory[V].copy(), 2 * int(np.count_nonzero(heard))
+
+    def wait(self) -> None:
+        """Let a period pass without a step."""
+        if self._tuning.reading_rate is not None:
+            v = self.memory[V]
+            self._predict(np.full(len(v), np.nan), v, np.ones(len(v), bool))
+
+    def _predict(self, i: Array, in_force: Array, missed: Array) -> Array:
+        """The currents at the controller's set points. A missed reading is taken to be as `H` expects it."""
+        memory, h, rate = self.memory, self._whole.h, self._tuning.reading_rate or 1.0
+        expected = memory[SEEN_I] + h @ age(memory, in_force, rate)
+        return filtered(memory, np.where(missed & ~np.isnan(expected), expected, i), rate) + h @ lead(memory)
 
     def _prepare(self, task: ControlProblem) -> None:
         raise NotImplementedError

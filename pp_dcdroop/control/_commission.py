@@ -12,9 +12,10 @@ import pandas as pd
 from pp_dcdroop._arguments import number, whole_number
 from pp_dcdroop._sharing import SharingOptions
 from pp_dcdroop._types import Array
-from pp_dcdroop.control._controller import FeedbackController, Mode, read_sensitivity
+from pp_dcdroop.control._controller import FeedbackController, Mode
 from pp_dcdroop.control._plant import Plant
 from pp_dcdroop.control._sensitivity import plant_sensitivity
+from pp_dcdroop.control._settings import read_sensitivity
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,8 @@ class Settings:
     alpha: float | None
     rho: float | None
     gain: float | None
+    delay_periods: int = 0
+    loss_percent: float = 0.0
 
     def start(self, plant: Plant, sensitivity: Any = None) -> FeedbackController:
         """A controller at the plant's set points. Without `sensitivity` it measures its own there."""
@@ -67,6 +70,8 @@ class Settings:
             arguments[f"{side}_i_a"] = 1e3 * sources[f"{side}_i_ka"][0, plant.on]
         return arguments | {
             "rho": None if self.rho is None else number("rho", self.rho, positive=True),
+            "delay_periods": self.delay_periods,
+            "loss_percent": self.loss_percent,
             "vm_ref_v": sharing.v_ref,
             "beta": sharing.beta,
             "links": sharing.link_labels(),

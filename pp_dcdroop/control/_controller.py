@@ -9,16 +9,19 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 import pandas as pd
 
-from pp_dcdroop._arguments import bad_argument, choice, number
-from pp_dcdroop._sharing import BETA, GAMMA, ByUnit, Links, Sharing, by_link, by_unit, link_positions, weights
+from pp_dcdroop._arguments import bad_argument
+from pp_dcdroop._sharing import BETA, GAMMA, ByUnit, Links, by_unit
 from pp_dcdroop._types import Array
 from pp_dcdroop.control._central import PlainStep, ScaledStep, among, remaining
+from pp_dcdroop.control._channel import Channel
 from pp_dcdroop.control._distributed import Exchange, FeedbackUnit
 from pp_dcdroop.control._divergence import advice, runaway
 from pp_dcdroop.control._errors import FeedbackDiverged
-from pp_dcdroop.control._law import BEHIND, OUT_OF_RANGE, V, new_memory
+from pp_dcdroop.control._law import BEHIND, LAW, OUT_OF_RANGE, V, new_memory
 from pp_dcdroop.control._links import derived_links
-from pp_dcdroop.control._task import GAIN, ControlProblem, without_rounding
+from pp_dcdroop.control._predictor import with_past
+from pp_dcdroop.control._settings import LIMITS, read_sensitivity, read_task
+from pp_dcdroop.control._task import GAIN, ControlProblem
 from pp_dcdroop.control._watch import SwingWatch
 from pp_dcdroop.errors import InvalidNet, Problem
 
@@ -48,6 +51,9 @@ class FeedbackController:
             faster step is worked out from the sensitivities.
         rho: The penalty on a current beyond its limit; by default from the sensitivities.
         gain: The share of the full default step that is taken, above 0 and at most 1; 0.75 by default.
+        delay_periods: How late the currents are: those given to `step` show the set points that were in
+            force this many calls earlier. The default step then predicts the present currents.
+        loss_percent: The share of messages that the link is expected to lose, which the defaults allow for.
 
     Attributes:
         messages: The number of messages delivered so far.
@@ -73,6 +79,8 @@ class FeedbackController:
         alpha: float | None = None,
         rho: ByUnit | None = None,
         gain: float | None = None,
+        delay_periods: int = 0,
+        loss_percent: float = 0.0,
     ) -> None:
         self._units, h = read_sensitivity(sensitivity)
         if links is None:
@@ -95,6 +103,8 @@ class FeedbackController:
             alpha=alpha,
             rho=rho,
             gain=gain,
+            delay_periods=delay_periods,
+            loss_percent=loss_percent,
         )
 
     def update(self, **changes: Any) -> None:
@@ -111,7 +121,7 @@ class FeedbackController:
             h = read_sensitivity(changes["sensitivity"], self._units)[1]
             task, arguments = replace(self._task, h=h), {**self._arguments, "sensitivity": h}
         else:
-            task, arguments = _read_task(self._units, {**self._arguments, **changes})
+            task, arguments = read_task(self._units, {**self._arguments, **changes})
         memory = self._loop.memory.copy() if running else new_memory(task.sharing.v_ref)
         if start is not None:
             given = by_unit("vm_v", start, self._units, np.nan)
@@ -135,6 +145,7 @@ class FeedbackController:
             tuning = task.plain(alpha, rho)
         else:
             tuning = (task.scaled if central else task.accelerated)(arguments["gain"] or GAIN, rho)
+        memory = with_past(memory, None if tuning.reading_rate is None else task.delay)
         form = Exchange if not central else ScaledStep if alpha is None else PlainStep
         self._loop: Exchange | ScaledStep | PlainStep = form(task, tuning, memory)
         self._task, self._tuning, self._arguments, self._v = task, tuning, arguments, memory[V].copy()
@@ -153,22 +164,25 @@ class FeedbackController:
         """
         return self._series(self._advance(*self._measured(i_a, silent)), "vm_v")
 
-    def _advance(self, i: Array, heard: Array, steady: int = 0) -> Array:
+    def _advance(
+        self, i: Array, heard: Array, steady: int = 0, channel: Channel | None = None, watch: bool = True
+    ) -> Array:
         """`steady` is for how many periods the plant has not changed, where a simulation knows that."""
         i = np.where(heard, i, 0.0)
         self.held = not np.abs(i).max() < OUT_OF_RANGE
-        if self.held:
-            return self._v
-        if verdict := self._watch.observe(self._v, i, self._task, steady):
+        if watch and not self.held and (verdict := self._watch.observe(self._v, i, self._task, steady)):
             if verdict.hold_v is None:
                 raise self._stop(f"the set points swing by {verdict.swing_v:.3g} V and do not die down")
             memory = self._loop.memory.copy()
             memory[[V, BEHIND]] = np.where(heard, verdict.hold_v, self._v)
             self._start(self._task, self._arguments, memory)
-        self.held = self._watch.holding
+        self.held = self.held or self._watch.holding
         if self.held:
+            if channel is not None:
+                channel.behind = {}
+            self._loop.wait()
             return self._v
-        v, messages = self._loop.advance(i, heard)
+        v, messages = self._loop.advance(i, heard, channel)
         self.messages += messages
         if symptom := runaway(v, self._task):
             raise self._stop(symptom)
@@ -176,8 +190,10 @@ class FeedbackController:
         return v
 
     def _stop(self, symptom: str) -> FeedbackDiverged:
-        """Forget the run so far, and keep the set points."""
-        self._start(self._task, self._arguments, new_memory(self._v))
+        """Forget the run so far, but for the readings still on their way, and keep the set points."""
+        memory = self._loop.memory.copy()
+        memory[LAW] = new_memory(self._v)
+        self._start(self._task, self._arguments, memory)
         self._watch = SwingWatch()
         return self._diverged(symptom)
 
@@ -251,7 +267,7 @@ class FeedbackController:
 
     @property
     def alpha_limit(self) -> float:
-        """The `alpha` above which the plain step is unstable, as the sensitivities tell."""
+        """The `alpha` above which the plain step is unstable, as the sensitivities and the delay tell."""
         return self._task.alpha_limit()
 
     @property
@@ -277,7 +293,7 @@ class FeedbackController:
         given = dict(state)
         units, messages, memory = given.pop("units"), given.pop("messages"), given.pop("memory")
         watch = given.pop("watch")
-        for name in _LIMITS:
+        for name in LIMITS:
             given[name] = np.array(given[name], float)
         given["links"] = [(units[a], units[b]) for a, b in given["links"]]
         given["gamma"] = dict(zip(given["links"], given["gamma"], strict=True))
@@ -287,69 +303,7 @@ class FeedbackController:
         return controller
 
 
-_LIMITS = {"min_vm_v": -np.inf, "max_vm_v": np.inf, "min_i_a": -np.inf, "max_i_a": np.inf}
-
-
 def _plain(value: Any) -> Any:
     if not isinstance(value, np.ndarray):
         return value
     return np.where(np.isfinite(value), value.astype(object), None).tolist()  # type: ignore[call-overload]
-
-
-def read_sensitivity(given: Any, units: pd.Index | None = None) -> tuple[pd.Index, Array]:
-    """The labels and the checked matrix. A DataFrame is put in the order of `units`."""
-    if isinstance(given, pd.DataFrame):
-        units = given.index.rename(None) if units is None else units
-        if any(not axis.is_unique or set(axis) != set(units) for axis in given.axes):
-            raise bad_argument(
-                "sensitivity", f"its rows and its columns must each name the units {units.tolist()} once"
-            )
-        given = given.loc[units, units]
-    try:
-        h = np.array(given, float)
-    except (TypeError, ValueError):
-        raise bad_argument("sensitivity", "must be a square matrix of numbers") from None
-    size = len(np.atleast_1d(h)) if units is None else len(units)
-    if h.shape != (size, size) or not size:
-        raise bad_argument(
-            "sensitivity", f"must have a row and a column for each unit, not the shape {h.shape}"
-        )
-    if not np.isfinite(h).all():
-        raise bad_argument("sensitivity", "holds a value that is NaN or infinite")
-    return pd.RangeIndex(size) if units is None else units, without_rounding(h)
-
-
-def _read_task(units: pd.Index, given: dict[str, Any]) -> tuple[ControlProblem, dict[str, Any]]:
-    """The task, and the arguments in a checked form that shares no memory with the caller's."""
-    choice("mode", given["mode"], ("centralized", "distributed"))
-    read = {
-        name: None if given[name] is None else number(name, given[name], positive=True)
-        for name in ("alpha", "gain")
-    }
-    if read["gain"] is not None and (read["gain"] > 1 or read["alpha"] is not None):
-        raise bad_argument("gain", "is at most 1, and belongs to the default step, not `alpha`")
-    checked: dict[str, Any] = {"mode": given["mode"], **read}
-    checked["sensitivity"] = read_sensitivity(given["sensitivity"], units)[1]
-    checked["vm_ref_v"] = by_unit("vm_ref_v", given["vm_ref_v"], units, None)
-    checked["beta"] = by_unit("beta", given["beta"], units, BETA, "non_negative")
-    for name in ("rating_a", "rho"):
-        checked[name] = None if given[name] is None else by_unit(name, given[name], units, None)
-    for name, absent in _LIMITS.items():
-        values = by_unit(name, given[name], units, absent, "limit")
-        checked[name] = np.where(np.isnan(values), absent, values)
-    low, high, least, most = (checked[name] for name in _LIMITS)
-    for name, wrong, text in (
-        ("min_vm_v", (low > high) | (low == np.inf), "is above max_vm_v"),
-        ("max_vm_v", high <= 0, "must be positive"),
-        ("min_i_a", (least > most) | (least == np.inf) | (most == -np.inf), "is above max_i_a"),
-    ):
-        if wrong.any():
-            raise InvalidNet(Problem(name, unit, None, text) for unit in units[wrong])
-    links = link_positions(given["links"], units)
-    gamma = by_link(given["gamma"], links, units)
-    weight = weights(checked["rating_a"], len(units))
-    sharing = Sharing(units, checked["beta"], checked["vm_ref_v"], weight, links, gamma)
-    checked["links"] = sharing.link_labels()
-    is_mapping = isinstance(given["gamma"], Mapping | pd.Series)
-    checked["gamma"] = dict(given["gamma"].items()) if is_mapping else given["gamma"]
-    return ControlProblem(sharing, checked["sensitivity"], low, high, np.array([most, -least])), checked

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from pp_dcdroop._types import Array
-from pp_dcdroop.control._task import ControlProblem, Tuning
+from pp_dcdroop.control._task import ControlProblem, Tuning, longest_step
 
 _RUNAWAY = 3.0
 _SHORTEST_CLIMB = 80
@@ -21,7 +21,7 @@ def runaway(v: Array, task: ControlProblem) -> str | None:
 
 def climb(cost: Array, task: ControlProblem) -> str | None:
     """What is wrong with the objective over a stretch in which neither the grid nor the task changed."""
-    if len(cost) < _SHORTEST_CLIMB or task.limited.any():
+    if len(cost) < _SHORTEST_CLIMB * (1 + task.lag / 10) or task.limited.any():
         return None
     floor = task.sharing.beta @ (1e-3 * task.sharing.v_ref) ** 2 + 1e-9
     if cost[-(len(cost) // 4) :].min() > 4 * cost[0] + floor:
@@ -31,20 +31,35 @@ def climb(cost: Array, task: ControlProblem) -> str | None:
 
 def advice(task: ControlProblem, tuning: Tuning, alpha: float | None, rho_given: bool, gain: float) -> str:
     """The most likely remedy."""
+    late = "later than the delay says" if task.delay else "late"
     stale = (
-        "The currents may be read late, or the sensitivities may not fit the grid: "
+        f"The currents may be read {late}, or the sensitivities may not fit the grid: "
         "measure them again (refresh_every)"
     )
     if alpha is None:
-        return f"{stale}, or lower gain from {gain:g}" + (
+        # Both are out of the predictor's reach, so the loop must be slow against the whole lag.
+        enough = f" to about {gain / (3 * (1 + task.lag)):.2g}" if task.lag else ""
+        if task.lag and tuning.dual_rate is not None:
+            enough = f" to about {gain / (3 * (1 + task.lag)) ** 2:.2g}"
+        return f"{stale}, or lower gain from {gain:g}{enough}" + (
             ", or leave rho to its default." if rho_given else "."
         )
     limit = task.alpha_limit()
+    safe = limit / 2 * longest_step(task.lag) / longest_step(task.delay)
+    with_rho = " with the default rho" if rho_given and task.lag else ""
+    instead = f"Try alpha={safe:.2g}{with_rho}, or leave it out for the default step."
     if alpha >= limit:
+        under = f" under a delay of {task.delay} period(s)" if task.delay else ""
         return (
-            f"alpha={alpha:g} is too long: this grid and these weights need it below {limit:.3g}. "
-            f"Try alpha={limit / 2:.2g}, or leave it out for the default step."
+            f"alpha={alpha:g} is too long{under}: this grid and these weights need it below {limit:.3g}. "
+            + instead
         )
-    if rho_given and alpha >= task.alpha_limit(tuning.rho):
+    if task.loss and alpha > 1.1 * safe:
+        return f"alpha={alpha:g} is too long with {100 * task.loss:g} % of the messages lost. {instead}"
+    if rho_given and (
+        (tuning.rho > task.plain(alpha, None).rho)[task.limited].any()
+        if task.lag
+        else alpha >= task.alpha_limit(tuning.rho)
+    ):
         return f"rho is too large for alpha={alpha:g}: lower it, or leave it out for the default."
     return f"{stale}, or lower alpha from {alpha:g}."

@@ -8,10 +8,11 @@ from pp_dcdroop._types import Array
 from pp_dcdroop.control._task import SIDES, ControlProblem, Tuning
 
 V, BEHIND, LAST_I = 0, 1, 2
-MU = slice(3, 5)
+MU, LAW = slice(3, 5), slice(0, 5)
 """The rows of a controller's memory, which has a column per unit.
 
 The set point; the last point that a gradient step reached; the last current; the two multipliers.
+`LAW` is all of those. A predictor adds more.
 """
 
 OUT_OF_RANGE = 1e9

@@ -33,14 +33,23 @@ def keeps_swinging(v: Array, within: Array) -> bool:
 
     `within` is their variance within each row's periods. Where it is large, a shorter record must judge.
     """
-    parts = v.reshape(3, PART, -1)
-    between = ((parts - (_TAPER @ parts)[:, None]) ** 2).sum(axis=2) @ _TAPER
-    whole = (between + within.reshape(3, PART) @ _TAPER).tolist()
-    lasts = whole[2] >= 0.98 * max(whole) and min(whole) >= 0.04 * whole[2] > 0
-    if not (lasts and min(between / whole) >= 0.75):
+    if not (lasts(v, within) and (_variance(v, 0 * within) >= 0.75 * _variance(v, within)).all()):
         return False
+    parts = v.reshape(3, PART, -1)
     travel, span = np.abs(np.diff(parts, axis=1)).sum(axis=(1, 2)), np.ptp(parts, axis=1).sum(axis=1)
     return bool((travel > 1.4 * span).all())
+
+
+def lasts(v: Array, within: Array) -> bool:
+    """Whether the set points move in each part of a full record, and no less in the last."""
+    whole = _variance(v, within).tolist()
+    return whole[2] >= 0.98 * max(whole) and min(whole) >= 0.04 * whole[2] > 0
+
+
+def _variance(v: Array, within: Array) -> Array:
+    parts = v.reshape(3, PART, -1)
+    between = ((parts - (_TAPER @ parts)[:, None]) ** 2).sum(axis=2) @ _TAPER
+    return between + within.reshape(3, PART) @ _TAPER
 
 
 def may_be_its_own(v: Array, i: Array, task: ControlProblem) -> bool:

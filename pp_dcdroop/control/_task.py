@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from math import pi, sin
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,8 @@ SIDES = np.array([[1.0], [-1.0]])
 """Arrays about current limits have two rows, for the upper and the lower limit: `SIDES * i <= bound`."""
 GAIN = 0.75
 """The share of the full step that is taken by default. It leaves room for errors in `H`."""
+LONGEST_DELAY = 10_000
+"""In periods. A predictor remembers the set points of each."""
 
 _NEGLIGIBLE = 1e-7
 _RIDGE = 1e-10
@@ -34,17 +37,34 @@ class Tuning(NamedTuple):
     momentum: float = 0.0
     dual_rate: float | None = None
     """The share of their full update that the multipliers take; None for the paper's update."""
+    reading_rate: float | None = None
+    """The share of each new reading that the predictor takes in; None for a step without one."""
 
 
 @dataclass(frozen=True)
 class ControlProblem:
-    """In volts and amperes, by unit. A limit that is absent is infinite."""
+    """In volts and amperes, by unit. A limit that is absent is infinite.
+
+    Readings are `delay` periods old, and each message is lost with the chance `loss`.
+    """
 
     sharing: Sharing
     h: Array
     low: Array
     high: Array
     bound: Array
+    delay: int = 0
+    loss: float = 0.0
+
+    @property
+    def wait(self) -> float:
+        """The periods that losses add, on average, to the way of two messages in a row."""
+        return 2 * self.loss / (1 - self.loss)
+
+    @property
+    def lag(self) -> float:
+        """The mean age of the readings that a step rests on."""
+        return self.delay + self.wait
 
     @cached_property
     def movable(self) -> Array:
@@ -95,30 +115,51 @@ class ControlProblem:
     def alpha_limit(self, rho: Array | None = None) -> float:
         """The `alpha` at which the paper's step turns unstable; with `rho`, once every limit binds."""
         m = self._free[0]
-        return 2 / _largest(m if rho is None else m + 1.5 * self._penalty(rho))
+        return longest_step(self.delay) / _largest(m if rho is None else m + 1.5 * self._penalty(rho))
 
     def plain(self, alpha: float, rho: Array | None) -> Tuning:
-        """The paper's step. The default `rho` uses at most half of the stability that `alpha` leaves."""
+        """The paper's step. The default `rho` uses at most half of the stability that `alpha` leaves.
+
+        The multipliers integrate at the rates of `M^-1` times the penalty's Hessian. On old readings an
+        integrator must stay below `longest_step` too, and the more so the nearer `alpha` is to ringing.
+        """
         chosen = _MILD * self.stiffness if rho is None else rho
         if rho is None and chosen.any():
-            spare = max(2 / alpha - _largest(self._free[0]), 0.02 / alpha)
-            chosen = chosen * min(1.0, 0.5 * spare / (1.5 * _largest(self._penalty(chosen))))
+            m, penalty, edge = self._free[0], self._penalty(chosen), longest_step(self.lag)
+            spare = max(edge / alpha - _largest(m), 0.01 * edge / alpha)
+            share = min(1.0, 0.5 * spare / (1.5 * _largest(penalty)))
+            if self.lag:
+                unroot = np.linalg.inv(np.linalg.cholesky(m))
+                share = min(share, 0.5 * spare * alpha / _largest(unroot @ penalty @ unroot.T))
+            chosen = chosen * share
         return Tuning(np.full(len(self.h), alpha), chosen)
 
     def scaled(self, gain: float, rho: Array | None) -> Tuning:
-        """A share of the way to the optimum of the model."""
-        return Tuning(np.full(len(self.h), gain), _STIFF * self.stiffness if rho is None else rho)
+        """A share of the way to the optimum of the model.
+
+        Its response has no peak. Readings are filtered at the same rate, which with the default `gain`
+        bears a delay that is one period off.
+        """
+        rho = _STIFF * self.stiffness if rho is None else rho
+        rate = gain if self.delay else 1.0 if self.loss else None
+        return Tuning(np.full(len(self.h), gain), rho, reading_rate=rate)
 
     def accelerated(self, gain: float, rho: Array | None) -> Tuning:
         """Nesterov's step, with each unit's own length from its diagonal entry of `M`.
 
         Momentum leaves the slowest mode a damping of `1 - momentum`. Multipliers integrate, so they
-        must be slower than that.
+        must be slower than that. Faster modes ring, and a filter of that same rate is the quickest that
+        takes the peak off each: at worst the two make a Butterworth filter of third order.
+
+        Lost messages cannot be predicted. A gradient that is `wait` periods old takes `wait` times the step
+        from a mode's damping, and Nesterov's look ahead gives one of those back. Beyond that the step is
+        shortened, and less momentum makes up the rest.
         """
+        gain /= max(self.wait, 1.0)
         rho = _MILD * self.stiffness if rho is None else rho
         step = np.zeros(len(self.h))
         if not self.movable.any():
-            return Tuning(step, rho, 0.0, 1.0)
+            return Tuning(step, rho, 0.0, 1.0, 1.0 if self.delay else None)
         m = self._free[0]
         tight = m + self._penalty(rho)
         scale = 1 / np.sqrt(tight.diagonal())
@@ -128,7 +169,13 @@ class ControlProblem:
         slowest = modes[modes >= min(100 * _RIDGE * largest, modes[-1])][0]
         step[self.movable] = gain * scale**2 / largest
         root = np.sqrt(gain * slowest / largest)
-        return Tuning(step, rho, (1 - root) / (1 + root), root)
+        momentum = min((1 - root) / (1 + root), 1 - gain * max(self.wait - 1, 0.0))
+        return Tuning(step, rho, momentum, root, 1 - momentum if self.delay else None)
+
+
+def longest_step(delay: float) -> float:
+    """The `a` up to which `x[k + 1] = x[k] - a x[k - delay]` is stable."""
+    return 2 * sin(pi / (4 * delay + 2))
 
 
 def _largest(matrix: Array) -> float:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pp_dcdroop._types import Array
-from pp_dcdroop.control._swing import PART, ZIGZAG, keeps_swinging, may_be_its_own, zigzags
+from pp_dcdroop.control._swing import PART, ZIGZAG, keeps_swinging, lasts, may_be_its_own, zigzags
 from pp_dcdroop.control._task import ControlProblem
 
 _BATCH = PART // 2
@@ -22,6 +22,8 @@ _SMALLEST_LIVE_PU, _SMALLEST_SIMULATED_PU = 2.5e-4, 1e-6
 """Smaller swings are not watched. Real converters hunt by the last digit of a set point."""
 _AT_REST = 0.25
 """Currents are at rest while they stay within this share of their swing's r.m.s. value."""
+_LAGS_IN_A_PART = 4
+"""Under a known lag, a swing must last over parts that are this many times as long."""
 _HOLDS_APART = 50
 """A swing that proved to come from outside is let be for this many times as long as that took."""
 
@@ -78,7 +80,7 @@ class SwingWatch:
     def observe(self, v: Array, i: Array, task: ControlProblem, steady: int) -> Verdict | None:
         """Take the currents at the set points `v`. The plant has surely not changed for `steady` periods."""
         if self._hold is not None:
-            return self._test(self._hold, i)
+            return self._test(self._hold, i, task.delay)
         self._fresh += v, i
         if len(self._fresh) < 2 * _BATCH:
             return None
@@ -111,7 +113,15 @@ class SwingWatch:
         else:
             return None
         swing_v, v, i = float((high - low).max()), record[:, :n], record[:, n:-1]
-        if steady >= len(record) * stride:
+        span = len(record) * stride
+        if task.lag:
+            # What comes round after the lag can outdo all that a short record holds, and still die down.
+            level = int(np.ceil(np.log2(max(_LAGS_IN_A_PART * task.lag / PART, stride))))
+            long = self._records[level] if level < len(self._records) else record[:0]
+            if len(long) < 3 * PART or not lasts(long[:, :n], long[:, -1]):
+                return None
+            span = 3 * PART * 2**level + self._periods % (_BATCH * 2**level) + task.delay
+        if steady >= span:
             return Verdict(swing_v)
         longest, largest, until = self._excused
         excused = stride <= longest and swing_v <= largest and self._periods <= until
@@ -121,12 +131,12 @@ class SwingWatch:
         self._hold = _Hold(stride, swing_v, rest_needed, band_a, i[-1].tolist())
         return Verdict(hold_v=(low + high) / 2)
 
-    def _test(self, hold: _Hold, i: Array) -> Verdict | None:
+    def _test(self, hold: _Hold, i: Array, delay: int) -> Verdict | None:
         """The currents have one part of the record to come to rest, and must then stay there."""
         hold.periods += 1
         if np.linalg.norm(i - hold.rest_a) <= hold.band_a:
             hold.at_rest += 1
-        elif hold.periods <= PART * hold.stride:
+        elif hold.periods <= PART * hold.stride + delay:
             hold.rest_a, hold.at_rest = i.tolist(), 0
         else:
             self._hold, self._excused = None, [hold.stride, 2 * hold.swing_v, _HOLDS_APART * hold.periods]
