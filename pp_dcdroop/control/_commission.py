@@ -13,9 +13,9 @@ from pp_dcdroop._arguments import number, whole_number
 from pp_dcdroop._sharing import SharingOptions
 from pp_dcdroop._types import Array
 from pp_dcdroop.control._controller import FeedbackController, Mode
+from pp_dcdroop.control._keywords import read_sensitivity
 from pp_dcdroop.control._plant import Plant
 from pp_dcdroop.control._sensitivity import plant_sensitivity
-from pp_dcdroop.control._settings import read_sensitivity
 
 
 @dataclass(frozen=True)

@@ -17,10 +17,10 @@ from pp_dcdroop.control._channel import Channel
 from pp_dcdroop.control._distributed import Exchange, FeedbackUnit
 from pp_dcdroop.control._divergence import advice, runaway
 from pp_dcdroop.control._errors import FeedbackDiverged
+from pp_dcdroop.control._keywords import LIMITS, read_sensitivity, read_task
 from pp_dcdroop.control._law import BEHIND, LAW, OUT_OF_RANGE, V, new_memory
 from pp_dcdroop.control._links import derived_links
 from pp_dcdroop.control._predictor import with_past
-from pp_dcdroop.control._settings import LIMITS, read_sensitivity, read_task
 from pp_dcdroop.control._task import GAIN, ControlProblem
 from pp_dcdroop.control._watch import SwingWatch
 from pp_dcdroop.errors import InvalidNet, Problem
@@ -207,7 +207,8 @@ class FeedbackController:
     def remaining_v(self, i_a: Any, silent: Iterable[Hashable] = ()) -> float:
         """How far the farthest set point is from the optimum, as these currents and the sensitivities tell.
 
-        It changes nothing, and is NaN if a current is missing.
+        It changes nothing, and is NaN if a current is missing. Late currents tell this only of set points
+        that have been still for as long as the delay.
         """
         return float(np.abs(self._remaining(self._v, *self._measured(i_a, silent))).max())
 

@@ -30,7 +30,7 @@ from pp_dcdroop.model import components
 class FeedbackUnit:
     """One converter's part of a distributed `FeedbackController`, which makes them: see its `agents`.
 
-    It holds its own weights, limits, multipliers and column of the sensitivities, and can be pickled and
+    It holds its own weights, limits, multipliers and part of the sensitivities, and can be pickled and
     run elsewhere. Each period call `measure`, `price`, `hear` and `move`, and carry what they return to
     the `neighbours`. A neighbour that sends nothing is left out of that period. With `delay_periods` and
     the default step, a period begins with `announce` and `listen`.
@@ -178,8 +178,9 @@ class Exchange:
 
     def wait(self) -> None:
         """Let a period pass without a step."""
-        for unit in self.agents:
-            unit.announce()
+        if self._predicts:
+            for memory in (unit._law.memory for unit in self.agents):
+                age(memory, memory[V], 0.0)
 
     def _spread(
         self, live: list[FeedbackUnit], sent: dict[Hashable, Any], take: Callable, channel: Channel | None

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from pp_dcdroop._types import Array
-from pp_dcdroop.control._task import ControlProblem, Tuning, longest_step
+from pp_dcdroop.control._task import ControlProblem, Tuning
 
 _RUNAWAY = 3.0
 _SHORTEST_CLIMB = 80
@@ -32,20 +32,21 @@ def climb(cost: Array, task: ControlProblem) -> str | None:
 def advice(task: ControlProblem, tuning: Tuning, alpha: float | None, rho_given: bool, gain: float) -> str:
     """The most likely remedy."""
     late = "later than the delay says" if task.delay else "late"
+    lost = " or lost too often" if task.loss else ""
     stale = (
-        f"The currents may be read {late}, or the sensitivities may not fit the grid: "
+        f"The currents may be read {late}{lost}, or the sensitivities may not fit the grid: "
         "measure them again (refresh_every)"
     )
     if alpha is None:
-        # Both are out of the predictor's reach, so the loop must be slow against the whole lag.
-        enough = f" to about {gain / (3 * (1 + task.lag)):.2g}" if task.lag else ""
-        if task.lag and tuning.dual_rate is not None:
-            enough = f" to about {gain / (3 * (1 + task.lag)) ** 2:.2g}"
+        # What no predictor foresees needs a loop that is slow against the whole lag. Under momentum, speed
+        # goes with the root of the gain.
+        slower = (3 * (1 + task.lag)) ** (1 if tuning.dual_rate is None else 2)
+        enough = f" to about {gain / slower:.2g}" if task.lag else ""
         return f"{stale}, or lower gain from {gain:g}{enough}" + (
             ", or leave rho to its default." if rho_given else "."
         )
     limit = task.alpha_limit()
-    safe = limit / 2 * longest_step(task.lag) / longest_step(task.delay)
+    safe = task.alpha_limit(task.lag) / 2
     with_rho = " with the default rho" if rho_given and task.lag else ""
     instead = f"Try alpha={safe:.2g}{with_rho}, or leave it out for the default step."
     if alpha >= limit:
@@ -56,10 +57,6 @@ def advice(task: ControlProblem, tuning: Tuning, alpha: float | None, rho_given:
         )
     if task.loss and alpha > 1.1 * safe:
         return f"alpha={alpha:g} is too long with {100 * task.loss:g} % of the messages lost. {instead}"
-    if rho_given and (
-        (tuning.rho > task.plain(alpha, None).rho)[task.limited].any()
-        if task.lag
-        else alpha >= task.alpha_limit(tuning.rho)
-    ):
+    if rho_given and not task.bears(alpha, tuning.rho):
         return f"rho is too large for alpha={alpha:g}: lower it, or leave it out for the default."
     return f"{stale}, or lower alpha from {alpha:g}."

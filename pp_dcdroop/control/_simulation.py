@@ -20,7 +20,7 @@ from pp_dcdroop.control._limits import broken_limits
 from pp_dcdroop.control._plant import Plant
 from pp_dcdroop.control._result import FeedbackResult
 from pp_dcdroop.control._sensitivity import plant_sensitivity
-from pp_dcdroop.control._swing import zigzags
+from pp_dcdroop.control._swing import widens, zigzags
 from pp_dcdroop.errors import NoOperatingPoint
 from pp_dcdroop.model import Breach
 from pp_dcdroop.powerflow import PowerFlow
@@ -105,6 +105,8 @@ class _Run:
                 raise self.controller._diverged("the set points swing ever wider")
         except FeedbackDiverged as error:
             self.failure = f"at {self.times[self.done - 1]:g} s {error}"
+            if self.quiet and not self.quiet.failure:
+                self.failure += " It does not with exact meters, so noise_a is too large for this step."
 
     def enter(self, row: int) -> None:
         """Take on the inputs and the link failures that hold from this row."""
@@ -168,18 +170,17 @@ class _Run:
         return NoOperatingPoint(f"at {self.times[row]:g} s {error}", error.cause, error.buses)
 
     def swings_ever_wider(self) -> bool:
-        """Whether an `alpha` beyond its limit shows in a run that is too short for the watch to say more.
-
-        Near that limit a swing takes `2 delay + 1` periods from one side to the other.
-        """
-        alpha, half = self.scenario.settings.alpha, 2 * self.scenario.flaws.delay + 1
+        """Whether an `alpha` beyond its limit shows in a run that is too short for the watch to say more."""
+        alpha, task = self.scenario.settings.alpha, self.controller._task
         if alpha is None or alpha <= self.controller.alpha_limit:
             return False
         if not self.to_go(self.done - 1).max() > _SETTLED_PU * self.plant.nominal_v.min():
             return False
-        # Unlike a zigzag, a slower swing can be met at any phase, so each is tried.
-        ends = range(max(self.done - half, 3 * half), self.done)
-        return any(zigzags(np.nan_to_num(self.v[end - 3 * half : end + 1 : half])) for end in ends)
+        rows = 4 * task.delay + 4
+        if self.done < rows:
+            return False
+        v = np.nan_to_num(self.v[self.done - rows : self.done])
+        return widens(v[:, self.plant.on], task) if task.delay else zigzags(v)
 
     def to_go(self, row: int) -> Array:
         """How far each set point of a row is from where the true currents lead."""

@@ -28,6 +28,19 @@ def zigzags(v: Array) -> bool:
     return bool((size[2:] >= 0.999 * size[:-2]).all())
 
 
+def widens(v: Array, task: ControlProblem) -> bool:
+    """Whether the set points turn back within about one cycle, and move no less in its second half.
+
+    A swing that has reached the limits of a set point has no room to do so.
+    """
+    moves = v[1:] - v[:-1]
+    size, half = np.linalg.norm(moves, axis=1), len(moves) // 2
+    at_low, at_high = (v <= task.low).any(axis=0), (v >= task.high).any(axis=0)
+    cramped = ((at_low | at_high) & (np.ptp(v, axis=0) > 0.25 * (task.high - task.low))).any()
+    grows = size[-half:].max() >= 0.999 * size[:half].max()
+    return bool((moves @ moves[size.argmax()]).min() < 0 and (grows or cramped))
+
+
 def keeps_swinging(v: Array, within: Array) -> bool:
     """Whether the set points go to and fro in each part of a full record, and no less in the last.
 

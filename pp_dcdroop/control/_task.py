@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from math import pi, sin
+from math import cos, pi, sin
 from typing import NamedTuple
 
 import numpy as np
@@ -112,25 +112,42 @@ class ControlProblem:
         h = self._free[1]
         return h.T @ (rho[:, None] * self.limited[:, None] * h)
 
-    def alpha_limit(self, rho: Array | None = None) -> float:
-        """The `alpha` at which the paper's step turns unstable; with `rho`, once every limit binds."""
-        m = self._free[0]
-        return longest_step(self.delay) / _largest(m if rho is None else m + 1.5 * self._penalty(rho))
+    def alpha_limit(self, delay: float | None = None) -> float:
+        """The `alpha` at which the paper's step turns unstable, under the task's delay or this one.
+
+        Only the part of the gradient that acts through the currents is late. With the least `beta` for
+        every unit the modes part, which is exact where they have the same, and else on the safe side.
+        """
+        m, delay = self._free[0], self.delay if delay is None else delay
+        limit = 2 / _largest(m)
+        if delay and len(m):
+            prompt = 2 * self.sharing.beta[self.movable]
+            late = _largest(m - np.diag(prompt))
+            if prompt.min() < (1 - 1e-9) * late:
+                limit = min(limit, _longest_step(delay, prompt.min() / late) / late)
+        return limit
+
+    def bears(self, alpha: float, rho: Array) -> bool:
+        """Whether the paper's step is sure to stay stable with this `rho`, once every limit binds."""
+        if self.lag:
+            return bool((rho <= self.plain(alpha, None).rho)[self.limited].all())
+        return alpha < 2 / _largest(self._free[0] + 1.5 * self._penalty(rho))
 
     def plain(self, alpha: float, rho: Array | None) -> Tuning:
         """The paper's step. The default `rho` uses at most half of the stability that `alpha` leaves.
 
         The multipliers integrate at the rates of `M^-1` times the penalty's Hessian. On old readings an
-        integrator must stay below `longest_step` too, and the more so the nearer `alpha` is to ringing.
+        integrator must stay below `_longest_step` too, and the more so the nearer `alpha` is to ringing.
         """
         chosen = _MILD * self.stiffness if rho is None else rho
         if rho is None and chosen.any():
-            m, penalty, edge = self._free[0], self._penalty(chosen), longest_step(self.lag)
-            spare = max(edge / alpha - _largest(m), 0.01 * edge / alpha)
+            m, penalty = self._free[0], self._penalty(chosen)
+            spare = max(2 / alpha - _largest(m), 0.02 / alpha)
             share = min(1.0, 0.5 * spare / (1.5 * _largest(penalty)))
             if self.lag:
                 unroot = np.linalg.inv(np.linalg.cholesky(m))
-                share = min(share, 0.5 * spare * alpha / _largest(unroot @ penalty @ unroot.T))
+                rate = _longest_step(self.lag) * max(1 - alpha / self.alpha_limit(self.lag), 0.01)
+                share = min(share, 0.5 * rate / _largest(unroot @ penalty @ unroot.T))
             chosen = chosen * share
         return Tuning(np.full(len(self.h), alpha), chosen)
 
@@ -173,9 +190,16 @@ class ControlProblem:
         return Tuning(step, rho, momentum, root, 1 - momentum if self.delay else None)
 
 
-def longest_step(delay: float) -> float:
-    """The `a` up to which `x[k + 1] = x[k] - a x[k - delay]` is stable."""
-    return 2 * sin(pi / (4 * delay + 2))
+def _longest_step(delay: float, prompt: float = 0.0) -> float:
+    """The `a` up to which `x[k + 1] = x[k] - a (prompt x[k] + x[k - delay])` is stable, for `prompt < 1`.
+
+    There a root is `exp(j w)`. The imaginary part of the equation gives `a`, and the real part `w`.
+    """
+    from scipy.optimize import brentq
+
+    delay = max(delay, 1e-3)  # the limit of no delay is 0 / 0
+    w = brentq(lambda w: cos((delay + 0.5) * w) + prompt * cos(w / 2), 0, pi / (delay + 1), xtol=1e-15)
+    return sin(w) / sin(delay * w)
 
 
 def _largest(matrix: Array) -> float:

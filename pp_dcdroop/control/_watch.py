@@ -24,8 +24,11 @@ _AT_REST = 0.25
 """Currents are at rest while they stay within this share of their swing's r.m.s. value."""
 _LAGS_IN_A_PART = 4
 """Under a known lag, a swing must last over parts that are this many times as long."""
+_RECORDS_UNDER_LOSS = 4
+"""Losses make a swing come and go by chance, so it is looked for again only so many records later."""
 _HOLDS_APART = 50
 """A swing that proved to come from outside is let be for this many times as long as that took."""
+_NOTHING = (0, 0.0, 0, 0)
 
 
 class Verdict(NamedTuple):
@@ -63,6 +66,8 @@ class SwingWatch:
         self._hold = _Hold(**saved["hold"]) if saved.get("hold") else None
         self._excused: list[float] = list(saved.get("excused", (0, 0.0, 0)))
         """Up to which stride and swing, and until which period, the loads are taken to be the cause."""
+        self._noted: list[float] = list(saved.get("noted", _NOTHING))
+        """The stride and swing of a suspicion under lag, and between which periods it can be confirmed."""
 
     def state(self) -> dict[str, Any]:
         return {
@@ -71,6 +76,7 @@ class SwingWatch:
             "fresh": [values.tolist() for values in self._fresh],
             "hold": self._hold and asdict(self._hold),
             "excused": list(self._excused),
+            "noted": list(self._noted),
         }
 
     @property
@@ -93,7 +99,7 @@ class SwingWatch:
                 self._records.append(rows[:0])
             record = self._records[level] = np.concatenate([self._records[level][_BATCH - 3 * PART :], rows])
             if verdict := self._judge(record, 2**level, task, steady):
-                self._periods, self._records = 0, []
+                self._periods, self._records, self._noted = 0, [], list(_NOTHING)
                 return verdict
             if self._periods % (2 * _BATCH * 2**level):
                 return None
@@ -115,12 +121,9 @@ class SwingWatch:
         swing_v, v, i = float((high - low).max()), record[:, :n], record[:, n:-1]
         span = len(record) * stride
         if task.lag:
-            # What comes round after the lag can outdo all that a short record holds, and still die down.
-            level = int(np.ceil(np.log2(max(_LAGS_IN_A_PART * task.lag / PART, stride))))
-            long = self._records[level] if level < len(self._records) else record[:0]
-            if len(long) < 3 * PART or not lasts(long[:, :n], long[:, -1]):
+            span = self._outlasts_lag(stride, swing_v, task)
+            if not span:
                 return None
-            span = 3 * PART * 2**level + self._periods % (_BATCH * 2**level) + task.delay
         if steady >= span:
             return Verdict(swing_v)
         longest, largest, until = self._excused
@@ -130,6 +133,29 @@ class SwingWatch:
         band_a = _AT_REST * float(np.linalg.norm(i[-PART:].std(axis=0)))
         self._hold = _Hold(stride, swing_v, rest_needed, band_a, i[-1].tolist())
         return Verdict(hold_v=(low + high) / 2)
+
+    def _outlasts_lag(self, stride: int, swing_v: float, task: ControlProblem) -> int:
+        """Over how many periods a swing is confirmed; zero if it is not.
+
+        What comes round after the delay, or a run of lost messages, can outdo all that a record holds and
+        still die down. So the swing must last in a record that is long against the lag, and be found
+        again, no smaller, in a later one.
+        """
+        level = int(np.ceil(np.log2(max(_LAGS_IN_A_PART * task.lag / PART, stride))))
+        long = self._records[level] if level < len(self._records) else np.empty(0)
+        if len(long) < 3 * PART or not lasts(long[:, : len(task.h)], long[:, -1]):
+            return 0
+        span = 3 * PART * 2**level
+        pause = span * (_RECORDS_UNDER_LOSS if task.loss else 1)
+        noted_stride, noted_v, due, lapses = self._noted
+        if self._periods < lapses:
+            if stride != noted_stride or self._periods < due:
+                return 0
+            if swing_v >= 0.98 * noted_v:
+                return span + task.delay
+        else:
+            self._noted = [stride, swing_v, self._periods + pause, self._periods + 2 * pause]
+        return 0
 
     def _test(self, hold: _Hold, i: Array, delay: int) -> Verdict | None:
         """The currents have one part of the record to come to rest, and must then stay there."""
