@@ -12,6 +12,7 @@ from _common import Report, best_time, dc_feeder, duration
 import pp_dcdroop as dcd
 
 MODES = {"centralized": 10, "distributed": 300}
+DELAYS = (0, 1, 2, 5, 10, 20, 50)
 
 
 def run(report: Report) -> None:
@@ -27,6 +28,10 @@ def run(report: Report) -> None:
     for mode, most in MODES.items():
         needed = periods(mode=mode)
         report.line(f"cigre_lv_dc to 0.1 V, {mode}", f"{needed} periods", f"at most {most}", needed <= most)
+    for mode in MODES:
+        after = [_periods_after_step(net, mode, delay) for delay in DELAYS]
+        work = f"cigre_lv_dc to 0.1 V after a load step, {mode}, delays of {DELAYS}"
+        report.line(work, f"{', '.join(map(str, after))} periods")
     limit = simulate(0).alpha_limit
     needed, alpha = min((periods(alpha=share * limit), share * limit) for share in (0.9, 0.97, 0.99, 0.995))
     report.line("cigre_lv_dc to 0.1 V, the paper's step at its best", f"{needed} periods (alpha {alpha:.3g})")
@@ -38,6 +43,14 @@ def run(report: Report) -> None:
         large = _feeder_with_units(size)
         for objective in ("losses", "cost", "sharing"):
             _time_opf(report, large, objective)
+
+
+def _periods_after_step(net: pp.pandapowerNet, mode: str, delay: int) -> int:
+    """After how many periods from a rise of I2 to 140 kW every unit stays within 0.1 V of where it ends."""
+    step = dcd.Event(500, "load_dc", net.load_dc.index[net.load_dc.name == "I2"][0], "p_dc_mw", 0.14)
+    options = {"gamma": 1, "mode": mode, "events": step, "refresh_every": 20, "progress": False}
+    volts = 380 * dcd.run_feedback(net, 1500, period_s=1, delay_s=delay, **options).vm_pu.to_numpy()[500:]
+    return int(np.flatnonzero(np.abs(volts - volts[-1]).max(axis=1) > 0.1)[-1]) + 1
 
 
 def _feeder_with_units(size: int) -> pp.pandapowerNet:
