@@ -12,6 +12,7 @@ from pathlib import Path
 import pp_dcdroop as dcd
 from pp_dcdroop._arguments import OLDER_SPELLINGS
 from pp_dcdroop.devices import DEVICES
+from pp_dcdroop.dynamics._modes import Damping
 from pp_dcdroop.extend import algebraic
 from pp_dcdroop.model._grid import Branches, NodeDemand, Sources
 from pp_dcdroop.model._limits import Breach
@@ -90,14 +91,18 @@ KIT_SECTIONS = {
         "_solver",
         "_equations",
         "_derivative",
+        "_stability",
+        "_ac_modes",
+        "_modes",
     ),
     "Limits": ("_limits",),
     "Models and the local solver": ("_network", "_pieces", "_local", "_dense", "_ipopt"),
 }
-MADE_BY_CALLING = ("Clock", "PowerFlow", "ProgressBar", "Run", "Scope", "Study")
-RETURNED = (Table, Branches, Sources, NodeDemand, Breach)
+MADE_BY_CALLING = ("AcStability", "Clock", "PowerFlow", "ProgressBar", "Run", "Scope", "Study")
+RETURNED = (Damping, Table, Branches, Sources, NodeDemand, Breach)
 INNER = {
     "Circuit": ("has_converters", "is_coupled", "is_rewired", "live", "afresh"),
+    "Damping": ("of",),
     "DcGrid": ("supply", "is_linked", "lines"),
     "Equations": ("equation_sums", "terms"),
     "Grid": (
@@ -118,7 +123,7 @@ INNER = {
     "Inputs": ("tables", "filled", "adding"),
     "PowerFlow": ("source_currents", "prepared"),
     "Scope": ("concerns",),
-    "Solution": ("fresh", "is_lit"),
+    "Solution": ("fresh", "is_lit", "ac_states"),
 }
 """Members that serve the package's own parts, and are promised to nobody."""
 

@@ -16,7 +16,7 @@ from pp_dcdroop.control._channel import Flaws
 from pp_dcdroop.control._commission import Settings, count
 from pp_dcdroop.control._controller import Mode
 from pp_dcdroop.control._result import FeedbackResult
-from pp_dcdroop.control._simulation import Scenario, simulate
+from pp_dcdroop.control._simulation import Experiment, simulate
 from pp_dcdroop.errors import InvalidNet, Problem, ResultTooLarge
 from pp_dcdroop.model import Event, event_list, timeline
 from pp_dcdroop.powerflow import PowerFlow
@@ -109,7 +109,7 @@ def run_feedback(
             written.setdefault(row_of(event.t_s), []).append(event.index)
     flaws = Flaws.read(delay_s, noise_a, loss_percent, seed, period_s, sources)
     sharing = SharingOptions(beta, gamma, vm_ref_pu, links, share_by)
-    scenario = Scenario(
+    experiment = Experiment(
         flow=flow,
         names=net.source_dc.get("name"),
         times=np.round(np.arange(rows) * period_s, 12),
@@ -122,7 +122,7 @@ def run_feedback(
         flaws=flaws,
     )
     with ProgressBar(progress, rows * (2 if flaws.noise_a.any() else 1), "run_feedback", "periods") as bar:
-        return simulate(scenario, bar)
+        return simulate(experiment, bar)
 
 
 def _read_failures(given: Any, sources: pd.Index, t_end_s: float) -> Array:

@@ -32,7 +32,7 @@ _CLOSING = 100
 
 
 @dataclass(frozen=True)
-class Scenario:
+class Experiment:
     """What is simulated, with times as rows of the record.
 
     Attributes:
@@ -53,17 +53,17 @@ class Scenario:
     flaws: Flaws
 
 
-def simulate(scenario: Scenario, bar: ProgressBar) -> FeedbackResult:
+def simulate(experiment: Experiment, bar: ProgressBar) -> FeedbackResult:
     """Run the loop. Raises `FeedbackDiverged`, with the run so far.
 
     No record can tell the swing that noise keeps up from one of the loop's own, nor whether more than noise
     is left. So under noise a first pass decides both. It loses the same messages, and only its first
     readings are noisy, which stirs a loop that would balance on an unstable rest.
     """
-    run = quiet = _Run(scenario, None)
-    quiet.play(len(scenario.times), bar)
-    if scenario.flaws.noise_a.any():
-        run = _Run(scenario, quiet)
+    run = quiet = _Run(experiment, None)
+    quiet.play(len(experiment.times), bar)
+    if experiment.flaws.noise_a.any():
+        run = _Run(experiment, quiet)
         run.play(quiet.done, bar)
     if run.failure:
         raise FeedbackDiverged(run.failure, run.result())
@@ -76,16 +76,16 @@ class _Run:
     The noisy pass has the `quiet` one, and leaves it to that to judge swings.
     """
 
-    def __init__(self, scenario: Scenario, quiet: _Run | None) -> None:
-        self.scenario, self.quiet, self.times = scenario, quiet, scenario.times
-        self.plant = Plant(scenario.flow)
-        self.controller = scenario.settings.start(self.plant, scenario.sensitivity)
+    def __init__(self, experiment: Experiment, quiet: _Run | None) -> None:
+        self.experiment, self.quiet, self.times = experiment, quiet, experiment.times
+        self.plant = Plant(experiment.flow)
+        self.controller = experiment.settings.start(self.plant, experiment.sensitivity)
         rows = len(self.times)
-        shape = rows, len(scenario.silent_from)
+        shape = rows, len(experiment.silent_from)
         self.v, self.i, self.cost = np.full(shape, np.nan), np.zeros(shape), np.zeros(rows)
         self.errors, self.channel = (
-            scenario.flaws.errors(rows, rows if quiet else 1),
-            scenario.flaws.channel(),
+            experiment.flaws.errors(rows, rows if quiet else 1),
+            experiment.flaws.channel(),
         )
         self.limits: dict[float, dict[str, Array]] = {}
         self.heard = np.ones(len(self.plant.units), bool)
@@ -94,7 +94,7 @@ class _Run:
 
     def play(self, rows: int, bar: ProgressBar) -> None:
         """Simulate so many periods, or until the loop diverges, which `failure` then tells."""
-        starts = {0, *self.scenario.stages, *self.scenario.silent_from.tolist(), rows}
+        starts = {0, *self.experiment.stages, *self.experiment.silent_from.tolist(), rows}
         try:
             for first, end in pairwise(sorted(row for row in starts if row <= rows)):
                 self.enter(first)
@@ -110,17 +110,17 @@ class _Run:
 
     def enter(self, row: int) -> None:
         """Take on the inputs and the link failures that hold from this row."""
-        scenario, channel, before = self.scenario, self.channel, self.controller
-        written, heard = scenario.written.get(row, []), self.heard
+        experiment, channel, before = self.experiment, self.channel, self.controller
+        written, heard = experiment.written.get(row, []), self.heard
         behind = {before.units[at]: v for at, v in channel.behind.items()} if channel else {}
-        if (inputs := scenario.stages.get(row)) is not None:
-            self.plant = plant = Plant(scenario.flow, inputs)
+        if (inputs := experiment.stages.get(row)) is not None:
+            self.plant = plant = Plant(experiment.flow, inputs)
             v = before.vm_v.drop(written, errors="ignore").reindex(plant.units).to_numpy()
             try:
-                self.controller = scenario.settings.follow(before, plant, np.where(v > 0, v, plant.vm_v))
+                self.controller = experiment.settings.follow(before, plant, np.where(v > 0, v, plant.vm_v))
             except NoOperatingPoint as error:
                 raise self._at(row, error) from None
-        self.first, self.heard = row, scenario.silent_from[self.plant.on] > row
+        self.first, self.heard = row, experiment.silent_from[self.plant.on] > row
         if channel is not None:
             task, units = self.controller._task, self.plant.units
             channel.behind = {
@@ -140,7 +140,11 @@ class _Run:
 
     def simulate(self, first: int, end: int, bar: ProgressBar) -> None:
         controller, plant, heard, channel = self.controller, self.plant, self.heard, self.channel
-        refresh_every, delay, judges = self.scenario.refresh_every, self.scenario.flaws.delay, not self.quiet
+        refresh_every, delay, judges = (
+            self.experiment.refresh_every,
+            self.experiment.flaws.delay,
+            not self.quiet,
+        )
         v, on = np.empty((end - first, len(heard))), np.flatnonzero(plant.on)
         errors, now, k = self.errors[first:end, on], controller._v, 0
         try:
@@ -171,7 +175,7 @@ class _Run:
 
     def swings_ever_wider(self) -> bool:
         """Whether an `alpha` beyond its limit shows in a run that is too short for the watch to say more."""
-        alpha, task = self.scenario.settings.alpha, self.controller._task
+        alpha, task = self.experiment.settings.alpha, self.controller._task
         if alpha is None or alpha <= self.controller.alpha_limit:
             return False
         if not self.to_go(self.done - 1).max() > _SETTLED_PU * self.plant.nominal_v.min():
@@ -197,7 +201,7 @@ class _Run:
         volts = 1e3 * plant.inputs["bus_dc"]["vn_kv"][0, sources["bus_dc"]]
         vm_pu = pd.DataFrame(self.v[: self.done] / volts, time, index)
         i_ka = pd.DataFrame(self.i[: self.done] / 1e3, time, index)
-        read = self.i[np.maximum(np.arange(self.done) - self.scenario.flaws.delay, 0)]
+        read = self.i[np.maximum(np.arange(self.done) - self.experiment.flaws.delay, 0)]
         read += np.where(np.isnan(self.v[: self.done]), 0.0, self.errors[: self.done])
         periods = min(max((self.done - self.first) // 4, 1), _CLOSING) if self.quiet else 1
         closing = range(self.done - periods, self.done)
@@ -206,9 +210,9 @@ class _Run:
             name: pd.DataFrame([values[name] for values in self.limits.values()], list(self.limits), index)
             for name in self.limits[0.0]
         }
-        units = {"name": self.scenario.names, "vm_pu": vm_pu.iloc[-1], "i_ka": i_ka.iloc[-1]}
+        units = {"name": self.experiment.names, "vm_pu": vm_pu.iloc[-1], "i_ka": i_ka.iloc[-1]}
         units |= {name: frame.iloc[-1] for name, frame in limits.items()}
-        units |= {"rho": controller.rho, "silent": self.scenario.silent_from <= last}
+        units |= {"rho": controller.rho, "silent": self.experiment.silent_from <= last}
         broken = pd.DataFrame(broken_limits(plant, self.v[closing][:, plant.on]), columns=Breach._fields)
         return FeedbackResult(
             vm_pu,

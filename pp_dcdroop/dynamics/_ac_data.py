@@ -17,17 +17,20 @@ from pp_dcdroop.errors import InvalidNet, Problem
 from pp_dcdroop.model import AC_DEMANDS, Circuit, Scope, checked_inputs, transaction
 from pp_dcdroop.tables import Inputs, active, numbers_for, stamp_format
 
-SCOPE = Scope(
-    "small_signal_ac",
-    "ac",
-    (*AC_DEMANDS, "ext_grid", "droop_ac", "droop_ac: battery", "droop_ac: deadband"),
-    dict.fromkeys(("load: shedding", "sgen: curtailment"), "at its solved power"),
-)
 _NEEDED = (*COUPLING, "tau_s")
 _TEST_SYSTEM_OHM = 381.05**2 / 10e3
 _TEST_SYSTEM = (0.1, 1.35, 50.0, 0.05, 390.0, 10.5, 16_000.0, 0.75)
 """`INNER_LOOPS` of the inverters of Pogaku, Prodanovic and Green (2007), which are taken as 10 kVA."""
 _POWERS_OF_OHM = (1, 1, -1, -1, -1, 1, 1, 0)
+
+
+def ac_scope(name: str) -> Scope:
+    units = "droop_ac", "droop_ac: battery", "droop_ac: deadband"
+    bands = dict.fromkeys(("load: shedding", "sgen: curtailment"), "at its solved power")
+    return Scope(name, "ac", (*AC_DEMANDS, "ext_grid", *units), bands)
+
+
+SCOPE = ac_scope("small_signal_ac")
 
 
 def has_dynamic_data(inputs: Inputs) -> bool:
@@ -51,34 +54,34 @@ def ideal_sources(circuit: Circuit) -> list[str]:
     ]
 
 
-def require_model(circuit: Circuit) -> None:
-    if problems := model_problems(circuit):
+def require_model(circuit: Circuit, scope: Scope = SCOPE) -> None:
+    if problems := model_problems(circuit, scope):
         raise InvalidNet(problems)
 
 
-def model_problems(circuit: Circuit) -> list[Problem]:
+def model_problems(circuit: Circuit, scope: Scope = SCOPE) -> list[Problem]:
     """All that keeps the grids of the droop units from being linearised."""
     grid, running = circuit.ac, running_units(circuit)
     if not running.any():
-        text = f"{SCOPE.name} needs a droop unit that is in service and supplied, but there is none"
+        text = f"{scope.name} needs a droop unit that is in service and supplied, but there is none"
         return [Problem("droop_ac", None, None, text)]
     island = grid.islands + grid.n_nodes * np.arange(len(running))[:, None]
     studied = np.isin(island, island[:, grid.node("droop_ac")][running])
     elsewhere = {
         (x.name, "in_service"): circuit.inputs[x.name]["in_service"] & studied[:, grid.node(x.name)]
         for x in ON_BUSES["bus"]
-        if x.name in grid.elements and len(x.terminals) == 1 and not SCOPE.models(x.name)
+        if x.name in grid.elements and len(x.terminals) == 1 and not scope.models(x.name)
     }
     problems = list(_lacking(circuit.inputs, np.asarray(running.any(axis=0))))
     try:
-        SCOPE.require(circuit.inputs.replace(elsewhere))
+        scope.require(circuit.inputs.replace(elsewhere))
     except InvalidNet as error:
         problems = error.problems + problems
     x = grid.network
     for branch in np.flatnonzero(x.z_from != x.z_to):
         if (grid.branches.on[:, branch] & studied[:, x.start[branch]]).any():
             table, at = x.element(circuit.inputs, int(branch))
-            text = f"{SCOPE.name} needs the same impedance in both directions, as a coil has it"
+            text = f"{scope.name} needs the same impedance in both directions, as a coil has it"
             problems.append(Problem(table, circuit.inputs[table].index[at], "xtf_pu", text))
     return problems
 

@@ -13,7 +13,7 @@ import pandas as pd
 from pp_dcdroop._arguments import bad_argument, number
 from pp_dcdroop._progress import Progress, ProgressBar
 from pp_dcdroop._types import Array, Net, ScenarioFrames
-from pp_dcdroop.dynamics._ac_data import ideal_sources, require_model
+from pp_dcdroop.dynamics._ac_data import ac_scope, ideal_sources, require_model
 from pp_dcdroop.dynamics._ac_modes import MOST_SEARCHED, ac_modes
 from pp_dcdroop.dynamics._modes import Damping
 from pp_dcdroop.model import read_scenarios
@@ -23,6 +23,7 @@ from pp_dcdroop.results import Result, draw
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_SCOPE = ac_scope("gain_margin_ac")
 _GAINS = {
     "p": ("droop_hz_per_mw",),
     "q": ("droop_pu_per_mvar",),
@@ -87,7 +88,7 @@ def gain_margin_ac(
         raise bad_argument("max_factor", f"must be above 1, not {max_factor:g}")
     flow = PowerFlow(net)
     inputs = read_scenarios(flow.inputs, scenarios).over(flow.inputs)
-    require_model(circuit := flow.circuit.over(inputs))
+    require_model(circuit := flow.circuit.over(inputs), _SCOPE)
     flow.solve(inputs).require()
 
     @cache

@@ -56,7 +56,7 @@ class AcStability:
         return ac_modes(flow, self._checked(inputs, rows), slopes, MOST_SEARCHED)
 
     def require_size(self, flow: PowerFlow, inputs: Inputs) -> None:
-        """Raise that error now, for inputs of all scenarios with any gains."""
+        """Raise `ResultTooLarge` now if `modes` would. The inputs are of all scenarios, with any gains."""
         rows = np.unique(self.checked, axis=0, return_index=True)[1]
         require_size(flow.solve(self._checked(inputs.take(rows), rows)), MOST_SEARCHED)
 

@@ -102,9 +102,11 @@ def plot_gain_margin(result: GainMarginResult, ax: Axes | None) -> Axes:
             ": never stable" if np.isnan(factor) else f": up to {factor:.3g}" + "+" * (cause == "max_factor")
         )
         look = _style.series(position)
-        ax.plot(curves[name], label=words, **look)
+        curve = curves[name].copy()
         if cause == "a mode":
+            curve.loc[factor] = limit
             ax.plot([factor], [limit], _style.MARKERS[position], color=look["color"])
+        ax.plot(curve.sort_index(), label=words, **look)
     ax.axvline(1, color=_style.GREY, linestyle=":", linewidth=1.1, label="As set")
     _style.limit_lines(ax, [limit], "Stability limit" if limit == 0 else "Least decay")
     ax.set_xscale("log")

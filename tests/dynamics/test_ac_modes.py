@@ -298,7 +298,7 @@ def test_the_margin_is_where_scaled_gains_turn_unstable(tmp_path):
         scaled = copy.deepcopy(net)
         scaled.droop_ac[["droop_hz_per_mw", "droop_pu_per_mvar"]] *= factor
         assert (dcd.small_signal_ac(scaled, scenarios).eigenvalues[0].real <= -2) == holds
-    np.testing.assert_allclose(margin.plot().lines[0].get_ydata(), margin.real_per_s["p"])
+    assert f"P and Q gains: up to {high:.3g}" in margin.plot().get_legend_handles_labels()[1]
     margin.to_excel(tmp_path / "margin.xlsx")
     assert pd.read_excel(tmp_path / "margin.xlsx", "factors").max_factor[2] == pytest.approx(high)
     with pytest.raises(dcd.InvalidNet, match="max_factor"):
