@@ -77,12 +77,17 @@ def model_problems(circuit: Circuit, scope: Scope = SCOPE) -> list[Problem]:
         scope.require(circuit.inputs.replace(elsewhere))
     except InvalidNet as error:
         problems = error.problems + problems
-    x = grid.network
-    for branch in np.flatnonzero(x.z_from != x.z_to):
-        if (grid.branches.on[:, branch] & studied[:, x.start[branch]]).any():
-            table, at = x.element(circuit.inputs, int(branch))
-            text = f"{scope.name} needs the same impedance in both directions, as a coil has it"
-            problems.append(Problem(table, circuit.inputs[table].index[at], "xtf_pu", text))
+    x, on = grid.network, (grid.branches.on & studied[:, grid.network.start]).any(axis=0)
+    # A winding's leg may be negative where the transformer as a whole is sound.
+    active_source = x.z_from.real < -1e-3 * np.abs(x.z_from)
+    active_source[x.span("trafo3w")] = False
+    for flags, why in (
+        (x.z_from != x.z_to, "an impedance that differs by direction"),
+        (active_source, "a negative resistance"),
+    ):
+        for table, at in (x.element(circuit.inputs, int(branch)) for branch in np.flatnonzero(flags & on)):
+            text = f"{scope.name} cannot model {why}, which no coil has"
+            problems.append(Problem(table, circuit.inputs[table].index[at], None, text))
     return problems
 
 

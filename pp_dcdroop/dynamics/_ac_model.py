@@ -85,7 +85,7 @@ class _Matrix:
 
 
 class Linearised:
-    """The model of scenarios that are wired alike. Its units have their data, and nothing else is refused."""
+    """The model of scenarios that are wired alike, and have passed `require_model`."""
 
     def __init__(self, state: AcState) -> None:
         self._state, self._grid = state, state.grid
@@ -111,6 +111,9 @@ class Linearised:
         static = self._add_branches()
         drawn, given = self._add_loads()
         static += drawn.conj() / np.abs(self._v) ** 2
+        # A negative conductance is a generator.
+        given -= np.minimum(static.real, 0) * np.abs(self._v) ** 2
+        static.real = np.maximum(static.real, 0)
         # Beside a winding's negative reactance, even an iron loss would give a false mode that grows.
         star = grid.network.span("trafo3w")
         ends = np.append(grid.network.start[star], grid.network.end[star])
@@ -129,12 +132,12 @@ class Linearised:
         self._m.add(np.arange(self.size), np.arange(self.size), 0.0)
         self._rows, self._columns, self._values = (np.hstack(x) for x in zip(*self._m.entries, strict=True))
 
-    def _series(self, start: Array, z: Array, henry: Array, current: Array, tap: Any = 1.0) -> Array:
-        """Impedances that lead away from some nodes. Returns their currents."""
+    def _series(self, start: Array, z: Array, henry: Array, current: Array, ratio: Array) -> Array:
+        """Impedances that start at `ratio` times the voltages of some nodes. Returns their currents."""
         m, node, i = self._m, self._node[start], self._m.complex(len(start), henry)
         m.add_complex(i, i, -z)
-        m.add_complex(i, node, 1 / tap)
-        m.add_complex(node, i, -1 / np.conj(tap))
+        m.add_complex(i, node, ratio)
+        m.add_complex(node, i, -ratio.conj())
         m.add_of_real(i, self._frame[start], -1j * henry * current)
         return i
 
@@ -145,9 +148,8 @@ class Linearised:
         start, end, tap, z, is_coil = x.start[at], x.end[at], x.tap[at], x.z_from[at], x.is_coil[at]
         solved_z = np.nan_to_num(state.at_frequency(z, start, is_coil), nan=1.0)
         current = (self._v[:, start] / tap - self._v[:, end]) / solved_z
-        i = self._series(
-            start, rescaled(z, self._speed[:, start], is_coil), z.imag * is_coil / self._w0, current, tap
-        )
+        henry = z.imag * is_coil / self._w0
+        i = self._series(start, rescaled(z, self._speed[:, start], is_coil), henry, current, 1 / tap)
         self._m.add_complex(i, self._node[end], -1)
         self._m.add_complex(self._node[end], i, 1)
         unit = np.full(n, -1)
@@ -178,23 +180,18 @@ class Linearised:
         v, series = self._v[:, node[at]], lags[:, at]
         z = np.abs(v) ** 2 / np.where(series, s[:, at], 1).conj()
         henry = z.imag / (self._w0 * self._speed[:, node[at]])
-        # In a scenario in which one of them does not lag, it is a resistor, and a static one takes that off.
-        self._credit(self._series(node[at], z, henry, v / z), node[at])
-        static += sum_at(node, s * ~(follows | lags), n) - sum_at(node[at], 1.0 * ~series, n)
+        # In a scenario in which one of them does not lag, its branch is a resistor that touches no node.
+        self._credit(self._series(node[at], z, henry, v / z, 1.0 * series), node[at])
+        static += sum_at(node, s * ~(follows | lags), n)
         return static, sum_at(node, -s * follows, n)
 
     def _add_units(self) -> None:
         m, grid, n, rows = self._m, self._grid, len(self.units), self._grid.inputs["droop_ac"]
         node = grid.node("droop_ac")[self.units]
         e = np.abs(self._v[:, node])
-        turn, i_o = (
-            self._v[:, node] / e,
-            (self._state.unit_s[:, grid.units.spans["droop_ac"]][:, self.units] / e).conj(),
-        )
-        p_gain, q_gain = (
-            2 * np.pi * rows["droop_hz_per_mw"][:, self.units],
-            rows["droop_pu_per_mvar"][:, self.units],
-        )
+        turn, s = self._v[:, node] / e, grid.units.of("droop_ac", self._state.unit_s)[:, self.units]
+        i_o, q_gain = s.conj() / e, rows["droop_pu_per_mvar"][:, self.units]
+        p_gain = 2 * np.pi * rows["droop_hz_per_mw"][:, self.units]
         self._tau = rows["tau_s"][0, self.units]
         self._angle, self._power, out = m.real(n, 1.0), m.complex(n, self._tau), m.complex(n)
         angle, power, frame = self._angle, self._power, self._frame[node]
@@ -282,10 +279,8 @@ class Linearised:
         part = components(self.size, self._rows[real], self._columns[real])
         found, place = [], np.zeros(self.size, np.int64)
         for number in np.unique(part[self._angle]):
-            unknowns, entries = (
-                np.flatnonzero(part == number),
-                np.flatnonzero(real & (part[self._rows] == number)),
-            )
+            unknowns = np.flatnonzero(part == number)
+            entries = np.flatnonzero(real & (part[self._rows] == number))
             place[unknowns] = np.arange(len(unknowns))
             found.append(Block(unknowns, entries, place[self._rows[entries]], place[self._columns[entries]]))
         return found
@@ -300,11 +295,8 @@ class Linearised:
         """Each block's unknowns, matrix and inertia in a scenario, with generators `following` or not."""
         for unknowns, entries, rows, columns in self.blocks:
             values = self._values[row, entries] * (following or entries < self._first_follower)
-            yield (
-                unknowns,
-                csc_array((values, (rows, columns)), (len(unknowns),) * 2),
-                self.inertia[row, unknowns],
-            )
+            matrix = csc_array((values, (rows, columns)), (len(unknowns), len(unknowns)))
+            yield unknowns, matrix, self.inertia[row, unknowns]
 
     def owners(self) -> csr_array:
         """By bus, then by `droop_ac`, and by unknown: the share that is credited to it."""

@@ -22,7 +22,7 @@ MOST_STATES, MOST_SEARCHED = 3000, 1000
 """Of an island: for one analysis, and for a function that needs many."""
 _BAND = 1.5
 """The modes of the droop control are slower than this multiple of the nominal angular frequency."""
-_SCENARIOS_AT_ONCE = 64
+_BUSES_AT_ONCE = 4000
 
 
 class AcModes(NamedTuple):
@@ -61,7 +61,7 @@ def small_signal_ac(
         require_model(flow.circuit.over(inputs))
         return (modes.damping for modes in ac_modes(flow, inputs))
 
-    return worst_of(flow, scenarios, judge, analyse, progress)
+    return worst_of(flow, "bus", scenarios, judge, analyse, progress)
 
 
 def ac_modes(
@@ -72,8 +72,9 @@ def ac_modes(
     Raises:
         ResultTooLarge: An island has more than `most` states.
     """
-    for first in range(0, inputs.n_scenarios, _SCENARIOS_AT_ONCE):
-        rows = np.arange(first, min(first + _SCENARIOS_AT_ONCE, inputs.n_scenarios))
+    step = 1 + _BUSES_AT_ONCE // len(inputs["bus"])
+    for first in range(0, inputs.n_scenarios, step):
+        rows = np.arange(first, min(first + step, inputs.n_scenarios))
         solution = flow.solve(inputs.take(rows))
         places: dict[int, tuple[Linearised, int]] = {}
         for at, state in solution.ac_states():
@@ -171,5 +172,7 @@ def _notes(solution: Solution, ideal: bool) -> Iterator[str]:
         found := units.index[running_units(solution.circuit)[0] & (limited | units.uses("deadband_hz")[0])]
     ):
         yield f"Despite its limit or deadband, droop_ac {listed(found.tolist())} is taken on its slope."
+    if solution.inputs["ext_grid"]["in_service"].any():
+        yield "An ext_grid is a stiff bus, whatever its s_sc_max_mva: put its impedance in a branch."
     if tables := " and ".join(solution.circuit.ac.banded):
         yield f"The frequency bands of {tables} are taken as too slow to act in these modes."

@@ -249,10 +249,11 @@ class Averaged:
         whole = np.bincount(node, weight, n)[node]
         return surplus - sum_at(node, surplus, n)[:, node] * weight / np.where(whole > 0, whole, 1)
 
-    def resting_soc(self, y: Array) -> Array:
+    def resting_soc(self, state: State) -> Array:
         """By `droop_dc`: the states of charge with which a power flow does what this state does."""
-        v, _, soc, _ = self._at_units(y[None])
-        return self._units.resting_soc(v, soc)[0, self._units.droop]
+        v, _, soc, _ = self._at_units(self.pack(state)[None])
+        droop = self._units.droop
+        return np.where(self._units.has_store[droop], self._units.resting_soc(v, soc)[0, droop], state.soc)
 
     def nominal(self) -> State:
         """Buses at nominal voltage, no current in any inductance, and each unit on its law."""

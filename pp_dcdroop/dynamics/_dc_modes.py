@@ -69,7 +69,9 @@ def small_signal_dc(
             brief = Damping.of(_spectrum(model, y, False))
             yield brief._replace(marginal=True) if brief.stable and _edge(model, y, margin_pu) else brief
 
-    result = worst_of(flow, scenarios, judge, lambda x: analyse(x, default_c_farad, margin_pu), progress)
+    result = worst_of(
+        flow, "bus_dc", scenarios, judge, lambda x: analyse(x, default_c_farad, margin_pu), progress
+    )
     return replace(result, default_c_buses=flow.inputs["bus_dc"].index[defaulted].tolist())
 
 

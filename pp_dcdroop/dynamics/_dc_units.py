@@ -29,8 +29,10 @@ from pp_dcdroop.laws import (
 )
 from pp_dcdroop.model import Circuit
 
-FADE_S = 1e-3
-"""A battery gives or takes no more than would end its range within this time, so that its power fades."""
+_FADE_S, _FADE_LAGS = 1e-3, 4
+"""A battery gives or takes no more than would end its range within this time, so that its power fades.
+
+With a lag the time is that many lags, at which it just does not overshoot."""
 _SOC_STEP = 1e-9
 """In percent, for the slope of a law over its charge."""
 
@@ -73,7 +75,8 @@ class Units:
         self._stores = None
         if carries_charge and "droop_dc" in grid.stores:
             self.has_store[self.droop] = inputs["droop_dc"].uses("max_e_mwh")[0]
-            step = inputs.adding(("droop_dc", STEP_HOURS), np.full((1, 1), FADE_S / 3600))
+            fade_s = np.maximum(_FADE_S, _FADE_LAGS * inputs["droop_dc"]["tau_s"])
+            step = inputs.adding(("droop_dc", STEP_HOURS), fade_s / 3600)
             self._stores = circuit.over(step).dc.stores["droop_dc"]
             grid = circuit.over({("droop_dc", "max_e_mwh"): np.full(len(inputs["droop_dc"]), np.nan)}).dc
         laws = shifted(grid.units.laws, self._supply.mw_per_hz * (inputs.f_hz - self._supply.f_set_hz))

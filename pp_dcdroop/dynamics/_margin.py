@@ -15,7 +15,7 @@ from pp_dcdroop._progress import Progress, ProgressBar
 from pp_dcdroop._types import Array, Net, ScenarioFrames
 from pp_dcdroop.dynamics._ac_data import ac_scope, ideal_sources, require_model
 from pp_dcdroop.dynamics._ac_modes import MOST_SEARCHED, ac_modes
-from pp_dcdroop.dynamics._modes import Damping
+from pp_dcdroop.dynamics._modes import Damping, dark_buses, listed
 from pp_dcdroop.model import read_scenarios
 from pp_dcdroop.powerflow import PowerFlow
 from pp_dcdroop.results import Result, draw
@@ -87,7 +87,8 @@ def gain_margin_ac(
     if (max_factor := number("max_factor", max_factor)) <= 1:
         raise bad_argument("max_factor", f"must be above 1, not {max_factor:g}")
     flow = PowerFlow(net)
-    inputs = read_scenarios(flow.inputs, scenarios).over(flow.inputs)
+    cases = read_scenarios(flow.inputs, scenarios)
+    inputs = cases.over(flow.inputs)
     require_model(circuit := flow.circuit.over(inputs), _SCOPE)
     flow.solve(inputs).require()
 
@@ -112,6 +113,10 @@ def gain_margin_ac(
         f"{'stable' if stable else 'not stable'}{f' with a decay of {least:g} 1/s' * (least > 0)} as it is"
     ]
     parts += [_in_words(GAIN_WORDS[name], row) for name, row in rows.items()]
+    if len(dark := cases.labels[dark_buses(circuit, "bus")[0] > 0]):
+        parts.append(
+            "buses without supply left out" + f" in scenario {listed(dark.tolist())}" * (len(cases) > 1)
+        )
     return GainMarginResult(
         table,
         pd.DataFrame(curves, pd.Index(factors, name="factor")),

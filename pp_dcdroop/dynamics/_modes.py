@@ -13,7 +13,7 @@ from pp_dcdroop._progress import Progress, ProgressBar
 from pp_dcdroop._types import Array, ScenarioFrames
 from pp_dcdroop.dynamics._spectrum import Spectrum
 from pp_dcdroop.errors import NoOperatingPoint
-from pp_dcdroop.model import read_scenarios
+from pp_dcdroop.model import Circuit, read_scenarios
 from pp_dcdroop.powerflow import PowerFlow, Solution
 from pp_dcdroop.results import Result, draw
 from pp_dcdroop.tables import Inputs
@@ -60,7 +60,7 @@ class SmallSignalResult(Result):
     """What the model takes for granted."""
     scenarios: pd.DataFrame | None = field(default=None, repr=False)
     """With scenarios, a row for each: `converged`, `stable`, `marginal`, the `real_per_s` and `f_hz` of its
-    least damped mode, and its least `damping_ratio`."""
+    least damped mode, its least `damping_ratio`, and the number of `unsupplied_buses`."""
     worst_scenario: Hashable | None = field(default=None, repr=False)
     """The label of the scenario with the highest `real_per_s`."""
 
@@ -170,6 +170,7 @@ def modes_result(
 
 def worst_of(
     flow: PowerFlow,
+    buses: str,
     scenarios: ScenarioFrames,
     judge: Callable[[Inputs], Iterable[Damping]],
     analyse: Callable[[Solution], SmallSignalResult],
@@ -183,18 +184,29 @@ def worst_of(
             rows.append(row)
             bar.advance()
     table = pd.DataFrame(rows, labels)
-    failed, real = ~table["converged"].to_numpy(), table["real_per_s"].to_numpy()
+    table["unsupplied_buses"], blackout = dark_buses(flow.circuit.over(inputs), buses)
+    table.loc[blackout, ["stable", "real_per_s"]] = False, np.nan
+    lost, real = ~table["converged"].to_numpy(), table["real_per_s"].to_numpy()
+    failed = lost | blackout
     worst = 0 if failed.all() else int(np.flatnonzero(~failed)[real[~failed].argmax()])
     solution = flow.solve(inputs.take(np.array([worst])))
-    if failed.all():
+    if failed.all() and lost[0]:
         error = solution.error(0)
         text = f"no scenario has an operating point. In scenario {labels[0]}, {error}"
         raise NoOperatingPoint(text, error.cause, error.buses)
     result, stable, on_edge = analyse(solution), table["stable"].to_numpy(), table["marginal"].to_numpy()
     parts = [f"{result.message}; this is scenario {labels[worst]}, the worst of {len(labels)}"]
     if failed.any():
-        parts[0] = f"no operating point in scenario {listed(labels[failed].tolist())}; else {parts[0]}"
-    for flags, state in ((~stable & ~on_edge & ~failed, "unstable"), (on_edge, "on the edge")):
+        kinds = (lost, "no operating point"), (blackout & ~lost, "no supply at all")
+        why = [
+            f"{state} in scenario {listed(labels[flags].tolist())}" for flags, state in kinds if flags.any()
+        ]
+        parts[0] = f"{'; '.join(why)}; else {parts[0]}"
+    for flags, state in (
+        (~stable & ~on_edge & ~failed, "unstable"),
+        (on_edge, "on the edge"),
+        ((table["unsupplied_buses"].to_numpy() > 0) & ~failed, "buses without supply left out"),
+    ):
         if flags.sum() > flags[worst]:
             parts.append(f"{state} in scenario {listed(labels[flags].tolist())}")
     return replace(
@@ -205,6 +217,12 @@ def worst_of(
         scenarios=table,
         worst_scenario=labels[worst],
     )
+
+
+def dark_buses(circuit: Circuit, buses: str) -> tuple[Array, Array]:
+    """By scenario: how many buses of "bus" or "bus_dc" are in service but unsupplied, and whether all are."""
+    supplied = circuit.supplied(buses)[:, circuit.grid(buses).bus_node]
+    return (circuit.inputs[buses]["in_service"] & ~supplied).sum(axis=1), np.asarray(~supplied.any(axis=1))
 
 
 def listed(indices: list[Hashable], most: int = 8) -> str:

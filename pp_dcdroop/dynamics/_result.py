@@ -61,13 +61,31 @@ class SimulationResult(Result):
         """The modes at that power flow, worked out when asked for; None if there is no such state."""
         return analyse(self._final, self._default_c_farad) if self.steady_vm_pu.notna().any() else None
 
+    @cached_property
+    def unsupplied_buses(self) -> list[Hashable]:
+        """The buses with a load or generator that still have a voltage at the end, but no longer a supply.
+
+        Their capacitors keep it, once the load has been shed or throttled, or a generator that curtails does.
+        """
+        grid, used = self._final.circuit.dc, np.zeros(self.vm_pu.shape[1], bool)
+        for table, loads in grid.full_loads.items():
+            used[grid.node(table)[loads.p[0] != 0]] = True
+        used[grid.units.node[grid.units.on[0] & ~grid.units.has_band]] = True
+        lost = self.vm_pu.iloc[-1].notna() & self.steady_vm_pu.isna() & used & self._final.converged[0]
+        return self.vm_pu.columns[lost].difference(self.collapse_buses, sort=False).tolist()
+
     @property
     def settled(self) -> bool:
         """Whether the run ended within 1e-4 pu of that power flow, and the power flow is stable.
 
         A run that rests at an unstable steady state because nothing disturbs it has not settled.
         """
-        if self.collapsed or self.runaway_buses or not self._distance() <= SETTLED_PU:
+        if (
+            self.collapsed
+            or self.runaway_buses
+            or self.unsupplied_buses
+            or not self._distance() <= SETTLED_PU
+        ):
             return False
         return self.stability is not None and self.stability.stable
 
@@ -83,6 +101,10 @@ class SimulationResult(Result):
             return f"voltage runaway at {self.t_s:.6g} s on bus_dc {listed(self.runaway_buses)}"
         if self.collapsed:
             return f"voltage collapse at {self.collapse_t_s:.6g} s on bus_dc {listed(self.collapse_buses)}"
+        if self.unsupplied_buses:
+            return (
+                f"not settled: bus_dc {listed(self.unsupplied_buses)} has lost its supply, if not its voltage"
+            )
         if self.stability is None:
             cause = "no bus has a supply" if self._final.converged[0] else str(self._final.error(0))
             return f"not settled, and it cannot: {cause}"
@@ -97,7 +119,7 @@ class SimulationResult(Result):
         since = max([0.0, *self.event_t_s])
         tail = self.vm_pu.loc[self.t_s - _LAST_SHARE * (self.t_s - since) :]
         goal = self.steady_vm_pu.fillna(tail.iloc[-1])
-        return float(np.nan_to_num(np.abs(tail.to_numpy() - goal.to_numpy())).max())
+        return float(np.abs(np.nan_to_num(tail.to_numpy()) - np.nan_to_num(goal.to_numpy())).max())
 
     def plot(self, ax: Axes | None = None, quantity: Quantity = "vm_pu") -> Axes:
         """Draw "vm_pu", "i_ka", "line_i_ka" or "soc_percent" over time, with its limits and the events."""

@@ -24,6 +24,7 @@ from pp_dcdroop.dynamics._result import SimulationResult
 from pp_dcdroop.errors import InvalidNet, Problem, ResultTooLarge, SolverFailed
 from pp_dcdroop.model import BRANCH_TABLES, Event, event_list, timeline
 from pp_dcdroop.powerflow import PowerFlow
+from pp_dcdroop.tables import Inputs
 
 _SCOPE = dc_scope("simulate_dc")
 RUNAWAY_PU = 3.0
@@ -82,23 +83,35 @@ def simulate_dc(
     )
     times = _even_times(t_end_s, step_s, len(buses) + 2 * len(units) + len(lines))
 
+    def model_of(inputs: Inputs, before: Averaged | None) -> Averaged:
+        _SCOPE.require(inputs)
+        charged = before.live if before else None
+        return Averaged(
+            flow.circuit.over(inputs), default_c_farad, collapse_vm_pu, charged, carries_charge=True
+        )
+
     # Every stage is built first, so that a fault in a late one does not wait for the run to get there.
     models: list[Averaged] = []
     for _, inputs in stages:
-        _SCOPE.require(inputs)
-        circuit, charged = flow.circuit.over(inputs), models[-1].live if models else None
-        models.append(Averaged(circuit, default_c_farad, collapse_vm_pu, charged, carries_charge=True))
+        models.append(model_of(inputs, models[-1] if models else None))
+    batteries = np.any([inputs["droop_dc"].uses("max_e_mwh")[0] for _, inputs in stages], axis=0)
     require_supply(max(models, key=lambda model: bool(model.supplied.any())), "simulate_dc")
     state = steady_state(flow.solve().require()) if init == "steady" else models[0].nominal()
 
     starts = [t_s for t_s, _ in stages]
     with ProgressBar(progress, t_end_s, "simulate_dc", "s") as bar:
         run = _Run(state, times, step_s is None, collapse_vm_pu, tolerance, bar)
-        for reached, model in enumerate(models):
-            last = reached + 1 == len(models)
-            for event in listed if reached else ():
-                if event.t_s == starts[reached] and (event.table, event.column) == _CHARGE:
-                    run.recharge(units.index == event.index, model.inputs["droop_dc"]["soc_percent"][0])
+        for reached, (t_s, inputs) in enumerate(stages):
+            if reached and batteries.any():
+                # What is supplied depends on which batteries are empty by now.
+                given = [e.index for e in listed if e.t_s == t_s and (e.table, e.column) == _CHARGE]
+                own, present = (
+                    inputs["droop_dc"]["soc_percent"][0],
+                    models[reached - 1].resting_soc(run.state),
+                )
+                run.state = run.state._replace(soc=np.where(units.index.isin(given), own, present))
+                models[reached] = model_of(inputs.replace({_CHARGE: run.state.soc}), models[reached - 1])
+            model, last = models[reached], reached + 1 == len(stages)
             run.advance(model, t_end_s if last else starts[reached + 1], last)
             if run.ended:
                 break
@@ -106,9 +119,8 @@ def simulate_dc(
     index = pd.Index(np.concatenate(run.times), name="t_s")
     kv, record = buses["vn_kv"][0], State(*map(np.vstack, zip(*run.records, strict=True)))
     by_unit, final = units.index.rename("droop_dc"), model.inputs
-    batteries = np.any([m.inputs["droop_dc"].uses("max_e_mwh")[0] for m in models], axis=0)
     if batteries.any():
-        final = final.replace({_CHARGE: model.resting_soc(model.pack(run.state))})
+        final = final.replace({_CHARGE: model.resting_soc(run.state)})
     fell = np.flatnonzero(np.isfinite(run.fell_at))
     return SimulationResult(
         vm_pu=pd.DataFrame(record.bus_v, index, buses.index.rename("bus_dc")),
@@ -188,9 +200,6 @@ class _Run:
             times, states = np.append(times, end), np.vstack([states, y])
         self.times.append(times)
         self.records.append(model.unpack(states))
-
-    def recharge(self, batteries: Array, soc: Array) -> None:
-        self.state = self.state._replace(soc=np.where(batteries, soc, self.state.soc))
 
     def _even_between(self, start: float, end: float) -> Array:
         return self._even[np.searchsorted(self._even, start, "right") : np.searchsorted(self._even, end)]

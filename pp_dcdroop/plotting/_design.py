@@ -150,6 +150,7 @@ def plot_comparison(result: DroopComparison, ax: Axes | None, quantity: str) -> 
     ax, table = _style.axes(ax, "Droop settings", _SUMMARIES[quantity]), result.table
     sets, kinds = (list(table.index.unique(level)) for level in ("scenarios", "settings"))
     width = 0.8 / len(sets)
+    marks: list[tuple[Array, Any, dict[str, Any]]] = []
     for position, name in enumerate(sets):
         rows, at = table.loc[name], np.arange(len(kinds)) + (position + 0.5) * width - 0.4
         color = _style.COLORS[position % len(_style.COLORS)]
@@ -160,9 +161,11 @@ def plot_comparison(result: DroopComparison, ax: Axes | None, quantity: str) -> 
             ("scenarios_unstable_percent", "..", _style.BLACK, "Not stable"),
         ):
             if column in rows and (bad := (rows[column] > 0).to_numpy()).any():
-                ax.bar(
-                    at[bad], rows[quantity][bad], width, fill=False, hatch=hatch, edgecolor=edge, label=label
+                marks.append(
+                    (at[bad], rows[quantity][bad], {"hatch": hatch, "edgecolor": edge, "label": label})
                 )
+    for at, height, look in marks:
+        ax.bar(at, height, width, fill=False, **look)
     ax.margins(y=0.15)
     _style.category_ticks(ax, kinds)
     _legend(ax)

@@ -84,7 +84,9 @@ def plot_eigenvalues(result: SmallSignalResult, ax: Axes | None) -> Axes:
     _style.limit_lines(ax, [0.0], "Stability limit", axis="x")
     title = "On the edge of stability" if result.marginal else "Stable" if result.stable else "Unstable"
     if result.scenarios is not None:
-        title = title if result.scenarios["converged"].all() else "No operating point in some scenario"
+        title = (
+            title if result.scenarios["real_per_s"].notna().all() else "Some scenario has no state to judge"
+        )
         title += f"\nModes of the worst scenario, {_style.plain(result.worst_scenario)}"
     ax.set_title(title)
     _style.legend(ax, loc="upper left", bbox_to_anchor=(1.01, 1))

@@ -107,7 +107,9 @@ def test_the_size_of_the_model_decides_whether_it_is_built_and_the_time_limit_do
     first, second = (dcd.design_droop_ac(net, scenarios, time_limit_s=x, **options) for x in (600, None))
     assert first.units.equals(second.units) and first.notes == second.notes
     assert "search alone" in first.notes[0]
-    assert dcd.design_droop_ac(net, scenarios, solver="scip_direct", **options).notes == ()
+    assert (
+        dcd.design_droop_ac(net, scenarios, solver="scip_direct", min_decay_per_s=None, **options).notes == ()
+    )
 
 
 def test_a_design_stamps_the_net_with_its_format():

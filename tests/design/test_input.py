@@ -102,7 +102,8 @@ def test_a_grid_behind_an_open_switch_is_no_tie_and_what_is_left_out_is_named(ca
     pp.create_sgen(net, 30, 0.0, controllable=True)
     result = CALLS[call](net)
     assert result.scenarios.cost[0] == pytest.approx(alone.scenarios.cost[0], rel=1e-6)
-    assert [note.rsplit(": ")[-1] for note in result.notes] == ["60.", "50.", "sgen 0 keeps its power."]
+    notes = [note for note in result.notes if not note.startswith("Stability was not checked")]
+    assert [note.rsplit(": ")[-1] for note in notes] == ["60.", "50.", "sgen 0 keeps its power."]
 
 
 def test_frequency_dependent_reactances_have_no_conic_bound():

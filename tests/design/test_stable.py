@@ -10,6 +10,7 @@ import pyomo.environ as pyo
 import pytest
 
 import pp_dcdroop as dcd
+from pp_dcdroop.optimization.droop_design._stable import StableDroopDesign
 
 from support import assert_inputs_equal, input_tables
 from support.design import BAND, LEVELS, assert_allowed, feeder, in_scenario
@@ -184,3 +185,32 @@ def test_evaluation_and_comparison_report_the_damping():
     assert any(note.startswith("levels, traditional: The settings are not") for note in comparison.notes)
     assert "Not stable" in comparison.plot().get_legend_handles_labels()[1]
     assert "min_decay_per_s" not in dcd.compare_droop_ac(net, scenarios, **call, min_decay_per_s=None).table
+
+
+def test_lines_are_flattened_no_further_than_damping_needs():
+    net = stiff(0.5)
+    design = dcd.design_droop_ac(net, None, **SEARCH)
+    assert 1.2 < dcd.gain_margin_ac(net).table.max_factor["p"] < 4
+    assert f"stands for {1 / net.droop_ac.droop_hz_per_mw.min():.3g} kW" in design.notes[-1]
+
+
+def test_a_higher_set_point_makes_up_for_a_large_coupling():
+    net = stiff(r_pu=0.03, x_pu=0.12)
+    net.bus["min_vm_pu"] = 1.02
+    call = {**BAND, "setpoints": "fixed", "n_gains": 3}
+    with pytest.raises(dcd.Infeasible, match="higher max_vm_set_pu"):
+        dcd.design_droop_ac(net, None, **call)
+    dcd.design_droop_ac(net, None, **call, max_vm_set_pu=1.09)
+    assert (net.droop_ac.vm_set_pu == 1.09).all() and net.res_bus.vm_pu.between(1.02, 1.05).all()
+    with pytest.raises(dcd.InvalidNet, match="max_vm_set_pu"):
+        dcd.design_droop_ac(net, None, **call, max_vm_set_pu=1.0)
+
+
+def test_a_stable_design_on_the_net_outlasts_a_search_that_runs_out_of_time(monkeypatch):
+    def out_of_time(stable, design):
+        raise stable.best.run.out_of_time()
+
+    net, call = stiff(0.5), {**BAND, "setpoints": "fixed", "n_gains": 3}
+    first = dcd.design_droop_ac(net, None, **call)
+    monkeypatch.setattr(StableDroopDesign, "mend", out_of_time)
+    pd.testing.assert_frame_equal(dcd.design_droop_ac(net, None, **call).units, first.units)

@@ -314,3 +314,23 @@ def test_the_net_is_left_alone_and_the_result_can_be_shown(tmp_path):
     result.to_excel(tmp_path / "modes.xlsx")
     book = pd.read_excel(tmp_path / "modes.xlsx", None)
     assert book["modes"].units[0] == "12, 11" and len(book["scenarios"]) == 2
+
+
+def test_a_blackout_among_the_scenarios_is_named():
+    net = three_inverters(False)
+    frames = {("droop_ac", "in_service"): pd.DataFrame(dict.fromkeys([11, 12, 13], (True, False)))}
+    result = dcd.small_signal_ac(net, frames)
+    assert not result.stable and result.message.startswith("no supply at all in scenario 1")
+    assert "without supply left out in scenario 1" in dcd.gain_margin_ac(net, frames, max_factor=1.2).message
+
+
+def test_a_negative_conductance_is_a_generator_and_a_negative_resistance_is_refused():
+    net, other = three_inverters(False), three_inverters(False)
+    pp.create_ward(net, 2, 0, 0, -1e-3, 0)
+    pp.create_load(other, 2, -1e-3, const_z_p_percent=100)
+    result = dcd.small_signal_ac(net)
+    assert result.stable
+    assert_among(result.eigenvalues, dcd.small_signal_ac(other).eigenvalues, 1e-6)
+    pp.create_impedance(net, 1, 3, -0.5, 9.0, 1.0, index=6)
+    with pytest.raises(dcd.InvalidNet, match=r"impedance, index 6.*negative resistance"):
+        dcd.small_signal_ac(net)

@@ -235,3 +235,50 @@ def test_scenarios_give_the_worst_and_a_table_of_all():
         and lost.worst_scenario == "night"
         and "no operating point in scenario fault" in lost.message
     )
+
+
+def test_a_battery_that_began_empty_supplies_what_is_switched_on_later():
+    net = battery_bus(soc_percent=0)
+    dcd.create_droop_dc(net, 0, 1.04, r_droop_ohm=0.1)
+    dcd.create_droop_dc(net, pp.create_bus_dc(net, 0.048), r_droop_ohm=0.1, supply_bus_dc=0, in_service=False)
+    dcd.create_zip_load_dc(net, 1, g_siemens=0.1)
+    events = [
+        dcd.Event(1.0, "droop_dc", 1, "in_service", False),
+        dcd.Event(1.1, "droop_dc", 2, "in_service", True),
+    ]
+    run = dcd.simulate_dc(net, 1.3, events=events)
+    assert run.settled and run.vm_pu[1].iloc[-1] == pytest.approx(1 / 1.01)
+
+
+def test_a_battery_with_a_lag_stays_within_its_range():
+    net = battery_bus(tau_s=0.02)
+    net.bus_dc["c_farad"] = 1.0
+    dcd.create_droop_dc(net, 0, 0.98, droop_pu_per_mw=1.0, min_p_mw=0)
+    assert dcd.simulate_dc(net, 8.0).soc_percent[0].min() == pytest.approx(0, abs=1e-3)
+
+
+@pytest.mark.parametrize("holder", ["shedding", "curtailing", "throttling"])
+def test_a_bus_that_keeps_a_voltage_without_a_supply_has_not_settled(holder):
+    net = rlc_net(0)
+    if holder == "throttling":
+        dcd.create_droop_dc(net, 3, 0.94, droop_pu_per_mw=2.0, min_p_mw=-0.005, max_p_mw=0)
+    else:
+        dcd.create_zip_load_dc(net, 3, 0.005, vm_full_pu=0.96, vm_zero_pu=0.94)
+    if holder == "curtailing":
+        dcd.create_sgen_dc(net, 3, 0.01, vm_full_pu=1.04, vm_zero_pu=1.06)
+    run = dcd.simulate_dc(net, 0.5, events=[dcd.Event(0.01, "line_dc", 0, "in_service", False)])
+    assert run.vm_pu[3].iloc[-1] == pytest.approx(1.05 if holder == "curtailing" else 0.94, abs=1e-5)
+    assert run.unsupplied_buses == [3] and not run.settled and "bus_dc 3 has lost its supply" in run.message
+
+
+def test_scenarios_that_leave_buses_dark_are_named_and_a_blackout_is_not_stable():
+    net, labels = rlc_net(10), ["whole", "line out", "source out"]
+    frames = {
+        ("line_dc", "in_service"): pd.DataFrame({0: [True, False, True]}, labels),
+        ("source_dc", "in_service"): pd.DataFrame({0: [True, True, False]}, labels),
+    }
+    result = dcd.small_signal_dc(net, frames)
+    assert result.scenarios.unsupplied_buses.tolist() == [0, 1, 2] and result.worst_scenario == "whole"
+    assert result.scenarios.stable.tolist() == [True, True, False] and not result.stable
+    assert result.message.startswith("no supply at all in scenario source out")
+    assert result.message.endswith("buses without supply left out in scenario line out")

@@ -39,12 +39,7 @@ def ac_with_all():
 
 @pytest.mark.parametrize(
     "call",
-    [
-        dcd.runopp_dc,
-        dcd.small_signal_dc,
-        lambda net: dcd.simulate_dc(net, 0.01),
-        lambda net: dcd.site_generators(net, 1, 0.01),
-    ],
+    [dcd.runopp_dc, lambda net: dcd.site_generators(net, 1, 0.01)],
 )
 def test_dc_routines_refuse_them_by_name(call):
     with pytest.raises(dcd.InvalidNet, match="cannot model a battery") as caught:

@@ -206,4 +206,4 @@ def test_a_batch_says_that_scenarios_failed(keep):
 
 def test_advice_that_changes_the_physics_says_so():
     with pytest.raises(dcd.InvalidNet, match=r"supply_bus.*changes the physics.*losses"):
-        dcd.small_signal_dc(site())
+        dcd.runopp_dc(site())

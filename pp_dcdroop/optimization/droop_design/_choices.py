@@ -12,7 +12,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from pp_dcdroop.extend import SCHEMES, Array, InvalidNet, Key, read_bands, scheme_gains
+from pp_dcdroop.extend import SCHEMES, Array, InvalidNet, Key, bad_argument, number, read_bands, scheme_gains
 from pp_dcdroop.optimization.droop_design._microgrid import Microgrid, of_units
 
 GAINS, TOPS = range(2)
@@ -21,9 +21,14 @@ GAINS, TOPS = range(2)
 class DroopChoices:
     """The designs to choose from. They cover the units that are `used`."""
 
-    def __init__(self, grid: Microgrid, n_gains: int, free: bool) -> None:
+    def __init__(self, grid: Microgrid, n_gains: int, free: bool, max_vm_set_pu: float | None = None) -> None:
         self._grid, self.n_gains, self.free = grid, n_gains, free
         self.bands = read_bands(grid.own, grid.used, *grid.band_hz)
+        if max_vm_set_pu is not None:
+            top, lowest = number("max_vm_set_pu", max_vm_set_pu, below=2), self.bands.low[1, grid.used].max()
+            if top <= lowest:
+                raise bad_argument("max_vm_set_pu", f"must lie above the lower voltage limit of {lowest:g}")
+            self.bands.high[1] = top
         self.used, self.n_units = grid.used, int(grid.used.sum())
         self.start, self.span, self.low, self.high = (side[:, grid.used] for side in self.bands)
 

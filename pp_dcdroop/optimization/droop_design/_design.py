@@ -128,6 +128,7 @@ def design_droop_ac(
     n_gains: int = 10,
     method: Literal["both", "search", "micp"] = "both",
     min_decay_per_s: float | None = 1.0,
+    max_vm_set_pu: float | None = None,
     min_vm_pu: float | None = None,
     max_vm_pu: float | None = None,
     write: bool = True,
@@ -155,6 +156,8 @@ def design_droop_ac(
             one with over 30,000 buses times scenarios unless `solver` or `customize` is given.
         min_decay_per_s: Every mode decays at least this fast in each scenario. If the cheapest design on
             the steps does not, the gains leave the steps. None turns the check off.
+        max_vm_set_pu: The top of the Q lines' band, by default the upper limit of each unit's bus. A higher
+            one lets the units make up for the drop in their couplings.
         min_vm_pu: Overrides the buses' limits, as does `max_vm_pu`.
         write: Put the design into `droop_ac`, and run the net's power flow.
         solver: A Pyomo solver for the model; SCIP by default.
@@ -183,9 +186,10 @@ def design_droop_ac(
         if varied := [column for column in _DESIGNED if ("droop_ac", column) in (scenarios or {})]:
             text = "is designed, so the scenarios may not vary it"
             raise InvalidNet(Problem("droop_ac", None, column, text) for column in varied)
-        best = BestDroopDesign(grid, DroopChoices(grid, n_gains, free), run)
+        best = BestDroopDesign(grid, DroopChoices(grid, n_gains, free, max_vm_set_pu), run)
         run.notes += grid.notes
-        stable = None if least is None else _stability(best, least)
+        check = None if least is None else AcStability(grid.circuit)
+        stable = None if check is None or least is None else _stability(best, check, least)
         if method == "micp" or run.customized:
             if grid.obstacle is not None:
                 name = "customize" if run.customized else "method"
@@ -199,6 +203,7 @@ def design_droop_ac(
                 "The search alone ran: a conic model this large is built only for a named solver."
             )
         central_cost = _find(best, stable, method)
+        run.notes += check.notes if check else ()
         if stable is None:
             return deliver(run, grid, _result(best, run, central_cost), grid.claim())
         _take_stable(best, stable, central_cost)
@@ -206,10 +211,9 @@ def design_droop_ac(
         return deliver(run, grid, result, grid.claim(further=stable.refutation))
 
 
-def _stability(best: BestDroopDesign, min_decay_per_s: float) -> StableDroopDesign | None:
+def _stability(best: BestDroopDesign, check: AcStability, min_decay_per_s: float) -> StableDroopDesign | None:
     """None if no island has the data."""
-    grid, check = best.grid, AcStability(best.grid.circuit)
-    best.run.notes += check.notes
+    grid = best.grid
     if not check.checked.any():
         return None
     traditional = best.choices.settings(np.ones((1, 2, 2, best.choices.n_units)))
@@ -250,7 +254,7 @@ def _find(best: BestDroopDesign, stable: StableDroopDesign | None, method: str) 
             with suppress(TimeUp):
                 stable.mend(best.design)
             # The model knows only the steps, and nothing of modes.
-            if stable.found is None or stable.found.design is not best.design:
+            if not stable.is_best:
                 return central_cost
     if method != "search" and (run.customized or not best.proven) and best.bound < inf:
         from pp_dcdroop.optimization.droop_design._micp import solve_models
@@ -261,32 +265,37 @@ def _find(best: BestDroopDesign, stable: StableDroopDesign | None, method: str) 
     if isfinite(best.cost):
         return central_cost
     limits = "the limits" + " and the constraints that customize adds" * run.customized
+    complaint = best.complaint()
+    if grid.circuit.ac.network.coupled and "min_vm_pu" in complaint:
+        complaint += " A higher max_vm_set_pu would let the units make up for the drop in their couplings."
     if (listed and grid.obstacle is not None) or best.bound == inf:
-        raise Infeasible(f"no design on these steps holds {limits}. {best.complaint()}".strip())
+        raise Infeasible(f"no design on these steps holds {limits}. {complaint}".strip())
     if run.cut_short:
-        raise TimeUp(f"{run.out_of_time()}. {best.complaint()}".strip())
-    raise none_found(f"no design was found that holds {limits}", best.complaint())
+        raise TimeUp(f"{run.out_of_time()}. {complaint}".strip())
+    raise none_found(f"no design was found that holds {limits}", complaint)
 
 
 def _take_stable(best: BestDroopDesign, stable: StableDroopDesign, central_cost: float) -> None:
     """Put the cheapest stable design in the place of the cheapest."""
     run, choices = best.run, best.choices
-    with suppress(TimeUp):
-        stable.finish()
+    stable.finish()
     if stable.found is None:
         wanted = f"whose modes decay at {stable.min_decay_per_s:g} 1/s"
         tried = f"The highest real part was {-stable.fastest:.3g} 1/s at best. " * isfinite(stable.fastest)
         if run.expired:
-            raise TimeUp(
-                f"{run.out_of_time()}. Designs hold them, but time ran out before one {wanted}. {tried}"
-            )
+            text = f"the time limit of {run.time_limit_s:g} s came before a design {wanted} in every scenario"
+            raise TimeUp(f"{text}: raise time_limit_s. {tried}".strip())
         advice = "Larger couplings, a shorter tau_s or a lower min_decay_per_s would leave more room."
         raise none_found(f"no design was found that holds the limits and {wanted}", tried + advice)
     best.design, best.rank = stable.found.design, (0, stable.cost)
     if best.choices is not choices or (choices.on_steps(best.design[GAINS]) != best.design[GAINS]).any():
         best.bound = central_cost if isfinite(central_cost) else -inf
+        flattest = best.choices.settings(best.design[None])["droop_ac", "droop_hz_per_mw"][
+            0, best.grid.used
+        ].min()
         run.notes.append(
-            "The cheapest design on the steps of n_gains is not stable enough, so the gains left them."
+            "The cheapest design on the steps of n_gains is not stable enough, so the gains left them. On "
+            f"the flattest line, an error of 1 mHz in the frequency now stands for {1 / flattest:.3g} kW."
         )
 
 

@@ -30,10 +30,13 @@ from pp_dcdroop.optimization.droop_design._search import BestDroopDesign, DroopG
 
 _P_FACTORS = 2 ** (-np.arange(17) / 2)
 _Q_FACTORS = 2.0 ** -np.arange(6)
+_ENOUGH = 0.6
+"""P lines are narrowed until they give this share of the best decay. Flatter ones share less accurately."""
 _LEAST_GAIN = 1e-4
 _SAMPLE, _ADDED, _ROUNDS = 3, 2, 6
 """The scenarios whose modes guide the search at first, those that join in each round, and the most rounds."""
-_REPLAYED = 24
+_FEW = 24
+"""So many scenarios are checked at little cost. The replay takes that many, the least damped."""
 _MODES = 6
 """Of each scenario, as limits for Ipopt."""
 _MARGIN = 0.05
@@ -54,14 +57,25 @@ class StableDroopDesign:
     """The cheapest design so far that holds the limits and decays fast enough. Methods may raise `TimeUp`."""
 
     def __init__(self, best: BestDroopDesign, check: AcStability, min_decay_per_s: float) -> None:
-        self.best, self._check, self.min_decay_per_s = best, check, min_decay_per_s
+        self.best, self.check, self.min_decay_per_s = best, check, min_decay_per_s
         self.found: Checked | None = None
-        self._mended: Array | None = None
+        self._mended: Array = np.zeros(0)
         self.fastest = -inf
         """The best decay of any design that was tried."""
         order = np.flatnonzero(check.checked.any(axis=1))
         order = order[np.argsort(best.grid.demand.real[order], kind="stable")]
         self._rows = np.unique(order[np.linspace(0, len(order) - 1, _SAMPLE).astype(int)])
+        # The net's own settings are what is left if time runs out, so they come first where that is cheap.
+        if len(order) <= _FEW and not best.run.customized:
+            with suppress(TimeUp):
+                for design in best.choices.on_the_net(on_steps=False):
+                    self.accepts(design)
+        self._own, self.found = self.found, None
+
+    @property
+    def is_best(self) -> bool:
+        """Whether it is the cheapest design on the steps."""
+        return self.found is not None and np.array_equal(self.found.design, self.best.design)
 
     @property
     def cost(self) -> float:
@@ -70,7 +84,7 @@ class StableDroopDesign:
     def _modes(self, design: Array, rows: Array, slopes: bool = False) -> Iterator[AcModes]:
         grid = self.best.grid
         inputs = grid.inputs.take(rows).replace(self.best.choices.settings(design[None]))
-        return self._check.modes(grid.flow, inputs, rows, slopes)
+        return self.check.modes(grid.flow, inputs, rows, slopes)
 
     def _decay(self, design: Array) -> float:
         """In the sample."""
@@ -111,18 +125,19 @@ class StableDroopDesign:
                 return
 
     def finish(self) -> None:
-        """See to the last design of `best`, and to those that cost nothing to find."""
+        """See to the last design of `best`, and to those that cost nothing to find. It does not raise."""
         best = self.best
-        if best.run.customized:
-            self._on_finer_steps()
-            return
-        if self._mended is not best.design:
-            self.mend(best.design)
-        on_steps = self.found is not None and self.found.design is best.design
-        for design in (
-            () if on_steps else (*best.choices.on_the_net(on_steps=False), *best.choices.first_guesses())
-        ):
-            self.accepts(design)
+        with suppress(TimeUp):
+            if best.run.customized:
+                self._on_finer_steps()
+                return
+            if not np.array_equal(self._mended, best.design):
+                self.mend(best.design)
+            others = *best.choices.on_the_net(on_steps=False), *best.choices.first_guesses()
+            for design in () if self.is_best else others:
+                self.accepts(design)
+        if self._own is not None and not self.is_best and self._own.cost < self.cost:
+            self.found = self._own
 
     def _on_finer_steps(self) -> None:
         """The user's constraints hold only in the model's solutions, so it is solved with smaller gains."""
@@ -132,7 +147,7 @@ class StableDroopDesign:
         for left in range(_ROUNDS, -1, -1):
             if best.cost == inf or self.accepts(design := best.design) or not left:
                 return
-            factors = self._scaled(design)[0][1][GAINS, :, 0] / design[GAINS, :, 0]
+            factors = self._scaled(design)[GAINS, :, 0] / design[GAINS, :, 0]
             if (factors == 1).all():
                 return
             best.choices, best.bound, best.rank = best.choices.finer(factors), -inf, (inf, inf)
@@ -140,32 +155,30 @@ class StableDroopDesign:
                 solve_models(best, False, best.run.stage(0.5))
 
     def _narrowed(self, design: Array) -> tuple[float, Array]:
-        """The fastest decay that narrower P lines give, and that design."""
-        choices, found = self.best.choices, (-inf, design)
+        """The design with the steepest P lines that damp it well, and its decay."""
+        choices, tried, fastest = self.best.choices, [], -inf
         middle = (self.best.grid.inputs.f_hz - choices.low[0]) / (choices.high - choices.low)[0]
         middle = np.clip(middle, 0, 1) if choices.free else 1.0
         for factor in _P_FACTORS:
             trial = design.copy()
-            trial[GAINS, 0], trial[TOPS, 0] = (
-                factor * design[GAINS, 0],
-                middle + factor * (design[TOPS, 0] - middle),
-            )
-            if (decay := self._decay(trial)) > found[0]:
-                found = decay, trial
-            elif found[0] > 0:
+            trial[GAINS, 0] *= factor
+            trial[TOPS, 0] = middle + factor * (design[TOPS, 0] - middle)
+            tried.append((decay := self._decay(trial), trial))
+            if 0 < fastest >= decay:
                 break
-        return found
+            fastest = max(fastest, decay)
+        enough = min(max(_ENOUGH * fastest, self.min_decay_per_s), fastest)
+        return next(each for each in tried if each[0] >= enough)
 
-    def _scaled(self, design: Array) -> list[tuple[float, Array]]:
-        """Narrowed designs with ever lower Q gains. The stable ones lead, and then the nearest to that."""
-        search, found = DroopGainSearch(self.best, self.best.run), []
+    def _scaled(self, design: Array) -> Array:
+        """The narrowed design with the largest Q gains that are stable, or else that come nearest to it."""
+        search, tried = DroopGainSearch(self.best, self.best.run), []
         for factor in _Q_FACTORS:
-            found.append(
-                self._narrowed(search.turned(design, design[GAINS] * [[1], [factor]], search.pivot(design)))
-            )
-            if found[-1][0] >= self.min_decay_per_s:
+            softer = search.turned(design, design[GAINS] * [[1], [factor]], search.pivot(design))
+            tried.append(self._narrowed(softer))
+            if tried[-1][0] >= self.min_decay_per_s:
                 break
-        return sorted(found, key=lambda each: -min(each[0], self.min_decay_per_s))
+        return max(tried, key=lambda each: each[0])[1]
 
     def _starts(self, design: Array) -> Iterator[Array]:
         """The design scaled, and then with its gains ever more alike, which brings its modes together."""
@@ -173,7 +186,7 @@ class StableDroopDesign:
         mean = np.exp(np.log(gains).mean(axis=1, keepdims=True))
         for kept in (1.0, 0.5, 0.0):
             alike = search.turned(design, mean * (gains / mean) ** kept, search.pivot(design))
-            yield self._scaled(alike)[0][1]
+            yield self._scaled(alike)
 
     def _tuned(self, start: Array) -> Array:
         """The local optimum over the logarithms of the gains, and the tops in units of the mean gain."""
@@ -209,9 +222,9 @@ class StableDroopDesign:
     def refutation(self, flow: PowerFlow, inputs: Inputs, rows: slice) -> str | None:
         """For the replay: what the least damped scenarios of the user's net say against the design."""
         assert self.found is not None
-        least = np.argsort([-each.damping.real_per_s for each in self.found.modes], kind="stable")[:_REPLAYED]
+        least = np.argsort([-each.damping.real_per_s for each in self.found.modes], kind="stable")[:_FEW]
         least = least[(rows.start <= least) & (least < rows.stop)]
-        found = self._check.modes(flow, inputs.take(least - rows.start), least) if len(least) else ()
+        found = self.check.modes(flow, inputs.take(least - rows.start), least) if len(least) else ()
         for row, (damping, *_) in zip(least, found, strict=True):
             if not damping.decays_at(self.min_decay_per_s * (1 - 1e-6)):
                 label = self.best.grid.labels[row]
@@ -238,12 +251,8 @@ class _DampedPoint:
             assert slopes is not None
             slowest = np.resize(np.flatnonzero(values.imag >= 0), _MODES if len(values) else 0)
             excess.append((values[slowest].real + decay) / _PER_S)
-            rows.append(
-                np.tensordot(
-                    slopes[slowest][..., used].real, steps[:, GAINS] / design[GAINS], ((1, 2), (1, 2))
-                )
-                / _PER_S
-            )
+            by_log_gain = slopes[slowest][..., used].real / _PER_S
+            rows.append(np.einsum("mku,xku->mx", by_log_gain, steps[:, GAINS] / design[GAINS]))
         self.excess, self._rows = np.concatenate(excess), np.vstack(rows)
 
     def slopes(self, limits: Array) -> tuple[Array, Array]:
