@@ -44,7 +44,8 @@ def plot_simulation(result: SimulationResult, ax: Axes | None, quantity: str, *,
     for side, sign in (("min", -1), ("max", 1)):
         if table == "line_dc":
             allowed = (line_rating_ka(inputs) * inputs[table]["max_loading_percent"] / 100)[0, at]
-            _limits(ax, np.where((sign * frame > 0).any(), sign * allowed, np.nan))
+            # A rating far above the currents would flatten them.
+            _limits(ax, np.where((sign * frame).max() > allowed / 4, sign * allowed, np.nan))
         else:
             _limits(ax, inputs[table][f"{side}_{quantity}"][0, at])
     for t_s in result.event_t_s:

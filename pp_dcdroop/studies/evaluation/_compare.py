@@ -161,6 +161,10 @@ def compare_droop_ac(
         for note in found.notes:
             shared_by_all = all(note in evaluations[name, other].notes for other in settings)
             notes.append(f"{name}: {note}" if shared_by_all else f"{name}, {label}: {note}")
+    # What is said of the stability check is the same for all.
+    notes = [
+        said if (said := note.partition(": ")[2]).startswith("Stability was") else note for note in notes
+    ]
     # Levels in the order of the rows, which slicing needs and unstacking keeps.
     levels = [list(grids), [*SCHEMES, *_DESIGNS]]
     codes = np.indices([len(level) for level in levels]).reshape(2, -1)
