@@ -1,4 +1,5 @@
 import signal
+from collections import Counter
 
 import matplotlib
 import pytest
@@ -11,6 +12,33 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=[HealthCheck.too_slow]
 )
 settings.load_profile("seeded")
+
+NUMERICAL = {
+    "allocation",
+    "circuit",
+    "control",
+    "design",
+    "dynamics",
+    "opf_dc",
+    "powerflow",
+    "siting",
+    "storage",
+}
+"""The folders in which a test's cases differ by their numbers, not by what they ask of the libraries."""
+
+
+def pytest_addoption(parser):
+    parser.addoption("--cases", type=int, help="run only so many cases of each test of the numerical methods")
+
+
+def pytest_collection_modifyitems(config, items):
+    if most := config.getoption("--cases"):
+        seen, kept, dropped = Counter(), [], []
+        for item in items:
+            seen[test := (item.path, item.originalname)] += 1
+            (dropped if seen[test] > most and item.path.parent.name in NUMERICAL else kept).append(item)
+        items[:] = kept
+        config.hook.pytest_deselected(items=dropped)
 
 
 @pytest.fixture(autouse=True, scope="session")

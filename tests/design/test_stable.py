@@ -177,7 +177,7 @@ def test_evaluation_and_comparison_report_the_damping():
     assert "not stable in scenarios 0, 1, 2" in found.notes[0]
     assert "Not stable" in found.plot(quantity="decay_per_s").get_legend_handles_labels()[1]
 
-    call = {**SEARCH, "n_gains": 2, "n_levels": 4, "n_samples": 0}
+    call = {**SEARCH, "gap": 0.1, "n_gains": 2, "n_levels": 4, "n_samples": 0}
     comparison = dcd.compare_droop_ac(net, scenarios, **call)
     decay = comparison.table.min_decay_per_s["design"]
     assert decay["traditional"] == pytest.approx(found.summary.min_decay_per_s)
