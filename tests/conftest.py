@@ -13,22 +13,12 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
-NUMERICAL = {
-    "allocation",
-    "circuit",
-    "control",
-    "design",
-    "dynamics",
-    "opf_dc",
-    "powerflow",
-    "siting",
-    "storage",
-}
-"""The folders in which a test's cases differ by their numbers, not by what they ask of the libraries."""
+EVERY_CASE = {"tests", "io", "tables"}
+"""The folders in which each case of a test asks something new of the libraries: the manual, and the files."""
 
 
 def pytest_addoption(parser):
-    parser.addoption("--cases", type=int, help="run only so many cases of each test of the numerical methods")
+    parser.addoption("--cases", type=int, help="run only so many cases of each test, but for EVERY_CASE")
 
 
 def pytest_collection_modifyitems(config, items):
@@ -36,7 +26,7 @@ def pytest_collection_modifyitems(config, items):
         seen, kept, dropped = Counter(), [], []
         for item in items:
             seen[test := (item.path, item.originalname)] += 1
-            (dropped if seen[test] > most and item.path.parent.name in NUMERICAL else kept).append(item)
+            (dropped if seen[test] > most and item.path.parent.name not in EVERY_CASE else kept).append(item)
         items[:] = kept
         config.hook.pytest_deselected(items=dropped)
 
