@@ -49,9 +49,9 @@ def ideal_sources(circuit: Circuit) -> list[str]:
     """The remark on the units whose inner loops are left out, if there are any."""
     units = circuit.inputs["droop_ac"]
     ideal = units.index[running_units(circuit).any(axis=0) & ~units.uses(INNER_LOOPS[0])[0]]
-    return [f"this is optimistic, as the inner loops of droop_ac {listed(ideal.tolist())} are left out"][
-        : len(ideal)
-    ]
+    if not len(ideal):
+        return []
+    return [f"this is optimistic, as the inner loops of droop_ac {listed(ideal.tolist())} are left out"]
 
 
 def require_model(circuit: Circuit, scope: Scope = SCOPE) -> None:

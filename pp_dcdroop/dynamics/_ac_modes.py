@@ -72,7 +72,7 @@ def ac_modes(
     Raises:
         ResultTooLarge: An island has more than `most` states.
     """
-    step = 1 + _BUSES_AT_ONCE // len(inputs["bus"])
+    step, band = 1 + _BUSES_AT_ONCE // len(inputs["bus"]), _band(inputs)
     for first in range(0, inputs.n_scenarios, step):
         rows = np.arange(first, min(first + step, inputs.n_scenarios))
         solution = flow.solve(inputs.take(rows))
@@ -85,7 +85,6 @@ def ac_modes(
                 yield AcModes(Damping(), np.zeros(0, complex), None)
                 continue
             model, k = places[row]
-            band = _band(inputs)
             values, _, factors = found = _spectrum(model, k, band, slopes)
             yield AcModes(
                 Damping.of(found, band), values, model.gain_slopes(values, factors) if slopes else None

@@ -204,11 +204,10 @@ def design_droop_ac(
             )
         central_cost = _find(best, stable, method)
         run.notes += check.notes if check else ()
-        if stable is None:
-            return deliver(run, grid, _result(best, run, central_cost), grid.claim())
-        _take_stable(best, stable, central_cost)
-        result = _result(best, run, central_cost, stable)
-        return deliver(run, grid, result, grid.claim(further=stable.refutation))
+        if stable is not None:
+            _take_stable(best, stable, central_cost)
+        claim = grid.claim(further=None if stable is None else stable.refutation)
+        return deliver(run, grid, _result(best, run, central_cost, stable), claim)
 
 
 def _stability(best: BestDroopDesign, check: AcStability, min_decay_per_s: float) -> StableDroopDesign | None:
@@ -290,9 +289,8 @@ def _take_stable(best: BestDroopDesign, stable: StableDroopDesign, central_cost:
     best.design, best.rank = stable.found.design, (0, stable.cost)
     if best.choices is not choices or (choices.on_steps(best.design[GAINS]) != best.design[GAINS]).any():
         best.bound = central_cost if isfinite(central_cost) else -inf
-        flattest = best.choices.settings(best.design[None])["droop_ac", "droop_hz_per_mw"][
-            0, best.grid.used
-        ].min()
+        gains = best.choices.settings(best.design[None])["droop_ac", "droop_hz_per_mw"]
+        flattest = gains[0, best.grid.used].min()
         run.notes.append(
             "The cheapest design on the steps of n_gains is not stable enough, so the gains left them. On "
             f"the flattest line, an error of 1 mHz in the frequency now stands for {1 / flattest:.3g} kW."
@@ -300,7 +298,7 @@ def _take_stable(best: BestDroopDesign, stable: StableDroopDesign, central_cost:
 
 
 def _result(
-    best: BestDroopDesign, run: Run, central_cost: float, stable: StableDroopDesign | None = None
+    best: BestDroopDesign, run: Run, central_cost: float, stable: StableDroopDesign | None
 ) -> DroopDesignResult:
     grid, used, index = best.grid, best.grid.used, best.grid.index[best.grid.used]
     settings, solution = best.choices.settings(best.design[None]), best.solve(best.design)

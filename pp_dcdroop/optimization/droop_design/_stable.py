@@ -65,11 +65,11 @@ class StableDroopDesign:
         order = np.flatnonzero(check.checked.any(axis=1))
         order = order[np.argsort(best.grid.demand.real[order], kind="stable")]
         self._rows = np.unique(order[np.linspace(0, len(order) - 1, _SAMPLE).astype(int)])
+        self._untried = list(best.choices.on_the_net(on_steps=False))
         # The net's own settings are what is left if time runs out, so they come first where that is cheap.
-        if len(order) <= _FEW and not best.run.customized:
+        if self._untried and len(order) <= _FEW and not best.run.customized:
             with suppress(TimeUp):
-                for design in best.choices.on_the_net(on_steps=False):
-                    self.accepts(design)
+                self.accepts(self._untried.pop())
         self._own, self.found = self.found, None
 
     @property
@@ -133,8 +133,7 @@ class StableDroopDesign:
                 return
             if not np.array_equal(self._mended, best.design):
                 self.mend(best.design)
-            others = *best.choices.on_the_net(on_steps=False), *best.choices.first_guesses()
-            for design in () if self.is_best else others:
+            for design in () if self.is_best else (*self._untried, *best.choices.first_guesses()):
                 self.accepts(design)
         if self._own is not None and not self.is_best and self._own.cost < self.cost:
             self.found = self._own
